@@ -1,0 +1,3 @@
+//! Picks among Duchi, Piecewise and Square Wave for each ε.
+
+tables::export_mechanism!(tables::best);

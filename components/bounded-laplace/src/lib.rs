@@ -1,0 +1,3 @@
+//! The paper's mechanism: Laplace noise, renormalised over the field's range.
+
+tables::export_mechanism!(tables::bounded_laplace);

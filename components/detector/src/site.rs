@@ -1,0 +1,53 @@
+//! Whether the detector fits the site that it runs at.
+//!
+//! A foreign site and a long attack both look like a run of anomalies. They differ in what came
+//! before: a detector that has once found the site normal keeps its word for much longer.
+
+/// Samples needed to call a site foreign.
+const FIRST_VERDICT: u32 = 16;
+/// At home, how far anomalies must get ahead of normal samples for the site to count as changed.
+const PATIENCE: u32 = 10_000;
+
+#[derive(Default)]
+pub struct Site {
+    /// The latest verdicts, a bit each.
+    recent: u64,
+    seen: u32,
+    at_home: bool,
+    excess: u32,
+}
+
+impl Site {
+    pub fn observe(&mut self, anomaly: bool) {
+        self.recent = self.recent << 1 | u64::from(anomaly);
+        self.seen = (self.seen + 1).min(u64::BITS);
+        self.excess = if anomaly { (self.excess + 1).min(PATIENCE) } else { self.excess.saturating_sub(1) };
+        if self.seen == u64::BITS && self.recent.count_ones() <= u64::BITS / 4 {
+            (self.at_home, self.excess) = (true, 0);
+        } else if self.excess == PATIENCE {
+            self.at_home = false;
+        }
+    }
+
+    pub fn is_foreign(&self) -> bool {
+        !self.at_home && self.seen >= FIRST_VERDICT && 2 * self.recent.count_ones() > self.seen
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_attack_at_home_is_not_a_foreign_site() {
+        let mut site = Site::default();
+        let mut after = |count, anomaly| {
+            (0..count).for_each(|_| site.observe(anomaly));
+            site.is_foreign()
+        };
+        assert!(after(16, true));
+        assert!(!after(64, false));
+        assert!(!after(5000, true));
+        assert!(after(5100, true));
+    }
+}

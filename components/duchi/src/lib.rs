@@ -1,0 +1,3 @@
+//! Duchi's mechanism: one bit per reading, which tells the mean and nothing more.
+
+tables::export_mechanism!(tables::duchi);

@@ -1,0 +1,3 @@
+//! Piecewise: outputs whose plain mean is close to unbiased.
+
+tables::export_mechanism!(tables::piecewise);
