@@ -1,0 +1,67 @@
+//! ONNX inference for components. The sandbox's limits do not reach into tract, so a model is
+//! [vetted](Vetted) before tract sees any of it.
+
+mod shapes;
+mod vet;
+mod wire;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use tract_onnx::prelude::*;
+
+pub use vet::{Cost, MAX_MODEL_BYTES, Vetted};
+pub use wire::structure_bytes;
+
+/// A loaded model.
+pub struct Model {
+    state: TypedSimpleState,
+    input: Vec<usize>,
+    cost: Cost,
+}
+
+impl Vetted {
+    /// Hands the model to tract.
+    pub fn load(self) -> Result<Model> {
+        let Self { proto, input, cost } = self;
+        let state = contained(|| {
+            let onnx = tract_onnx::onnx().with_ignore_output_shapes(true).with_ignore_value_info(true);
+            let model = onnx.model_for_proto_model(&proto)?.with_input_fact(0, f32::fact(&input).into())?;
+            model.into_optimized()?.into_runnable()?.spawn()
+        })?;
+        let mut model = Model { state, input, cost };
+        model.run(&vec![0.0; cost.inputs]).context("it does not run")?;
+        Ok(model)
+    }
+}
+
+impl Model {
+    /// Vets and loads a model.
+    pub fn load(onnx: &[u8]) -> Result<Self> {
+        Vetted::new(onnx)?.load()
+    }
+
+    /// Evaluates the model on one flat input.
+    pub fn run(&mut self, input: &[f32]) -> Result<Vec<f32>> {
+        ensure!(
+            input.len() == self.cost.inputs,
+            "the model takes {} numbers, not {}",
+            self.cost.inputs,
+            input.len()
+        );
+        contained(|| {
+            let outputs = self.state.run(tvec![Tensor::from_shape(&self.input, input)?.into()])?;
+            Ok(outputs[0].try_as_plain_ram()?.as_slice::<f32>()?.to_vec())
+        })
+    }
+
+    /// What the model takes to hold and to run.
+    pub fn cost(&self) -> Cost {
+        self.cost
+    }
+}
+
+/// A stranger's model must not bring the host down through a bug in tract.
+fn contained<T>(f: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(f)).unwrap_or_else(|_| Err(anyhow!("the inference engine panicked on it")))
+}

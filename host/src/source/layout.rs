@@ -1,0 +1,119 @@
+//! Works out a file's form from its first lines: JSON Lines, or a delimiter and a header.
+
+use anyhow::{Result, bail, ensure};
+use csv::StringRecord;
+
+use super::{
+    Column, Lines,
+    cells::{DELIMITERS, split},
+    number::Numbers,
+};
+use crate::{logging::printable, signals::slug, spelling};
+
+/// How many lines may stand above the header.
+const MAX_PREAMBLE: usize = 32;
+
+pub struct Layout {
+    /// `None` for JSON Lines.
+    pub delimiter: Option<u8>,
+    pub header: Vec<String>,
+    /// Whether the current line of the reader is already a row.
+    pub at_row: bool,
+}
+
+pub fn detect(lines: &mut Lines, given: &[String], wanted: &[Column]) -> Result<Layout> {
+    let mut best: Option<((usize, usize), Layout)> = None;
+    for _ in 0..=MAX_PREAMBLE {
+        if !lines.advance()? {
+            break;
+        }
+        let line = lines.text().unwrap_or_default();
+        ensure!(!line.contains('\0'), "it is not text");
+        if line.trim_start().starts_with('{') && best.is_none() {
+            let object: serde_json::Map<_, _> = serde_json::from_str(line).unwrap_or_default();
+            return Ok(Layout { delimiter: None, header: object.keys().cloned().collect(), at_row: true });
+        }
+
+        let splits = DELIMITERS.map(|delimiter| {
+            let mut cells = StringRecord::new();
+            split(line, delimiter, &mut cells);
+            Layout {
+                delimiter: Some(delimiter),
+                header: cells.iter().map(Into::into).collect(),
+                at_row: false,
+            }
+        });
+        if !given.is_empty() {
+            // Spaces are the last resort: a date and a time are one cell where a real delimiter exists.
+            let fitting = splits.iter().find(|layout| layout.header.len() == given.len());
+            let delimiter = fitting
+                .or(splits.iter().find(|layout| layout.header.len() > 1))
+                .map_or(Some(b','), |l| l.delimiter);
+            return Ok(Layout { delimiter, header: given.into(), at_row: true });
+        }
+
+        let is_row = splits.iter().any(is_mostly_numbers);
+        if is_row && let Some((_, header)) = best.take() {
+            return Ok(Layout { at_row: true, ..header });
+        }
+        let rank = |layout: &Layout| {
+            let found = wanted.iter().filter(|column| position(&layout.header, &column.name).is_ok()).count();
+            (
+                found,
+                if layout.delimiter == Some(b' ') {
+                    layout.header.len().min(2)
+                } else {
+                    2 * layout.header.len() - 1
+                },
+            )
+        };
+        let Some(layout) = splits.into_iter().rev().max_by_key(rank) else { break };
+        let found = rank(&layout);
+        // A title may well mention the columns, so a match among words must be borne out by a row.
+        if !wanted.is_empty() && found.0 == wanted.len() && layout.delimiter != Some(b' ') {
+            return Ok(layout);
+        }
+        ensure!(!is_row, "its first line holds numbers, not column names; name its columns with --columns");
+        if best.as_ref().is_none_or(|(known, _)| found >= *known) {
+            best = Some((found, layout));
+        }
+    }
+    match best {
+        Some((_, layout)) => Ok(layout),
+        None if !given.is_empty() => {
+            Ok(Layout { delimiter: Some(b','), header: given.into(), at_row: false })
+        }
+        None => bail!("it is empty"),
+    }
+}
+
+/// Where `name` stands in `header`. Letter case, spaces and punctuation matter only to break a tie.
+pub fn position(header: &[String], name: &str) -> Result<usize> {
+    let key = |text: &str| slug(text).replace('-', "");
+    let matching =
+        |same: &dyn Fn(&str) -> bool| (0..header.len()).filter(|&i| same(&header[i])).collect::<Vec<_>>();
+    let wanted = key(name);
+    match (
+        &matching(&|cell| cell == name)[..],
+        &matching(&|cell| !wanted.is_empty() && key(cell) == wanted)[..],
+    ) {
+        (&[index], _) | ([], &[index]) => Ok(index),
+        ([], []) => {
+            let hint = spelling::suggestion(name, header.iter().map(String::as_str));
+            bail!("it has no column `{name}`; its columns are: {}{hint}", printable(&header.join(", "), 1024))
+        }
+        _ => bail!("it has more than one column called `{name}`"),
+    }
+}
+
+fn is_mostly_numbers(layout: &Layout) -> bool {
+    let is_number = |cell: &&String| matches!(Numbers::new(None, b';').parse(cell), Ok(Some(_)));
+    let filled = layout.header.iter().filter(|cell| !cell.is_empty());
+    let numbers = filled.clone().filter(is_number).count();
+    // "Readings 2024" is a title.
+    if layout.delimiter == Some(b' ') {
+        2 * numbers > filled.count()
+    } else {
+        numbers > 0 && 2 * numbers >= filled.count()
+    }
+}

@@ -1,0 +1,139 @@
+//! Lines of text, from bytes as people save them: gzipped or not, in UTF-8, UTF-16 or Windows-1252,
+//! with any line ending. A live stream is never read past the line that is asked for.
+
+use std::{
+    fs::File,
+    io::{self, BufRead, BufReader, Cursor, Read},
+    path::Path,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use encoding_rs::{UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use flate2::read::MultiGzDecoder;
+
+/// The most bytes in one line. The rest of a longer line is passed over, not held.
+pub const MAX_LINE_BYTES: usize = 64 << 10;
+
+type Bytes = Box<dyn Read + Send>;
+
+/// A reader of lines that holds one at a time.
+pub struct Lines {
+    bytes: BufReader<Bytes>,
+    raw: Vec<u8>,
+    text: String,
+    number: u64,
+    after_carriage_return: bool,
+}
+
+impl Lines {
+    /// Opens a file, or standard input for `-`.
+    pub fn open(path: &Path) -> Result<Self> {
+        let open = || {
+            Self::new(if path == Path::new("-") {
+                Box::new(io::stdin())
+            } else {
+                Box::new(File::open(path)?)
+            })
+        };
+        open().with_context(|| format!("cannot read {}", path.display()))
+    }
+
+    /// Reads from any source.
+    pub fn new(bytes: Box<dyn Read + Send>) -> Result<Self> {
+        let bytes = BufReader::with_capacity(64 << 10, to_ascii_compatible(bytes)?);
+        Ok(Self { bytes, raw: Vec::new(), text: String::new(), number: 0, after_carriage_return: false })
+    }
+
+    /// Moves to the next line that is not blank; `false` at the end.
+    pub fn advance(&mut self) -> io::Result<bool> {
+        while self.read_raw()? {
+            self.number += 1;
+            self.text.clear();
+            match str::from_utf8(&self.raw) {
+                Ok(text) => self.text.push_str(text.trim_start_matches('\u{feff}')),
+                Err(_) => self.text.push_str(&WINDOWS_1252.decode_without_bom_handling(&self.raw).0),
+            }
+            // Spreadsheets save an empty row as its delimiters, and old tools end a file with Ctrl-Z.
+            if !self.text.chars().all(|c| c.is_whitespace() || matches!(c, ',' | ';' | '"' | '\x1a')) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// The current line, or `None` if it is over [`MAX_LINE_BYTES`].
+    pub fn text(&self) -> Option<&str> {
+        (self.raw.len() <= MAX_LINE_BYTES).then_some(&self.text)
+    }
+
+    /// The current line's number, from 1.
+    pub fn number(&self) -> u64 {
+        self.number
+    }
+
+    fn read_raw(&mut self) -> io::Result<bool> {
+        self.raw.clear();
+        loop {
+            let buffer = match self.bytes.fill_buf() {
+                Err(e) if e.kind() == io::ErrorKind::Interrupted => continue,
+                other => other?,
+            };
+            let Some(&first) = buffer.first() else { return Ok(!self.raw.is_empty()) };
+            if std::mem::take(&mut self.after_carriage_return) && first == b'\n' {
+                self.bytes.consume(1);
+                continue;
+            }
+            let end = buffer.iter().position(|&byte| byte == b'\n' || byte == b'\r');
+            let length = end.unwrap_or(buffer.len());
+            self.raw.extend(&buffer[..length.min(MAX_LINE_BYTES + 1 - self.raw.len())]);
+            self.after_carriage_return = buffer.get(length) == Some(&b'\r');
+            self.bytes.consume(length + usize::from(end.is_some()));
+            if end.is_some() {
+                return Ok(true);
+            }
+        }
+    }
+}
+
+/// A whole text, decoded like a [`Lines`], of at most `limit` bytes.
+pub fn decode_text(bytes: Vec<u8>, limit: usize) -> Result<String> {
+    let mut decoded = Vec::new();
+    to_ascii_compatible(Box::new(Cursor::new(bytes)))?.take(limit as u64 + 1).read_to_end(&mut decoded)?;
+    ensure!(decoded.len() <= limit, "it holds more than {limit} bytes of text");
+    let text = String::from_utf8(decoded)
+        .unwrap_or_else(|e| WINDOWS_1252.decode_without_bom_handling(e.as_bytes()).0.into());
+    Ok(text.trim_start_matches('\u{feff}').trim_end_matches('\x1a').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// Undoes gzip and UTF-16.
+fn to_ascii_compatible(bytes: Bytes) -> Result<Bytes> {
+    let (start, bytes) = peek(bytes)?;
+    let (start, bytes) = if start.starts_with(&[0x1f, 0x8b]) {
+        peek(Box::new(MultiGzDecoder::new(bytes)))?
+    } else {
+        (start, bytes)
+    };
+    let encoding = match start[..] {
+        [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
+            bail!("it is a workbook or an archive; save it as CSV")
+        }
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => bail!("it is UTF-32; save it as UTF-8"),
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => UTF_16LE,
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => UTF_16BE,
+        _ => return Ok(bytes),
+    };
+    Ok(Box::new(DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(bytes)))
+}
+
+/// At least the first two bytes, and a reader that gives them again.
+fn peek(mut bytes: Bytes) -> io::Result<(Vec<u8>, Bytes)> {
+    let (mut start, mut buffer) = (Vec::new(), [0; 4]);
+    while start.len() < 2 {
+        match bytes.read(&mut buffer)? {
+            0 => break,
+            count => start.extend(&buffer[..count]),
+        }
+    }
+    Ok((start.clone(), Box::new(Cursor::new(start).chain(bytes))))
+}

@@ -1,0 +1,124 @@
+//! Numbers as people write them. Errors never quote the cell, since it may be a reading.
+
+use serde::Deserialize;
+
+const MISSING: [&str; 11] = ["", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-", "?", "\\n"];
+
+/// The mark before a number's fraction.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Decimal {
+    /// 1,234.5
+    Point,
+    /// 1.234,5
+    Comma,
+}
+
+/// Reads the numbers of one file, learning its decimal mark from the first cell that shows it.
+pub struct Numbers {
+    mark: Option<Decimal>,
+    /// Files with semicolons use them because the comma is the decimal mark.
+    semicolons: bool,
+}
+
+pub fn is_missing(cell: &str) -> bool {
+    MISSING.iter().any(|missing| missing.eq_ignore_ascii_case(cell))
+}
+
+impl Numbers {
+    pub fn new(mark: Option<Decimal>, delimiter: u8) -> Self {
+        Self { mark, semicolons: delimiter == b';' }
+    }
+
+    pub fn parse(&mut self, cell: &str) -> Result<Option<f64>, &'static str> {
+        let may_be_grouped = |mark| cell.len() >= 5 && is_grouped(cell, mark);
+        if let Ok(number) = cell.parse::<f64>() {
+            if self.mark == Some(Decimal::Comma) && may_be_grouped('.') {
+                return ungroup(cell, '.', ',');
+            }
+            if self.mark.is_none() && cell.contains('.') && !may_be_grouped('.') {
+                self.mark = Some(Decimal::Point);
+            }
+            return Ok(Some(number).filter(|number| !number.is_nan()));
+        }
+        if is_missing(cell) {
+            return Ok(None);
+        }
+
+        let cell = &cell.replace('\u{2212}', "-").replace(['\u{a0}', '\u{202f}', '\'', '\u{2019}'], " ");
+        let (point, comma) = (cell.rfind('.'), cell.rfind(','));
+        let mark = match (point, comma) {
+            (Some(_), None) if cell.matches('.').count() > 1 => Decimal::Comma,
+            (None, Some(_)) if cell.matches(',').count() > 1 => Decimal::Point,
+            (None, Some(_)) if is_grouped(cell, ',') => match self
+                .mark
+                .or(self.semicolons.then_some(Decimal::Comma))
+            {
+                Some(mark) => mark,
+                None => {
+                    return Err("has a comma that may mark decimals or thousands; say which with --decimal");
+                }
+            },
+            _ if comma > point => Decimal::Comma,
+            _ => Decimal::Point,
+        };
+        let (group, decimal) = if mark == Decimal::Comma { ('.', ',') } else { (',', '.') };
+        let number = ungroup(cell, if cell.contains(' ') { ' ' } else { group }, decimal)?;
+        if point.or(comma).is_some() {
+            self.mark.get_or_insert(mark);
+        }
+        Ok(number)
+    }
+}
+
+/// Whether `whole` is an integer with `mark` between its thousands.
+fn is_grouped(whole: &str, mark: char) -> bool {
+    let digits = |group: &str| group.bytes().all(|byte| byte.is_ascii_digit());
+    whole.trim_start_matches(['-', '+']).split_once(mark).is_some_and(|(first, rest)| {
+        (1..=3).contains(&first.len())
+            && !first.starts_with('0')
+            && digits(first)
+            && rest.split(mark).all(|g| g.len() == 3 && digits(g))
+    })
+}
+
+fn ungroup(cell: &str, group: char, decimal: char) -> Result<Option<f64>, &'static str> {
+    let (whole, fraction) = cell.split_once(decimal).unwrap_or((cell, ""));
+    let point = if fraction.is_empty() { "" } else { "." };
+    let number = format!("{}{point}{fraction}", whole.replace(group, "")).parse().ok();
+    number.filter(|_| !whole.contains(group) || is_grouped(whole, group)).map(Some).ok_or("is not a number")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_what_is_unambiguous() {
+        for (cell, number) in [
+            ("1,5", 1.5),
+            ("1,234.5", 1234.5),
+            ("1.234,5", 1234.5),
+            ("1 234,5", 1234.5),
+            ("−2", -2.0),
+            ("0,125", 0.125),
+            ("1,5E2", 150.0),
+        ] {
+            assert_eq!(Numbers::new(None, b'\t').parse(cell), Ok(Some(number)), "{cell}");
+        }
+        for cell in ["1,2,3", "12 34", "abc", "1.2.3", "2004-02-28"] {
+            assert!(Numbers::new(None, b'\t').parse(cell).is_err(), "{cell}");
+        }
+    }
+
+    #[test]
+    fn an_ambiguous_comma_follows_the_file() {
+        assert!(Numbers::new(None, b'\t').parse("1,234").unwrap_err().contains("--decimal"));
+        assert_eq!(Numbers::new(None, b';').parse("1,234"), Ok(Some(1.234)));
+        for (earlier, number) in [("2,5", 1.234), ("2.5", 1234.0)] {
+            let mut numbers = Numbers::new(None, b'\t');
+            numbers.parse(earlier).unwrap();
+            assert_eq!(numbers.parse("1,234"), Ok(Some(number)));
+        }
+    }
+}
