@@ -1,0 +1,66 @@
+//! The command line of `alpine-kit`.
+
+use std::{io::Write, path::PathBuf};
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser};
+
+use crate::{build, check, inspect, keys, pack, run, scaffold, subject::Subject};
+
+/// Scaffolds, builds, checks and signs ALPINE components.
+#[derive(Parser)]
+#[command(name = "alpine-kit", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Starts a project
+    New(scaffold::New),
+    /// Builds a project, and packs the files in its `assets` folder
+    Build {
+        dir: PathBuf,
+        /// Where to write the component
+        #[arg(long, value_name = "FILE")]
+        out: PathBuf,
+    },
+    /// Makes a component of an ONNX model, with no compiler
+    #[command(subcommand)]
+    Pack(pack::Pack),
+    /// Calls a component, in a terminal's sandbox
+    Run(run::Run),
+    /// Tests that a component conforms, under a terminal's limits
+    Check(Subject),
+    /// Times a component
+    Bench(Subject),
+    /// Shows a component's slot, version, imports, models and signer
+    Inspect {
+        component: PathBuf,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    #[command(flatten)]
+    Keys(keys::Command),
+    /// Prints a shell's completions
+    Completions { shell: clap_complete::Shell },
+}
+
+impl Cli {
+    /// Does what the command line says, writing its result to `out`.
+    pub fn run(self, out: &mut impl Write) -> Result<()> {
+        match self.command {
+            Command::New(new) => new.run(out),
+            Command::Build { dir, out: file } => build::run(&dir, &file, out),
+            Command::Pack(pack) => pack.run(out),
+            Command::Run(run) => run.run(out),
+            Command::Check(subject) => check::run(&subject, out),
+            Command::Bench(subject) => check::bench(&subject, out),
+            Command::Inspect { component, json } => inspect::run(&component, json, out),
+            Command::Keys(command) => command.run(out),
+            Command::Completions { shell } => alpine_host::cli::print_completions(shell, Self::command()),
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! Keys and signatures. Nothing here needs a network, so it can run where the root key is kept.
+
+use std::{io::Write, path::PathBuf};
+
+use alpine_host::files;
+use alpine_protocol::{SecretKey, Trust, component::Parts};
+use anyhow::{Context, Result, ensure};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Makes an Ed25519 key pair: NAME.key, which is secret, and NAME.pub
+    Keygen { name: PathBuf },
+    /// Embeds a signature in a component
+    Sign {
+        component: PathBuf,
+        /// The secret key
+        #[arg(long, value_name = "FILE")]
+        key: PathBuf,
+        /// Write here instead of in place
+        #[arg(long, value_name = "FILE")]
+        out: Option<PathBuf>,
+    },
+    /// Checks that one of the given keys signed a component
+    Verify {
+        component: PathBuf,
+        /// A public key, as a file or in hex
+        #[arg(long = "key", value_name = "KEY", required = true)]
+        keys: Vec<PathBuf>,
+    },
+    /// Signs a delegation with the root key, for `alpine-edge trust import`
+    Delegate {
+        /// The current root's secret key
+        #[arg(long, value_name = "FILE")]
+        root_key: PathBuf,
+        /// One more than the edge's current delegation
+        #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+        number: u32,
+        /// The public key that may sign releases from now on
+        #[arg(long, value_name = "KEY", required_unless_present = "revoke")]
+        release_key: Option<PathBuf>,
+        /// Let no key sign releases
+        #[arg(long, conflicts_with = "release_key")]
+        revoke: bool,
+        /// Replace the root with this secret key's
+        #[arg(long, value_name = "FILE")]
+        new_root_key: Option<PathBuf>,
+        /// Where to write the delegation
+        #[arg(long, value_name = "FILE")]
+        out: PathBuf,
+    },
+}
+
+impl Command {
+    pub fn run(self, out: &mut impl Write) -> Result<()> {
+        match self {
+            Self::Keygen { name } => {
+                let stem = if name.extension().is_some_and(|extension| extension == "key") {
+                    name.with_extension("")
+                } else {
+                    name
+                };
+                let (key, [secret, public]) = (
+                    SecretKey::generate(),
+                    ["key", "pub"].map(|extension| stem.with_added_extension(extension)),
+                );
+                ensure!(
+                    !secret.exists() && !public.exists(),
+                    "{} or {} exists; a key is never overwritten",
+                    secret.display(),
+                    public.display()
+                );
+                files::create_secret(&secret, &key.to_pem())?;
+                files::replace(&public, key.public().to_pem().as_bytes())?;
+                tracing::info!("wrote {} and {}", secret.display(), public.display());
+                writeln!(out, "{}", key.public())?;
+            }
+            Self::Sign { component, key, out: file } => {
+                let (key, bytes) = (files::read_secret_key(&key)?, files::read_component(&component)?);
+                let signed = Parts::parse(&bytes)
+                    .and_then(|parts| parts.sign(&key))
+                    .with_context(|| component.display().to_string())?;
+                let file = file.unwrap_or(component);
+                files::replace(&file, &signed)?;
+                writeln!(out, "{} is signed by {}", file.display(), key.public())?;
+            }
+            Self::Verify { component, keys } => {
+                let keys: Vec<_> =
+                    keys.iter().map(|key| files::read_public_key(key)).collect::<Result<_>>()?;
+                let bytes = files::read_component(&component)?;
+                let signer = Parts::parse(&bytes)
+                    .and_then(|parts| parts.verify(&keys))
+                    .with_context(|| component.display().to_string())?;
+                writeln!(out, "{} is signed by {signer}", component.display())?;
+            }
+            Self::Delegate { root_key, number, release_key, new_root_key, out: file, .. } => {
+                let (root, new_root) = (
+                    files::read_secret_key(&root_key)?,
+                    new_root_key.as_deref().map(files::read_secret_key).transpose()?,
+                );
+                let release = release_key.as_deref().map(files::read_public_key).transpose()?;
+                files::replace(&file, &Trust::delegate(number, release, &root, new_root.as_ref()).encode())?;
+                writeln!(out, "wrote delegation {number} to {}", file.display())?;
+            }
+        }
+        Ok(())
+    }
+}
