@@ -1,0 +1,77 @@
+//! Routes for components and releases.
+
+use alpine_protocol::component;
+use axum::extract::DefaultBodyLimit;
+use serde::Deserialize;
+use utoipa::IntoParams;
+use utoipa_axum::routes;
+
+use super::{
+    Page, Routes,
+    extract::{Answer, Body, Handle, Paging, Path, Query, Raw},
+};
+use crate::{
+    fleet::{ComponentRecord, NewRelease, Release},
+    refusal::OrMissing,
+};
+
+pub fn routes() -> Routes {
+    let components = Routes::default()
+        .routes(routes!(list_components, add_component))
+        .layer(DefaultBodyLimit::max(component::MAX_BYTES));
+    components.routes(routes!(list_releases, release)).routes(routes!(show_release)).routes(routes!(approve))
+}
+
+/// Lists the components that the edge holds.
+#[utoipa::path(get, path = "/components", params(Paging), responses((status = OK, body = Page<ComponentRecord>)))]
+async fn list_components(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page<ComponentRecord>> {
+    edge.documents(paging, |component: &ComponentRecord| component.artifact.digest.to_string()).await
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Vouch {
+    /// Have the edge sign the component if it is unsigned.
+    #[serde(default)]
+    sign: bool,
+}
+
+/// Stores a component that a trusted author has signed.
+#[utoipa::path(
+    post, path = "/components", params(Vouch), request_body(content = String, content_type = "application/wasm"),
+    responses((status = OK, body = ComponentRecord))
+)]
+async fn add_component(
+    edge: Handle,
+    Query(Vouch { sign }): Query<Vouch>,
+    Raw(bytes): Raw,
+) -> Answer<ComponentRecord> {
+    edge.run(move |fleet| fleet.add_component(&bytes, sign)).await
+}
+
+/// Lists releases, newest first.
+#[utoipa::path(get, path = "/releases", params(Paging), responses((status = OK, body = Page<Release>)))]
+async fn list_releases(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page<Release>> {
+    edge.documents(paging, |release: &Release| release.id.to_string()).await
+}
+
+/// Makes a release, and starts its rollout.
+#[utoipa::path(post, path = "/releases", request_body = NewRelease, responses((status = OK, body = Release)))]
+async fn release(edge: Handle, Body(request): Body<NewRelease>) -> Answer<Release> {
+    edge.run(move |fleet| fleet.release(request)).await
+}
+
+/// Shows one release.
+#[utoipa::path(get, path = "/releases/{id}", params(("id" = u32, Path)), responses((status = OK, body = Release)))]
+async fn show_release(edge: Handle, Path(id): Path<u32>) -> Answer<Release> {
+    edge.run(move |fleet| {
+        Ok(fleet.store.view(|session| session.get(id))?.or_missing(format_args!("release {id}"))?)
+    })
+    .await
+}
+
+/// Sends a pending release to its canaries, or one on trial to its whole group.
+#[utoipa::path(post, path = "/releases/{id}/approve", params(("id" = u32, Path)), responses((status = OK, body = Release)))]
+async fn approve(edge: Handle, Path(id): Path<u32>) -> Answer<Release> {
+    edge.run(move |fleet| fleet.approve(id)).await
+}

@@ -1,0 +1,200 @@
+//! The store's behaviour, on SQLite and, where `ALPINE_TEST_POSTGRES` names a server, on PostgreSQL.
+
+use alpine_protocol::{Epsilon, Name, Report, Split};
+
+use super::*;
+use crate::fleet::TaskRecord;
+
+const DAY: u64 = 86_400;
+
+/// Runs `test` on an empty store of each kind, with two terminals and a task.
+fn on_each_database(name: &str, test: impl Fn(&Store, &Location)) {
+    let folder = tempfile::tempdir().unwrap();
+    let mut locations = vec![Location::Sqlite(folder.path().join("edge.sqlite"))];
+    match std::env::var("ALPINE_TEST_POSTGRES") {
+        Ok(server) => {
+            let mut admin = Connection::postgres(&format!("{server}/postgres")).unwrap();
+            admin.script(&format!("DROP DATABASE IF EXISTS {name} WITH (FORCE)")).unwrap();
+            admin.script(&format!("CREATE DATABASE {name}")).unwrap();
+            locations.push(Location::Postgres(format!("{server}/{name}")));
+        }
+        Err(_) => {
+            assert!(std::env::var_os("CI").is_none(), "CI must set ALPINE_TEST_POSTGRES");
+            let _ = std::io::Write::write_all(
+                &mut std::io::stderr(),
+                b"skipped on PostgreSQL: ALPINE_TEST_POSTGRES is not set\n",
+            );
+        }
+    }
+    for location in locations {
+        let (store, group) = (Store::open(location.clone()).unwrap(), Name::default_group());
+        let fields = vec!["x:0:1".parse().unwrap(), "y:0:1".parse().unwrap()];
+        let task = TaskRecord {
+            id: 1,
+            name: String::new(),
+            group: group.clone(),
+            fields,
+            period_ms: 0,
+            split: Split::Weighted(vec![3, 1]),
+            created: 10 * DAY,
+        };
+        let enrol =
+            |session: &mut Session<'_>, name: &str, label| session.enrol(&name.parse()?, &group, label);
+        store
+            .change(|session| {
+                enrol(session, "a", "100%'; DROP TABLE reports; --")
+                    .and(enrol(session, "B", ""))
+                    .and(session.put(1, &task))
+            })
+            .unwrap();
+        test(&store, &location);
+    }
+}
+
+fn arrival(terminal: i64, seq: u64, time: u64) -> Arrival {
+    Arrival {
+        terminal,
+        report: Report {
+            seq,
+            time: time as u32,
+            task: 1,
+            release: 0,
+            epsilon: Epsilon::floor(4.0).unwrap(),
+            mask: 0b11,
+            outputs: vec![5, 6],
+        },
+    }
+}
+
+fn counted(store: &Store, from: u64, to: u64) -> u64 {
+    store.count().unwrap();
+    store.tallies(1, 0, (from, to)).unwrap().iter().map(|tally| tally.reports).sum()
+}
+
+#[test]
+fn overlapping_batches_from_two_writers_are_stored_once() {
+    on_each_database("once", |store, location| {
+        let write = |store: &Store, reverse: bool| {
+            let batch = |first: u64| {
+                (first..first + 30)
+                    .flat_map(|seq| {
+                        [reverse, !reverse].map(|second| arrival(1 + i64::from(second), seq, 10 * DAY))
+                    })
+                    .collect::<Vec<_>>()
+            };
+            (0..10).map(|step| store.ingest(&batch(step * 20), 10 * DAY).unwrap()).sum::<usize>()
+        };
+        let replica = Store::open(location.clone()).unwrap();
+        let stored = std::thread::scope(|scope| {
+            [(store, false), (&replica, true)]
+                .map(|(store, reverse)| scope.spawn(move || write(store, reverse)))
+                .map(|thread| thread.join().unwrap())
+        });
+        assert_eq!(
+            (stored[0] + stored[1], store.reports(0, 1000).unwrap().len(), counted(store, 0, u64::MAX)),
+            (420, 420, 420)
+        );
+        assert_eq!(
+            store.change(|session| session.enrol(&"a".parse()?, &Name::default_group(), "")).unwrap(),
+            210
+        );
+    });
+}
+
+#[test]
+fn a_window_counts_exactly_its_minutes() {
+    on_each_database("windows", |store, _| {
+        let times: Vec<u64> = (0..400).map(|step| 10 * DAY + step * 1020).collect();
+        store
+            .ingest(
+                &times.iter().zip(0..).map(|(&time, seq)| arrival(1, seq, time)).collect::<Vec<_>>(),
+                15 * DAY,
+            )
+            .unwrap();
+        for (from, to) in [
+            (10 * DAY, 10 * DAY + 60),
+            (10 * DAY + 1020, 13 * DAY + 7260),
+            (11 * DAY, 12 * DAY),
+            (0, u64::MAX),
+        ] {
+            assert_eq!(
+                counted(store, from, to),
+                times.iter().filter(|time| (from..to).contains(time)).count() as u64
+            );
+        }
+        let shares = [0, 1].map(|field| {
+            store
+                .tallies(1, field, (0, u64::MAX))
+                .unwrap()
+                .iter()
+                .map(|t| (t.share.get(), t.output))
+                .collect::<Vec<_>>()
+        });
+        assert_eq!(shares, [[(3.0, 5)], [(1.0, 6)]]);
+
+        store.ingest(&[arrival(2, 0, 7)], 20 * DAY).unwrap();
+        assert_eq!(
+            counted(store, 20 * DAY, 20 * DAY + 1),
+            1,
+            "a clock at 1970 gives way to the time of arrival"
+        );
+    });
+}
+
+#[test]
+fn expiry_keeps_estimates_and_still_knows_duplicates() {
+    on_each_database("expiry", |store, _| {
+        store.ingest(&[arrival(1, 0, 10 * DAY), arrival(1, 1, 10 * DAY)], 10 * DAY).unwrap();
+        store.ingest(&[arrival(1, 2, 12 * DAY)], 12 * DAY).unwrap();
+        store.count().unwrap();
+        assert_eq!(store.expire(11 * DAY, || true).unwrap(), 2);
+        assert_eq!(store.ingest(&[arrival(1, 0, 10 * DAY)], 12 * DAY).unwrap(), 0);
+        assert_eq!((store.reports(0, 10).unwrap().len(), counted(store, 0, u64::MAX)), (1, 3));
+    });
+}
+
+#[test]
+fn text_stays_text_and_lists_keep_one_order() {
+    on_each_database("text", |store, _| {
+        let names = |search, after| {
+            store
+                .view(|session| session.terminals(None, search, after, 10))
+                .unwrap()
+                .iter()
+                .map(|t| t.name.to_string())
+                .collect::<Vec<_>>()
+        };
+        assert_eq!(
+            [names("", ""), names("", "B"), names("%", ""), names("_", "")],
+            [vec!["B", "a"], vec!["a"], vec!["a"], vec![]]
+        );
+        assert!(
+            store
+                .change(|session| session.retire(&"a".parse()?).and(Err::<(), _>(anyhow::anyhow!("undone"))))
+                .is_err()
+        );
+        assert_eq!(names("drop table", ""), ["a"]);
+    });
+}
+
+#[test]
+fn one_replica_leads_until_it_goes() {
+    on_each_database("leader", |store, _| {
+        let (mut first, mut second) = (Leadership::default(), Leadership::default());
+        assert!(first.check(store).unwrap());
+        assert_eq!(second.check(store).unwrap(), !store.is_shared());
+        drop(first);
+        assert!((0..500).any(|_| {
+            std::thread::sleep(std::time::Duration::from_millis(10));
+            second.check(store).unwrap()
+        }));
+    });
+}
+
+#[test]
+fn a_newer_format_is_refused() {
+    on_each_database("format", |store, location| {
+        store.write(|db| db.script("UPDATE meta SET value = 2 WHERE key = 'format'")).unwrap();
+        assert!(Store::open(location.clone()).err().unwrap().to_string().contains("format 2"));
+    });
+}
