@@ -16,7 +16,9 @@ use alpine_protocol::{Preference, Risk, component};
 use anyhow::{Context, Result, ensure};
 use prost::Message;
 use serde_json::json;
-use tract_onnx::pb::{ModelProto, ValueInfoProto};
+use tract_onnx::pb::{
+    GraphProto, ModelProto, NodeProto, TensorProto, ValueInfoProto, tensor_proto::DataType,
+};
 
 #[derive(clap::Subcommand)]
 pub enum Pack {
@@ -155,5 +157,41 @@ fn last_output_only(onnx: &[u8]) -> Result<Vec<u8>> {
     graph.node.reverse();
     graph.initializer.retain(|weights| needed.contains(&weights.name));
     graph.value_info.clear();
+    expand_scalers(graph);
     Ok(model.encode_to_vec())
+}
+
+/// Rewrites scikit-learn's `Scaler`, which tract lacks, as a subtraction and a product.
+fn expand_scalers(graph: &mut GraphProto) {
+    for node in std::mem::take(&mut graph.node) {
+        let ("Scaler", [input], [output]) = (node.op_type.as_str(), &node.input[..], &node.output[..]) else {
+            graph.node.push(node);
+            continue;
+        };
+        let centred = format!("{output}/centred");
+        for (operator, attribute, from, to) in
+            [("Sub", "offset", input, &centred), ("Mul", "scale", &centred, output)]
+        {
+            let float_data: Vec<f32> = node
+                .attribute
+                .iter()
+                .filter(|a| a.name == attribute)
+                .flat_map(|a| a.floats.clone())
+                .collect();
+            let (name, dims) = (format!("{output}/{attribute}"), vec![float_data.len() as i64]);
+            graph.node.push(NodeProto {
+                op_type: operator.into(),
+                input: vec![from.clone(), name.clone()],
+                output: vec![to.clone()],
+                ..Default::default()
+            });
+            graph.initializer.push(TensorProto {
+                name,
+                dims,
+                data_type: DataType::Float.into(),
+                float_data,
+                ..Default::default()
+            });
+        }
+    }
 }

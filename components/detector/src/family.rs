@@ -56,7 +56,7 @@ impl Feature {
 }
 
 impl Calibration {
-    /// The last is the false alarm rate on the training trace.
+    /// The last sets the threshold. For a short trace, the trainer raises it to at most 0.005.
     pub const TAILS: [f64; 4] = [0.5, 0.1, 0.01, 0.001];
 
     /// The error above which a sample is an anomaly.
@@ -68,8 +68,8 @@ impl Calibration {
     /// from there toward 1.
     pub fn risk(&self, error: f64) -> f64 {
         let mut below = (0.0, 0.0);
-        for (&knot, tail) in self.0.iter().zip(Self::TAILS) {
-            let above = (f64::from(knot), -tail.log10() / 6.0);
+        for (&knot, rarity) in self.0.iter().zip([std::f64::consts::LOG10_2, 1.0, 2.0, 3.0]) {
+            let above = (f64::from(knot), rarity / 6.0);
             if error < above.0 {
                 return below.1 + (above.1 - below.1) * (error - below.0) / (above.0 - below.0);
             }

@@ -18,7 +18,8 @@ pub trait Runtime {
     type Block;
 
     fn load(&self, asset: &str) -> Result<Self::Block, String>;
-    fn run(&self, block: &mut Self::Block, input: &[f32]) -> Result<Vec<f32>, String>;
+    /// Passes `input` through the blocks in turn.
+    fn run(&self, blocks: &mut [Self::Block], input: Vec<f32>) -> Result<Vec<f32>, String>;
     fn info(&self, message: &str);
     fn warn(&self, message: &str);
 }
@@ -72,8 +73,12 @@ pub struct Detector<R: Runtime> {
     warned: bool,
     site: Site,
     baseline: Baseline,
+    samples: u32,
     scaled: Vec<f32>,
 }
+
+/// While the detector is at home, the statistical scorer keeps up on one sample in this many.
+const STANDBY_STRIDE: u32 = 16;
 
 /// Each step takes a fifth off a budget.
 const PRESSURE_STEPS: u8 = 4;
@@ -96,6 +101,7 @@ impl<R: Runtime> Detector<R> {
             settled: false,
             warned: false,
             site: Site::default(),
+            samples: 0,
             scaled: Vec::new(),
         };
         detector.rescale()?;
@@ -114,8 +120,7 @@ impl<R: Runtime> Detector<R> {
             self.rescale()?;
         }
 
-        let statistical = self.baseline.assess(sample);
-        let Some(error) = self.reconstruction_error(sample)? else { return Ok(statistical) };
+        let Some(error) = self.reconstruction_error(sample)? else { return Ok(self.baseline.assess(sample)) };
         let calibration = self.family.calibration(&self.combination);
         let anomaly = error > calibration.threshold();
         let was_foreign = self.site.is_foreign();
@@ -126,7 +131,10 @@ impl<R: Runtime> Detector<R> {
                 "this channel is unlike the detector's training trace; the statistical scorer takes over",
             );
         }
-        Ok(if foreign { statistical } else { (calibration.risk(error), anomaly) })
+        self.samples = self.samples.wrapping_add(1);
+        let is_due = !self.site.is_home() || self.samples.is_multiple_of(STANDBY_STRIDE);
+        let statistical = is_due.then(|| self.baseline.assess(sample));
+        Ok(statistical.filter(|_| foreign).unwrap_or_else(|| (calibration.risk(error), anomaly)))
     }
 
     fn reconstruction_error(&mut self, sample: &[Option<f64>]) -> Result<Option<f64>, String> {
@@ -137,8 +145,7 @@ impl<R: Runtime> Detector<R> {
             return Ok(None);
         }
         let input = features.iter().zip(&self.scaled).map(|(feature, &x)| feature.confine(x)).collect();
-        let output =
-            self.blocks.iter_mut().try_fold(input, |x: Vec<f32>, block| self.runtime.run(block, &x))?;
+        let output = self.runtime.run(&mut self.blocks, input)?;
         Ok(Some(Family::error(&self.scaled, &output)))
     }
 

@@ -29,6 +29,10 @@ impl Site {
         }
     }
 
+    pub fn is_home(&self) -> bool {
+        self.at_home
+    }
+
     pub fn is_foreign(&self) -> bool {
         !self.at_home && self.seen >= FIRST_VERDICT && 2 * self.recent.count_ones() > self.seen
     }

@@ -60,8 +60,8 @@ impl Runtime for Host {
         Model::from_asset(asset)
     }
 
-    fn run(&self, block: &mut Model, input: &[f32]) -> Result<Vec<f32>, String> {
-        block.run(input)
+    fn run(&self, blocks: &mut [Model], input: Vec<f32>) -> Result<Vec<f32>, String> {
+        Model::chain(&blocks.iter().collect::<Vec<_>>(), &input)
     }
 
     fn info(&self, message: &str) {

@@ -16,7 +16,10 @@ use crate::{
 };
 
 const PROFILE_ROWS: usize = 4096;
-const CALIBRATION_ROWS: usize = 20_000;
+const CALIBRATION_ROWS: usize = 30_000;
+/// In a short trace, one incident is more than a thousandth of the rows, and must not set the threshold.
+const INCIDENT_ROWS: f64 = 30.0;
+const MAX_FALSE_ALARMS: f64 = 0.005;
 /// No threshold is below the error of a sample that is one deviation off in one feature of four.
 /// A trace of a few exact values would otherwise make rounding an anomaly.
 const MIN_THRESHOLD: f32 = 0.25;
@@ -69,7 +72,7 @@ fn latency_ns(model: &mut Model) -> Result<u32> {
     let input = vec![0.5; model.cost().inputs];
     (0..50).try_fold(u32::MAX, |fastest, _| {
         let started = Instant::now();
-        (0..RUNS).try_for_each(|_| model.run(&input).map(drop))?;
+        (0..RUNS).try_for_each(|_| model.run(input.clone()).map(drop))?;
         Ok(fastest.min((started.elapsed() / RUNS).as_nanos() as u32))
     })
 }
@@ -92,7 +95,9 @@ fn calibrate(
         .zip(outputs.chunks(rows[0].len()))
         .map(|(row, output)| Family::error(row, output))
         .collect();
-    let mut knots = quantiles(errors, Calibration::TAILS.map(|tail| 1.0 - tail)).map(|error| error as f32);
+    let mut tails = Calibration::TAILS;
+    tails[3] = (INCIDENT_ROWS / rows.len() as f64).clamp(tails[3], MAX_FALSE_ALARMS);
+    let mut knots = quantiles(errors, tails.map(|tail| 1.0 - tail)).map(|error| error as f32);
     knots[3] = knots[3].max(MIN_THRESHOLD);
     calibrations.push(Calibration(knots));
     Ok(())

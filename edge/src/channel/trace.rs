@@ -18,9 +18,11 @@ const MAX_FEATURES: usize = 32;
 const HEAVY_TAIL: f64 = 3.0;
 /// The deviation of the noise that the autoencoder learns to remove, in each feature's deviations.
 /// Removing it pulls a sample toward the normal ones, so the error measures its distance from them.
-const CORRUPTION: f32 = 1.0;
-/// The share of rows at each end of a feature that lies outside what the network is shown.
-const OUTLYING: f64 = 0.001;
+const CORRUPTION: f32 = 0.25;
+/// A trace of normal operation still holds the odd incident, and an incident is a burst. So the trace
+/// is cut into stretches, and an extreme is normal only if more than a few of them reach it.
+const STRETCHES: usize = 50;
+const INCIDENTS: f64 = 3.0;
 
 /// Which features to take the logarithm of.
 #[derive(Debug, Clone)]
@@ -121,7 +123,11 @@ fn fit(name: &str, values: &[f64], logarithms: &Logarithms) -> Result<Feature> {
     }
     let mut feature = Feature { signal: channel_signal(name), log, mean, deviation, range: (0.0, 0.0) };
     let scaled: Vec<f64> = values.iter().map(|&x| feature.scale(x).into()).collect();
-    let [low, high] = quantiles(scaled, [OUTLYING, 1.0 - OUTLYING]);
+    let stretches = || scaled.chunks(scaled.len().div_ceil(STRETCHES)).map(|stretch| stretch.iter().copied());
+    let rare = INCIDENTS / (STRETCHES - 1) as f64;
+    let [low] = quantiles(stretches().filter_map(|stretch| stretch.reduce(f64::min)).collect(), [rare]);
+    let [high] =
+        quantiles(stretches().filter_map(|stretch| stretch.reduce(f64::max)).collect(), [1.0 - rare]);
     feature.range = (low as f32 - CORRUPTION, high as f32 + CORRUPTION);
     Ok(feature)
 }

@@ -5,7 +5,7 @@ mod mdp;
 pub mod oracle;
 mod replay;
 
-use alpine_host::{inference::Model, set::builtin};
+use alpine_host::{inference::Vetted, set::builtin};
 use alpine_protocol::component;
 use anyhow::Result;
 use rand::{Rng, SeedableRng, rngs::StdRng};
@@ -60,7 +60,7 @@ pub struct Actor {
     pub losses: Vec<f64>,
 }
 
-/// How an actor compares with the oracle, as a terminal would evaluate it.
+/// How an actor compares with the oracle, as tract evaluates it.
 pub struct Verdict {
     /// The actor's ε at each of [`oracle::risks`].
     pub curve: Vec<f64>,
@@ -128,9 +128,9 @@ impl Actor {
 
     /// Compares the exported model with the oracle.
     pub fn judge(&self) -> Result<Verdict> {
-        let mut model = Model::load(&self.onnx)?;
+        let mut model = Vetted::new(&self.onnx)?.load_in_tract()?;
         let curve: Vec<f64> =
-            oracle::risks().map(|risk| Ok(model.run(&[risk as f32])?[0].into())).collect::<Result<_>>()?;
+            oracle::risks().map(|risk| Ok(model.run(vec![risk as f32])?[0].into())).collect::<Result<_>>()?;
         let optimum = oracle::optimum(&self.recipe.mdp);
         let error =
             curve.iter().zip(&optimum).map(|(a, b)| (a - b).abs()).max_by(f64::total_cmp).unwrap_or(f64::NAN);

@@ -1,6 +1,7 @@
 //! ONNX inference for components. The sandbox's limits do not reach into tract, so a model is
 //! [vetted](Vetted) before tract sees any of it.
 
+mod dense;
 mod shapes;
 mod vet;
 mod wire;
@@ -13,24 +14,43 @@ use tract_onnx::prelude::*;
 pub use vet::{Cost, MAX_MODEL_BYTES, Vetted};
 pub use wire::structure_bytes;
 
+use self::dense::Dense;
+
 /// A loaded model.
 pub struct Model {
-    state: TypedSimpleState,
-    input: Vec<usize>,
+    engine: Engine,
     cost: Cost,
 }
 
+enum Engine {
+    Dense(Dense),
+    Tract(Box<TypedSimpleState>, Vec<usize>),
+}
+
 impl Vetted {
-    /// Hands the model to tract.
-    pub fn load(self) -> Result<Model> {
-        let Self { proto, input, cost } = self;
+    /// Makes the model ready to run.
+    pub fn load(mut self) -> Result<Model> {
+        match self.dense.take() {
+            Some(dense) => Ok(Model { engine: Engine::Dense(dense), cost: self.cost }),
+            None => self.load_in_tract(),
+        }
+    }
+
+    /// Hands the model to tract, even if it is small enough for the direct path.
+    pub fn load_in_tract(self) -> Result<Model> {
+        let Self { proto, input, cost, .. } = self;
         let state = contained(|| {
             let onnx = tract_onnx::onnx().with_ignore_output_shapes(true).with_ignore_value_info(true);
             let model = onnx.model_for_proto_model(&proto)?.with_input_fact(0, f32::fact(&input).into())?;
             model.into_optimized()?.into_runnable()?.spawn()
         })?;
-        let mut model = Model { state, input, cost };
-        model.run(&vec![0.0; cost.inputs]).context("it does not run")?;
+        let mut model = Model { engine: Engine::Tract(Box::new(state), input), cost };
+        let outputs = model.run(vec![0.0; cost.inputs]).context("it does not run")?.len();
+        ensure!(
+            outputs == cost.outputs,
+            "it gives {outputs} numbers, where its graph calls for {}",
+            cost.outputs
+        );
         Ok(model)
     }
 }
@@ -42,17 +62,23 @@ impl Model {
     }
 
     /// Evaluates the model on one flat input.
-    pub fn run(&mut self, input: &[f32]) -> Result<Vec<f32>> {
+    pub fn run(&mut self, mut input: Vec<f32>) -> Result<Vec<f32>> {
         ensure!(
             input.len() == self.cost.inputs,
             "the model takes {} numbers, not {}",
             self.cost.inputs,
             input.len()
         );
-        contained(|| {
-            let outputs = self.state.run(tvec![Tensor::from_shape(&self.input, input)?.into()])?;
-            Ok(outputs[0].try_as_plain_ram()?.as_slice::<f32>()?.to_vec())
-        })
+        match &mut self.engine {
+            Engine::Dense(dense) => {
+                dense.run(&mut input);
+                Ok(input)
+            }
+            Engine::Tract(state, shape) => contained(|| {
+                let outputs = state.run(tvec![Tensor::from_shape(shape, &input)?.into()])?;
+                Ok(outputs[0].try_as_plain_ram()?.as_slice::<f32>()?.to_vec())
+            }),
+        }
     }
 
     /// What the model takes to hold and to run.

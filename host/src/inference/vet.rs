@@ -11,6 +11,7 @@ use tract_onnx::pb::{
 };
 
 use super::{
+    dense::{self, Dense},
     shapes::{self, Value},
     wire,
 };
@@ -30,6 +31,7 @@ pub struct Vetted {
     pub(super) proto: ModelProto,
     pub(super) input: Vec<usize>,
     pub(super) cost: Cost,
+    pub(super) dense: Option<Dense>,
 }
 
 /// What a model takes to hold and to run.
@@ -75,7 +77,10 @@ impl Vetted {
             );
         };
         let shape = input_shape(input)?;
-        let cost = measure(graph, (&input.name, Value::new(shape.clone())?), &output.name)?;
+        let mut cost = measure(graph, (&input.name, Value::new(shape.clone())?), &output.name)?;
+        let dense =
+            (cost.operations <= dense::MAX_OPERATIONS).then(|| Dense::recognise(graph, &shape)).flatten();
+        cost.memory = dense.as_ref().map_or(cost.memory, Dense::bytes);
 
         // Declared shapes were not checked, so tract must not act on them.
         graph.value_info.clear();
@@ -86,7 +91,7 @@ impl Vetted {
                 tensor.shape = None;
             }
         }
-        Ok(Self { proto, input: shape, cost })
+        Ok(Self { proto, input: shape, cost, dense })
     }
 
     /// What the model will take to hold and to run.

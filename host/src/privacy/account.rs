@@ -36,11 +36,13 @@ impl Window {
 }
 
 impl Limits {
-    /// How much to reserve with one write. A crash forfeits it, so it is an eighth of a window at
-    /// most, unless that would mean a write for every report or two.
-    pub(super) fn reservation(&self) -> u64 {
+    /// How much to reserve with one write, after the `last` reservation `lasted` so many milliseconds.
+    /// A crash forfeits it, so it grows only for fast streams, and is an eighth of a window at most,
+    /// unless that would mean a write for every report or two.
+    pub(super) fn reservation(&self, last: u64, lasted: u64) -> u64 {
         let report = u64::from(self.per_report.step());
-        self.window.map_or(u64::MAX, |window| window.steps() / 8).clamp(4 * report, 4096 * report)
+        let wanted = if lasted < 10_000 { last * 8 } else { last / 2 }.clamp(64 * report, (1 << 18) * report);
+        self.window.map_or(wanted, |window| wanted.min(window.steps() / 8).max(4 * report))
     }
 
     fn memory_ms(&self) -> u64 {

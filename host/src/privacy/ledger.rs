@@ -31,6 +31,8 @@ pub struct Ledger {
     limits: Limits,
     account: Account,
     reserved: u64,
+    /// The size of the last reservation, and when it was made.
+    renewed: (u64, u64),
     clock: Clock,
     _lock: File,
 }
@@ -70,7 +72,8 @@ impl Ledger {
         let clock = Clock::resume(&clock);
         account.forfeit(reserved, &limits, clock.now());
 
-        let mut ledger = Self { path, limits, account, reserved: 0, clock, _lock: lock.try_clone()? };
+        let mut ledger =
+            Self { path, limits, account, reserved: 0, renewed: (0, 0), clock, _lock: lock.try_clone()? };
         ledger.reserve(0)?;
         if !used_before {
             lock.write_all(b"This folder has a ledger.\n").context("cannot write the state folder's lock")?;
@@ -127,7 +130,9 @@ impl Ledger {
             return Ok(None);
         }
         if self.reserved < amount {
-            self.reserve(self.limits.reservation())?;
+            let now = self.clock.now();
+            self.renewed = (self.limits.reservation(self.renewed.0, now - self.renewed.1), now);
+            self.reserve(self.renewed.0)?;
         }
         self.reserved -= amount;
         self.account.spend(amount, &self.limits, self.clock.now());

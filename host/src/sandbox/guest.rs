@@ -18,6 +18,9 @@ use crate::{
 };
 
 const MAX_LOG_LINE_BYTES: usize = 512;
+/// A deadline cannot interrupt an import, so the work of one must be bounded.
+const MAX_CHAIN: usize = 8;
+const MAX_MODELS: usize = 256;
 
 pub struct Guest {
     /// How messages name the component.
@@ -27,23 +30,36 @@ pub struct Guest {
     pub wasi: wasi::State,
     assets: Arc<Assets>,
     models: ResourceTable,
+    loaded: usize,
 }
 
 impl Guest {
     pub fn new(label: String, assets: Arc<Assets>, memory_cap: usize, log: Log) -> Self {
         let memory = Memory { cap: memory_cap, linear: 0, models: 0 };
-        Self { label, log, memory, wasi: wasi::State::default(), assets, models: ResourceTable::new() }
+        Self {
+            label,
+            log,
+            memory,
+            wasi: wasi::State::default(),
+            assets,
+            models: ResourceTable::new(),
+            loaded: 0,
+        }
     }
 
     fn load_model(&mut self, onnx: &[u8]) -> Result<Resource<Model>, String> {
         let refused = |error: anyhow::Error| format!("its model is refused: {error:#}");
         let vetted = Vetted::new(onnx).map_err(refused)?;
         let bytes = vetted.cost().memory;
+        if self.loaded == MAX_MODELS {
+            return Err(format!("it holds {MAX_MODELS} models already"));
+        }
         if !self.memory.fits(bytes) {
             return Err(format!("its models exceed {}", self.memory));
         }
         let handle = self.models.push(vetted.load().map_err(refused)?).map_err(|e| e.to_string())?;
         self.memory.models += bytes;
+        self.loaded += 1;
         Ok(handle)
     }
 }
@@ -102,11 +118,19 @@ impl inference::HostModel for Guest {
     }
 
     fn run(&mut self, model: Resource<Model>, input: Vec<f32>) -> Result<Vec<f32>, String> {
-        self.models.get_mut(&model).map_err(|e| e.to_string())?.run(&input).map_err(|e| format!("{e:#}"))
+        self.models.get_mut(&model).map_err(|e| e.to_string())?.run(input).map_err(|e| format!("{e:#}"))
+    }
+
+    fn chain(&mut self, models: Vec<Resource<Model>>, input: Vec<f32>) -> Result<Vec<f32>, String> {
+        if models.len() > MAX_CHAIN {
+            return Err(format!("a chain holds at most {MAX_CHAIN} models"));
+        }
+        models.into_iter().try_fold(input, |row, model| self.run(model, row))
     }
 
     fn drop(&mut self, model: Resource<Model>) -> wasmtime::Result<()> {
         self.memory.models -= self.models.delete(model)?.cost().memory;
+        self.loaded -= 1;
         Ok(())
     }
 }

@@ -23,6 +23,7 @@ pub struct Layout {
 
 pub fn detect(lines: &mut Lines, given: &[String], wanted: &[Column]) -> Result<Layout> {
     let mut best: Option<((usize, usize), Layout)> = None;
+    let (mut header_line, mut last_line) = (0, 0);
     for _ in 0..=MAX_PREAMBLE {
         if !lines.advance()? {
             break;
@@ -53,9 +54,6 @@ pub fn detect(lines: &mut Lines, given: &[String], wanted: &[Column]) -> Result<
         }
 
         let is_row = splits.iter().any(is_mostly_numbers);
-        if is_row && let Some((_, header)) = best.take() {
-            return Ok(Layout { at_row: true, ..header });
-        }
         let rank = |layout: &Layout| {
             let found = wanted.iter().filter(|column| position(&layout.header, &column.name).is_ok()).count();
             (
@@ -73,12 +71,25 @@ pub fn detect(lines: &mut Lines, given: &[String], wanted: &[Column]) -> Result<
         if !wanted.is_empty() && found.0 == wanted.len() && layout.delimiter != Some(b' ') {
             return Ok(layout);
         }
+        let continues = |((found, _), header): &mut (_, Layout)| {
+            is_row
+                || (*found == wanted.len()
+                    && *found > 0
+                    && header.header.len() == line.split_whitespace().count())
+        };
+        if let Some((_, header)) = best.take_if(continues) {
+            return Ok(Layout { at_row: true, ..header });
+        }
         ensure!(!is_row, "its first line holds numbers, not column names; name its columns with --columns");
         if best.as_ref().is_none_or(|(known, _)| found >= *known) {
-            best = Some((found, layout));
+            (best, header_line) = (Some((found, layout)), lines.number());
         }
+        last_line = lines.number();
     }
     match best {
+        Some(((found, _), _)) if found == wanted.len() && header_line < last_line => {
+            bail!("line {header_line} looks like its header, but the lines below do not look like its rows")
+        }
         Some((_, layout)) => Ok(layout),
         None if !given.is_empty() => {
             Ok(Layout { delimiter: Some(b','), header: given.into(), at_row: false })

@@ -1,0 +1,119 @@
+//! Hot swaps, traffic, and an edge under load. Name parts to run only those: swaps, traffic, peak, steady.
+
+use std::{
+    io::Write,
+    thread,
+    time::{Duration, Instant},
+};
+
+use alpine_edge::statistics::quantiles;
+use alpine_tests::{
+    fleet::{Broker, Fleet},
+    inputs, until,
+    wire::Tap,
+};
+
+fn main() {
+    let asked: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    for (name, part) in [("swaps", swaps as fn()), ("traffic", traffic), ("peak", peak), ("steady", steady)] {
+        if asked.is_empty() || asked.iter().any(|asked| asked == name) {
+            part();
+        }
+    }
+}
+
+/// 1,000 different policies under 200 readings a second, timed from the upload until the edge has
+/// the terminal's word that the policy runs.
+fn swaps() {
+    for broker in [Broker::Embedded, Broker::Mosquitto] {
+        let fleet = Fleet::start(broker).unwrap();
+        let mut host = fleet.reporting("a");
+        let mut input = host.take_input();
+        thread::spawn(move || {
+            (0..200_000)
+                .take_while(|_| input.write_all(b"50\n").is_ok())
+                .for_each(|_| thread::sleep(Duration::from_millis(5)))
+        });
+        let (mut times, mut memory) = (Vec::new(), Vec::new());
+        for swap in 1..=1000_u16 {
+            let policy =
+                inputs::padded(alpine_host::set::builtin::POLICIES[usize::from(swap) % 7].bytes, swap.into());
+            let started = Instant::now();
+            fleet.until_status("a", "release", &fleet.push(&[&policy]));
+            times.push(started.elapsed().as_secs_f64() * 1e3);
+            memory.extend([100, 500, 1000].contains(&swap).then(|| host.resident_kb() as f64 / 1e3));
+        }
+        let pauses = host
+            .log()
+            .lines()
+            .filter_map(|line| line.strip_suffix(" µs")?.rsplit(' ').next()?.parse().ok())
+            .collect();
+        let [times, pauses] = [times, pauses].map(|values| quantiles(values, [0.5, 0.99, 1.0]));
+        println!(
+            "{broker:?}: median, p99, max: publish to active {times:.0?} ms, pause {pauses:.0?} µs; {memory:.1?} MB after 100, 500, 1000 swaps"
+        );
+    }
+}
+
+/// Everything that a terminal sends in one heartbeat's time, from its very first byte.
+fn traffic() {
+    let fleet = Fleet::start(Broker::Mosquitto).unwrap();
+    let tap = Tap::new(fleet.port);
+    fleet.join("kitchen-sensor-1", &format!("--broker {}", tap.url));
+    fleet.scratch.write("temp1_input", "21000\n");
+    fleet.cli("task launch --field x:0:50 --period 2s");
+    let (started, _host) = (
+        Instant::now(),
+        fleet.scratch.start("alpine-host --state kitchen-sensor-1 --input temp1_input --field x:0:50"),
+    );
+    thread::sleep(Duration::from_secs(310));
+    println!(
+        "{} reports, {:.1} B/s",
+        fleet.terminal("kitchen-sensor-1")["reports"],
+        tap.sent().len() as f64 / started.elapsed().as_secs_f64()
+    );
+}
+
+fn peak() {
+    let fleet = Fleet::start(Broker::Mosquitto).unwrap();
+    (0..3).for_each(|_| print!("{}", fleet.cli("load --terminals 1000 --peak 400").stdout));
+}
+
+/// 10,000 terminals for five minutes, with a release after the first.
+fn steady() {
+    let fleet = Fleet::start(Broker::Mosquitto).unwrap();
+    let mut load = fleet.scratch.start("alpine-edge load --data edge --terminals 10000 --seconds 300");
+    load.until_says("begin to report", 1);
+    let started = Instant::now();
+    for minute in 1..=5 {
+        thread::sleep(Duration::from_secs(60 * minute - 2).saturating_sub(started.elapsed()));
+        let ticks = std::fs::read_to_string(format!("/proc/{}/stat", fleet.edge.id()))
+            .unwrap()
+            .split(' ')
+            .skip(13)
+            .take(2)
+            .flat_map(str::parse::<f64>)
+            .sum::<f64>();
+        println!(
+            "minute {minute}: the edge has {:.0} MB resident, and has used {:.0} s of processor time",
+            fleet.edge.resident_kb() as f64 / 1e3,
+            ticks / 100.0
+        );
+        if minute == 1 {
+            let (pushed, release) = (
+                Instant::now(),
+                fleet.cli("release push builtin:a10-b10 --group load").json()["id"].to_string(),
+            );
+            until("all run it", || {
+                thread::sleep(Duration::from_secs(1));
+                fleet.api.get::<serde_json::Value>("/groups/load").unwrap()["releases"][&release] == 10_000
+            });
+            println!("a release reached all terminals in {:.0} s", pushed.elapsed().as_secs_f64());
+        }
+    }
+    print!("{}", load.finish().stdout);
+    println!(
+        "database: {:.0} MB",
+        fleet.scratch.path("edge/edge.sqlite").metadata().unwrap().len() as f64 / 1e6
+    );
+}

@@ -1,0 +1,213 @@
+//! The full round (four scorers with LightAE, fusion, actor, ledger, draw, encoding), beside the
+//! same round in native Rust with no sandbox, and in Python with ONNX Runtime.
+
+use std::{hint::black_box, time::Instant};
+
+use alpine_edge::statistics::quantiles;
+use alpine_host::{
+    Lock,
+    inference::Model,
+    privacy::{CheckedTable, Ledger, Reading, Sampler},
+    sandbox::{Fusion, Mechanism, Sandbox},
+    set::builtin,
+    settings::Settings,
+    signals::{Entropy, Signal, Signals},
+    station::Station,
+    terminal::Plan,
+};
+use alpine_protocol::{Domain, Epsilon, Field, Report, Split, component::Parts};
+use alpine_tests::{inputs, process::Scratch};
+use detector::{Detector, Runtime};
+
+const ROUNDS: usize = 20_000;
+const TRIALS: usize = 7;
+
+/// One way to make a report. Returns its wire form.
+trait Round {
+    fn round(&mut self, sample: Option<&[f64; 3]>, reading: Reading) -> Vec<u8>;
+}
+
+struct Sandboxed(Station, [Signal; 3]);
+
+impl Round for Sandboxed {
+    fn round(&mut self, sample: Option<&[f64; 3]>, reading: Reading) -> Vec<u8> {
+        let mut terminal = self.0.terminal.locked();
+        self.1
+            .iter()
+            .zip(sample.into_iter().flatten())
+            .for_each(|(&signal, &value)| terminal.signals.set(signal, Some(value)));
+        terminal.round(&[Some(reading)]).unwrap().unwrap().report.encode()
+    }
+}
+
+/// The components' own logic, compiled natively and called directly.
+struct Native {
+    detector: Detector<Blocks>,
+    actor: Model,
+    weights: [f64; 4],
+    /// Channel, context, resource and sensitivity.
+    risks: [f64; 4],
+    stale: bool,
+    decided: (f64, Epsilon),
+    entropy: Entropy,
+    tables: Vec<CheckedTable>,
+    field: Field,
+    ledger: Ledger,
+    sampler: Sampler,
+}
+
+struct Blocks(Parts<'static>);
+
+impl Runtime for Blocks {
+    type Block = Model;
+
+    fn load(&self, asset: &str) -> Result<Model, String> {
+        Model::load(self.0.assets[asset]).map_err(|e| e.to_string())
+    }
+
+    fn run(&self, blocks: &mut [Model], input: Vec<f32>) -> Result<Vec<f32>, String> {
+        blocks.iter_mut().try_fold(input, |row, block| block.run(row)).map_err(|e| e.to_string())
+    }
+
+    fn info(&self, _: &str) {}
+
+    fn warn(&self, _: &str) {}
+}
+
+impl Round for Native {
+    fn round(&mut self, sample: Option<&[f64; 3]>, reading: Reading) -> Vec<u8> {
+        if let Some(sample) = sample {
+            (self.risks[0], self.stale) =
+                (self.detector.assess(&sample.map(Some), [None; 2]).unwrap().0, true);
+        }
+        if std::mem::take(&mut self.stale) {
+            let graded = |risk: f64| {
+                if risk < 0.4 { risk * 0.55 / 0.4 } else { (0.55 + (risk - 0.4) * 0.45 / 0.4).min(1.0) }
+            };
+            let risk = self.weights.iter().zip(self.risks).map(|(weight, risk)| weight * graded(risk)).sum();
+            if risk != self.decided.0 {
+                self.decided = (
+                    risk,
+                    Epsilon::floor(f64::from(self.actor.run(vec![risk as f32]).unwrap()[0]).min(5.0))
+                        .unwrap(),
+                );
+            }
+        }
+        let epsilon = self.decided.1;
+        let (mut charge, table) =
+            (self.ledger.charge(epsilon).unwrap().unwrap(), &self.tables[usize::from(epsilon.step()) - 1]);
+        let output = self.sampler.draw(&mut charge, table, &self.field, reading).unwrap();
+        if let Some(entropy) = self.entropy.add(table.values()[usize::from(output)]) {
+            (self.risks[1], self.stale) = (entropy, true);
+        }
+        Report {
+            seq: charge.seq(),
+            time: alpine_host::unix_time() as u32,
+            task: 0,
+            release: 0,
+            epsilon,
+            mask: 1,
+            outputs: vec![output],
+        }
+        .encode()
+    }
+}
+
+/// Nanoseconds per round with a fresh sample and without, and the mean ε.
+fn time(subject: &mut dyn Round, trace: &[[f64; 3]], field: &Field) -> [f64; 3] {
+    let mut pass = |fresh: bool| {
+        let (started, mut reports) = (Instant::now(), Vec::new());
+        for index in 0..ROUNDS {
+            let report = black_box(subject.round(
+                fresh.then(|| &trace[index % trace.len()]),
+                Reading::new((index % 50) as f64, field).unwrap(),
+            ));
+            reports.extend((index < trace.len()).then_some(report));
+        }
+        let nanoseconds = started.elapsed().as_nanos() as f64 / ROUNDS as f64;
+        (
+            nanoseconds,
+            reports.iter().map(|report| Report::decode(report).unwrap().epsilon.get()).sum::<f64>()
+                / reports.len() as f64,
+        )
+    };
+    let ((fresh, epsilon), (unchanged, _)) = (pass(true), pass(false));
+    [fresh, unchanged, epsilon]
+}
+
+fn main() {
+    let (scratch, field) = (Scratch::default(), "x:0:50".parse::<Field>().unwrap());
+    let rows = inputs::channel(-52.0, 900, 1) + &inputs::channel(-85.0, 100, 2);
+    let trace: Vec<[f64; 3]> =
+        rows.lines().map(|row| serde_json::from_str(&format!("[{row}]")).unwrap()).collect();
+
+    let settings = Settings {
+        fields: vec![field.clone()],
+        components: vec!["builtin:wifi-detector".into()],
+        state: Some(scratch.path("sandboxed")),
+        ..Settings::default()
+    };
+    let mut signals = Signals::default();
+    let [channel @ .., _, _] = ["channel.rssi", "channel.quality", "channel.rtt", "cpu", "memory"]
+        .map(|name| signals.register(name));
+    let mut sandboxed = Sandboxed(Station::open(&settings, signals).unwrap(), channel);
+    sandboxed.0.adopt(Plan::everything(&settings.fields, Split::Even));
+
+    let sandbox = Sandbox::new(Default::default(), None).unwrap();
+    let dimensions = ["channel", "context", "resource", "sensitivity"].map(String::from).into();
+    let mut fusion =
+        Fusion::start(&builtin::FUSION.load(&sandbox).unwrap(), &Default::default(), dimensions).unwrap();
+    let weights =
+        [0, 1, 2, 3].map(|only| fusion.fuse(&[0, 1, 2, 3].map(|i| f64::from(i == only))).unwrap().get());
+    let mut mechanism =
+        Mechanism::start(&builtin::MECHANISMS[0].load(&sandbox).unwrap(), &Default::default()).unwrap();
+    let [blocks, policy] =
+        [builtin::DETECTOR, builtin::POLICIES[0]].map(|component| Parts::parse(component.bytes).unwrap());
+    blocks.assets.iter().chain(&policy.assets).for_each(|(name, bytes)| scratch.write(name, bytes));
+    scratch.write("weights.json", serde_json::to_vec(&weights).unwrap());
+    scratch.write("trace.json", serde_json::to_vec(&trace).unwrap());
+    let family = serde_json::from_slice(blocks.assets["family.json"]).unwrap();
+    let mut native = Native {
+        detector: Detector::new(Blocks(blocks), family, Default::default(), 3).unwrap(),
+        actor: Model::load(policy.assets["actor.onnx"]).unwrap(),
+        weights,
+        risks: [0.0, 1.0, 0.0, 0.5],
+        stale: true,
+        decided: (-1.0, Epsilon::MIN),
+        entropy: Entropy::default(),
+        tables: Epsilon::MAX
+            .ladder()
+            .map(|epsilon| mechanism.tabulate(epsilon.into(), Domain::NUMERIC).unwrap())
+            .collect(),
+        field: field.clone(),
+        ledger: Ledger::open(&scratch.path("native"), settings.budget().unwrap()).unwrap(),
+        sampler: Sampler::new().unwrap(),
+    };
+
+    // The three take turns, so that a slow spell of the machine falls on all of them.
+    let python = || {
+        serde_json::from_str::<[f64; 3]>(
+            &scratch.run(&format!("python3 repo/tests/benches/round.py . {ROUNDS}")).stdout,
+        )
+        .unwrap()
+    };
+    let trials = [(); TRIALS]
+        .map(|()| [time(&mut sandboxed, &trace, &field), time(&mut native, &trace, &field), python()]);
+    let [host, native, python] = [0, 1, 2].map(|who| {
+        [0, 1, 2].map(|what| quantiles(trials.iter().map(|trial| trial[who][what]).collect(), [0.5])[0])
+    });
+    assert!(
+        (host[2] - native[2]).abs() < 0.02 && (host[2] - python[2]).abs() < 0.02,
+        "the rounds must agree on ε: {host:?} {native:?} {python:?}"
+    );
+
+    println!("median of {TRIALS} trials, ns per round    host   native   Python   Python/host   host/native");
+    for (what, name) in ["fresh channel sample", "only the reading changes"].into_iter().enumerate() {
+        let [host, native, python] = [host, native, python].map(|times| times[what]);
+        println!(
+            "{name:32} {host:7.0} {native:8.0} {python:8.0} {:13.1} {:13.2}",
+            python / host,
+            host / native
+        );
+    }
+}

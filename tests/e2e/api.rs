@@ -1,0 +1,178 @@
+//! The edge as a service: its token, its limits, its stop and its backups.
+
+use alpine_tests::{
+    assert_says,
+    browser::agent,
+    fleet::{Broker, Fleet},
+    until,
+};
+use serde_json::{Value, json};
+
+fn request(fleet: &Fleet, method: &str, path: &str, token: Option<&str>, body: &[u8]) -> (u16, String) {
+    let mut request = ureq::http::Request::builder().method(method).uri(format!("{}{path}", fleet.api.url));
+    if let Some(token) = token {
+        request = request.header("Authorization", format!("Bearer {token}"));
+    }
+    let mut response = agent().run(request.body(body).unwrap()).unwrap();
+    (response.status().as_u16(), response.body_mut().read_to_string().unwrap())
+}
+
+#[test]
+fn without_the_token_no_route_reads_or_changes_anything() {
+    let fleet = Fleet::start(Broker::Embedded).unwrap();
+    let described: Value = fleet.api.get("/openapi.json").unwrap();
+    let mut routes = 0;
+    for (path, methods) in described["paths"].as_object().unwrap() {
+        let path = path.replace("{id}", "1").replace("{name}", "a").replace("{key}", &"0".repeat(64));
+        for method in methods.as_object().unwrap().keys().map(|method| method.to_uppercase()) {
+            for token in
+                [None, Some(""), Some(&fleet.api.token[1..]), Some(&fleet.api.token.to_uppercase()[..])]
+            {
+                assert_eq!(request(&fleet, &method, &path, token, b"").0, 401, "{method} {path}");
+            }
+            routes += 1;
+        }
+    }
+    assert!(routes >= 30 && fleet.all("/events").is_empty());
+    assert!(
+        ["/", "/healthz", "/metrics"].iter().all(|path| request(&fleet, "GET", path, None, b"").0 == 200)
+    );
+
+    let text = described.to_string();
+    for name in text.split("#/components/schemas/").skip(1).map(|rest| rest.split('"').next().unwrap()) {
+        assert!(described["components"]["schemas"][name].is_object(), "the description lacks {name}");
+    }
+}
+
+#[test]
+fn a_bad_request_gets_its_cause() {
+    let fleet = Fleet::start(Broker::Embedded).unwrap();
+    let nested = "[".repeat(10_000);
+    for (method, path, body, status, cause) in [
+        ("POST", "/tasks", r#"{"feilds": []}"#, 400, "did you mean `fields`?"),
+        ("POST", "/tasks", r#"{"fields": []}"#, 400, "no field is given"),
+        ("POST", "/tasks", r#"{"fields": ["x:5:0"]}"#, 400, "must rise"),
+        (
+            "POST",
+            "/tasks",
+            r#"{"fields": ["x:0:1"], "split": {"weighted": [0]}}"#,
+            400,
+            "a weight from 1 to 100",
+        ),
+        ("POST", "/terminals", r#"{"names": ["a/+/#"]}"#, 400, "is not a name"),
+        ("POST", "/releases", &format!(r#"{{"settings": {{"a": {{"b": {nested}"#), 400, "recursion limit"),
+        ("POST", "/components?sign=true", "text", 400, "not a WebAssembly component"),
+        ("POST", "/groups/default/revert", "", 400, "no release to revert"),
+        ("GET", "/terminals?limit=99999", "", 400, "the limit must be"),
+        ("GET", "/tasks/x", "", 400, "Cannot parse"),
+        ("GET", "/terminals/nobody", "", 404, "there is no terminal `nobody`"),
+        ("POST", "/tasks", &" ".repeat((1 << 20) + 1), 413, "length limit"),
+    ] {
+        let (found, answer) =
+            request(&fleet, method, &format!("/api/v1{path}"), Some(&fleet.api.token), body.as_bytes());
+        assert_eq!(found, status, "{path}: {answer}");
+        assert_says!(serde_json::from_str::<Value>(&answer).unwrap()["error"].as_str().unwrap(), cause);
+    }
+    assert_says!(
+        fleet.scratch.fail("alpine-edge serve --listen 127.0.0.1:0 --data edge"),
+        "another edge is using"
+    );
+    assert_says!(
+        fleet.scratch.fail("alpine-edge serve --listen 127.0.0.1:0 --data other --broker http://127.0.0.1"),
+        "must be mqtt://"
+    );
+}
+
+#[test]
+fn lists_come_in_pages() {
+    let fleet = Fleet::start(Broker::Embedded).unwrap();
+    assert_eq!(fleet.cli("enrol t{10..34}").stdout.lines().count(), 25);
+    let first: Value = fleet.api.get("/terminals?limit=20").unwrap();
+    let second: Value =
+        fleet.api.get(&format!("/terminals?limit=20&after={}", first["next"].as_str().unwrap())).unwrap();
+    assert!(
+        first["items"][19]["name"] == "t29"
+            && second["items"][0]["name"] == "t30"
+            && second["next"].is_null()
+    );
+    fleet.cli("terminal retire t31");
+    assert_eq!(fleet.cli("terminal list --search t3").lines().len(), 4);
+    (0..11).for_each(|_| {
+        drop(fleet.api.call::<Value>("POST", "/tasks", &json!({"fields": ["x:0:1"]})).unwrap())
+    });
+    assert_eq!(fleet.api.get::<Value>("/tasks?limit=2&after=11").unwrap()["next"], "9");
+}
+
+#[test]
+fn a_backup_restores_a_working_edge() {
+    let mut fleet = Fleet::start_with(Broker::Embedded, "--log-json").unwrap();
+    let mut host = fleet.reporting("a");
+    fleet.report("a", &mut host, 5);
+    let folder = fleet.cli("backup").json()["folder"].take();
+    let replacement = fleet.scratch.start("true");
+    let log = std::mem::replace(&mut fleet.edge, replacement).stop().stderr;
+    assert!(
+        log.lines()
+            .all(|line| serde_json::from_str::<Value>(line).is_ok_and(|line| line["level"].is_string())),
+        "{log}"
+    );
+
+    fleet.scratch.run(&format!("mv {folder} restored; rm -r edge; mv restored edge"));
+    fleet.restart_edge();
+    assert_eq!(fleet.report("a", &mut host, 1)["id"], 6);
+    assert!(host.finish().success, "its receipts must still verify");
+}
+
+#[test]
+fn old_reports_expire_but_still_count() {
+    let fleet = Fleet::start_with(Broker::Embedded, "--retention 1s").unwrap();
+    let mut host = fleet.reporting("a");
+    host.feed(&"50\n".repeat(50));
+    fleet.until_stored("a", 50);
+    until("they have expired", || fleet.all("/reports").len() <= 1);
+    assert_eq!(fleet.cli("task estimate 1").json()[0]["reports"], 50);
+}
+
+#[test]
+fn the_root_key_need_never_be_on_the_edge() {
+    let scratch = alpine_tests::process::Scratch::default();
+    scratch.run("alpine-kit keygen offline");
+    let port = alpine_tests::free_port();
+    let fleet = Fleet::around(
+        scratch,
+        None,
+        port,
+        format!("--broker-listen 127.0.0.1:{port} --root-key offline.pub"),
+    );
+    assert_says!(fleet.refused("enrol a"), "has delegated nothing yet");
+    let key = fleet.cli("trust new-key").stdout;
+    fleet.scratch.run(&format!(
+        "alpine-kit delegate --root-key offline.key --number 1 --release-key {} --out first.json",
+        key.trim()
+    ));
+    fleet.cli("trust import first.json");
+    assert_eq!(fleet.report("a", &mut fleet.reporting("a"), 1)["task"], 1);
+    assert!(!fleet.scratch.path("edge/root.key").exists());
+}
+
+#[test]
+fn simulated_terminals_report_and_take_a_release() {
+    let Some(fleet) = Fleet::start(Broker::Mosquitto) else { return };
+    let mut load =
+        fleet.scratch.start("alpine-edge load --data edge --terminals 100 --seconds 6 --period 200ms");
+    load.until_says("begin to report", 1);
+    fleet.cli("release push builtin:a10-b10 --group load");
+    let summary = load.finish().json();
+    assert!(
+        summary["sent"].as_u64() > Some(1000)
+            && summary["lost"] == 0
+            && summary["doubled"] == 0
+            && summary["terminals_by_release"] == json!({"1": 100}),
+        "{summary}"
+    );
+    assert!(fleet.cli("load --terminals 20 --peak 50").json()["ratio"].as_f64() > Some(0.0));
+    assert_eq!(
+        fleet.cli("group show --group load").json()["reports"],
+        summary["stored"].as_u64().unwrap() + 1000
+    );
+}

@@ -1,0 +1,192 @@
+//! `alpine-kit`, short of the compilers.
+
+use alpine_host::{
+    inference::{Model, Vetted},
+    set::builtin,
+};
+use alpine_protocol::component::Parts;
+use alpine_tests::{
+    assert_says,
+    fleet::{Broker, Fleet},
+    inputs::*,
+    process::Scratch,
+    repo, tool,
+};
+use serde_json::json;
+
+#[test]
+fn exported_models_pack_and_agree_with_onnx_runtime() {
+    let scratch = Scratch::default();
+    let expected: std::collections::BTreeMap<String, Vec<Vec<f64>>> =
+        serde_json::from_slice(&std::fs::read(repo("tests/fixtures/onnx/expected.json")).unwrap()).unwrap();
+    assert_eq!(expected.len(), 6);
+    for (file, cases) in expected {
+        let is_actor = cases[0].len() == 2;
+        let (kind, asset) = if is_actor {
+            ("policy --scale 2 --offset 3", "actor.onnx")
+        } else {
+            ("scorer --dimension d --signals a,b", "scorer.onnx")
+        };
+        scratch.run(&format!(
+            "alpine-kit pack {kind} repo/tests/fixtures/onnx/{file} --out m.wasm; alpine-kit check m.wasm"
+        ));
+        assert!(Model::load(Parts::parse(&scratch.read("m.wasm")).unwrap().assets[asset]).is_ok());
+        for case in cases {
+            let (input, key, answer) = match case[..] {
+                [risk, output] => (format!("--risk {risk}"), "epsilon", 2.0 * output + 3.0),
+                _ => (
+                    format!("--signal a={} --signal b={}", case[0], case[1]),
+                    "risk",
+                    case[2].clamp(0.0, 1.0),
+                ),
+            };
+            let found = scratch.run(&format!("alpine-kit run m.wasm {input}")).json()[key].as_f64().unwrap();
+            assert!((found - answer).abs() <= 1e-5, "{file}: {found}, not {answer}");
+        }
+    }
+    scratch.write("negative.onnx", alpine_edge::learn::Graph::new("negative", 1).unary("Neg").finish());
+    assert_says!(scratch.fail("alpine-kit pack policy negative.onnx --out m.wasm"), "--scale and --offset");
+}
+
+#[test]
+fn every_built_in_component_conforms() {
+    let scratch = Scratch::default();
+    for component in builtin::SCORERS
+        .iter()
+        .chain([&builtin::DETECTOR, &builtin::FUSION, &builtin::POLICIES[0]])
+        .chain(&builtin::MECHANISMS)
+    {
+        assert_says!(
+            scratch.run(&format!("alpine-kit check builtin:{}", component.name)).stdout,
+            "ok  determinism",
+            "ok  memory"
+        );
+    }
+    let table = scratch.run("alpine-kit check builtin:duchi").stdout;
+    let steps: Vec<Vec<f64>> = table
+        .lines()
+        .skip(7)
+        .map(|row| row.split_whitespace().map(|cell| cell.parse().unwrap()).collect())
+        .collect();
+    assert!(steps.len() == 200 && steps.iter().all(|step| step[1] <= step[0] && step[1] > step[0] - 0.02));
+    assert_says!(scratch.run("alpine-kit bench builtin:policy").stdout, "call     median");
+}
+
+#[test]
+fn check_finds_what_a_terminal_would() {
+    let scratch = Scratch::default();
+    for (slot, behaviour, cause) in [
+        ("mechanism", "overspend", "leaks ε"),
+        ("scorer", "late:500:2", "2 is not a risk"),
+        ("policy", "loop", "overran"),
+        ("fusion", "eat", "memory cap"),
+    ] {
+        scratch.write("c.wasm", rogue(slot, behaviour));
+        assert_says!(scratch.fail("alpine-kit check c.wasm"), "the check failed", cause);
+    }
+}
+
+#[test]
+fn a_file_that_cannot_load_gets_its_cause_and_its_mend() {
+    let policy = builtin::POLICIES[0].bytes;
+    let renamed = |from: &str, to: &str| {
+        let mut bytes = policy.to_vec();
+        (0..policy.len())
+            .filter(|&at| policy[at..].starts_with(from.as_bytes()))
+            .for_each(|at| bytes[at..at + to.len()].copy_from_slice(to.as_bytes()));
+        bytes
+    };
+    let scratch = Scratch::default();
+    for (bytes, cause, mend) in [
+        (wat::parse_str("(module)").unwrap(), "a core WebAssembly module", "wrap it with"),
+        (policy[..policy.len() / 3].into(), "truncated", "copy or build it again"),
+        (b"#!/bin/sh".into(), "not a WebAssembly component", "alpine-kit build"),
+        (wat::parse_str("(component)").unwrap(), "exports none of", "alpine-kit new"),
+        (renamed("@1.0.0", "@2.0.0"), "WIT version 2.0.0", "upgrade the host"),
+        (
+            renamed("alpine:plugin/assets", "acmeco:camera/frames"),
+            "imports `acmeco:camera/frames@1.0.0`",
+            "remove the code",
+        ),
+        (renamed("propose", "suggest"), "does not match the WIT", "rebuild it"),
+    ] {
+        scratch.write("c.wasm", bytes);
+        assert_says!(
+            scratch.fail("alpine-kit run c.wasm --risk 0"),
+            "component c.wasm is refused",
+            cause,
+            mend
+        );
+    }
+}
+
+#[test]
+fn a_signed_component_stays_a_component_and_names_its_signer() {
+    let scratch = Scratch::default();
+    let key = scratch.run("alpine-kit keygen author").stdout;
+    scratch.run("alpine-kit keygen other; alpine-kit sign repo/policies/policy.wasm --key author.key --out p.wasm; alpine-kit verify p.wasm --key other.pub --key author.pub");
+    let found = scratch.run("alpine-kit inspect p.wasm --json").json();
+    assert!(
+        found["signer"] == key.trim()
+            && found["slot"] == "policy"
+            && found["wit"] == "1.0.0"
+            && found["assets"][0]["model"]["inputs"] == 1,
+        "{found}"
+    );
+    assert_says!(
+        scratch.run("alpine-kit inspect p.wasm").stdout,
+        "import   alpine:plugin/inference@1.0.0",
+        "model    actor.onnx"
+    );
+    assert_says!(scratch.fail("alpine-kit verify p.wasm --key other.pub"), "not a trusted key");
+    assert_says!(scratch.fail("alpine-kit keygen author"), "never overwritten");
+    assert_eq!(scratch.run("stat -c %a author.key").stdout, "600\n");
+    if tool("openssl").is_some() {
+        assert_eq!(
+            scratch.run("openssl pkey -in author.key -pubout").stdout.trim().as_bytes(),
+            scratch.read("author.pub").trim_ascii()
+        );
+    }
+}
+
+#[test]
+fn the_edge_accepts_components_from_trusted_authors_only() {
+    let fleet = Fleet::start(Broker::Embedded).unwrap();
+    fleet.scratch.write("p.wasm", flat_policy(1.0));
+    fleet.scratch.run("alpine-kit keygen author; alpine-kit sign p.wasm --key author.key");
+    assert_says!(fleet.refused("release push p.wasm --sign"), "not a trusted key");
+    fleet.cli("author add 'An author' author.pub");
+    assert_eq!(
+        fleet.cli("release push p.wasm").json()["components"][0]["signer"],
+        fleet.cli("author list").json()["key"]
+    );
+    fleet.cli("author remove author.pub");
+    assert_says!(fleet.refused("release push builtin:duchi"), "there is no accepted component");
+    assert_eq!(fleet.cli("release push builtin:duchi --fresh").json()["id"], json!(2));
+}
+
+#[test]
+fn the_direct_path_for_small_models_agrees_with_tract() {
+    let parts = builtin::POLICIES
+        .iter()
+        .chain([&builtin::DETECTOR])
+        .map(|component| Parts::parse(component.bytes).unwrap());
+    let models: Vec<&[u8]> = parts
+        .flat_map(|parts| parts.assets)
+        .filter(|(name, _)| name.ends_with(".onnx"))
+        .map(|(_, onnx)| onnx)
+        .collect();
+    assert_eq!(models.len(), 7 + 16);
+    for onnx in models {
+        let (mut direct, mut tract) =
+            (Model::load(onnx).unwrap(), Vetted::new(onnx).unwrap().load_in_tract().unwrap());
+        for step in 0..20 {
+            let input: Vec<f32> = (0..direct.cost().inputs).map(|i| ((step * 7 + i) as f32).sin()).collect();
+            let (a, b) = (direct.run(input.clone()).unwrap(), tract.run(input).unwrap());
+            assert!(
+                a.len() == b.len() && a.iter().zip(&b).all(|(a, b)| (a - b).abs() <= 1e-5),
+                "{a:?} and {b:?}"
+            );
+        }
+    }
+}

@@ -1,0 +1,24 @@
+//! End-to-end tests: the built programs, used as people use them.
+
+mod api;
+mod compatibility;
+mod containment;
+mod dashboard;
+mod detector;
+mod estimates;
+mod faults;
+mod feedback;
+mod kit;
+mod languages;
+mod ledger;
+mod manual;
+mod parsers;
+mod recovery;
+mod refusals;
+mod releases;
+mod replicas;
+mod sources;
+mod terminal;
+mod traffic;
+mod training;
+mod verification;

@@ -1,0 +1,194 @@
+//! What must hold of each parser for any input. Each check returns whether the input was accepted.
+//! This file is also a module of the fuzzer, so it uses only the host and the protocol.
+
+use std::{io::Cursor, path::Path, sync::LazyLock};
+
+use alpine_host::{
+    inference::Vetted,
+    privacy::CheckedTable,
+    source::{Column, Format, Lines, Table},
+};
+use alpine_protocol::{
+    Artifact, Chunk, Document, Domain, Enrolment, Envelope, Epsilon, Field, Manifest, Name, Report,
+    SecretKey, Share, Split, Status, Task,
+    component::{self, Parts},
+};
+
+/// A parser's name and its check.
+pub type Target = (&'static str, fn(&[u8]) -> bool);
+
+/// Every parser.
+pub const TARGETS: [Target; 7] = [
+    ("report", report),
+    ("message", message),
+    ("envelope", envelope),
+    ("component", signed_component),
+    ("model", model),
+    ("table", table),
+    ("readings", readings),
+];
+
+static KEY: LazyLock<SecretKey> = LazyLock::new(SecretKey::generate);
+const EMPTY_COMPONENT: &[u8] = b"\0asm\x0d\0\x01\0";
+
+/// Inputs that the parser called `name` accepts.
+pub fn seeds(name: &str) -> Vec<Vec<u8>> {
+    let task = Task {
+        id: 1,
+        group: Name::default_group(),
+        expires: 0,
+        fields: vec!["a:0:1".parse().unwrap(), "b:x|y".parse().unwrap()],
+        period_ms: 0,
+        split: Split::Weighted(vec![1, 2]),
+    };
+    let enrolment = Enrolment {
+        terminal: Name::default_group(),
+        group: Name::default_group(),
+        broker: String::new(),
+        root: KEY.public(),
+        trust: 1,
+        first_seq: 0,
+    };
+    match name {
+        "report" => [1, 0b1010]
+            .map(|mask: u32| {
+                Report {
+                    seq: 300,
+                    time: 1,
+                    task: 1,
+                    release: 0,
+                    epsilon: Epsilon::MIN,
+                    mask,
+                    outputs: vec![3; mask.count_ones() as usize],
+                }
+                .encode()
+            })
+            .into(),
+        "message" => {
+            let chunk = Chunk { digest: Artifact::of(b"").digest, offset: 0, bytes: b"x" }.encode();
+            vec![
+                serde_json::to_vec(&manifest()).unwrap(),
+                serde_json::to_vec(&task).unwrap(),
+                Status::default().encode(),
+                chunk,
+                enrolment.to_string().into(),
+            ]
+        }
+        "envelope" => vec![Envelope::seal(&manifest(), &[&KEY]).encode()],
+        "component" => vec![
+            Parts::parse(&component::pack(EMPTY_COMPONENT, [("a", &b"asset"[..])]).unwrap())
+                .unwrap()
+                .sign(&KEY)
+                .unwrap(),
+        ],
+        "model" => [
+            Parts::parse(alpine_host::set::builtin::POLICIES[0].bytes).unwrap().assets["actor.onnx"],
+            &include_bytes!("../fixtures/onnx/pytorch-torchscript.onnx")[..],
+            include_bytes!("../fixtures/onnx/sb3-torchscript.onnx"),
+            include_bytes!("../fixtures/onnx/sklearn-regressor.onnx"),
+        ]
+        .map(Vec::from)
+        .into(),
+        "table" => {
+            vec![[&[20, 2][..], &[0.0, 1.0, 0.7, 0.3, 0.3, 0.7].map(f64::to_le_bytes).concat()].concat()]
+        }
+        _ => [
+            "a,b\n1,x\n\"2.5\",y\n",
+            "title\r\nA;B\r\n1.234,5;x\r\n",
+            "{\"a\": 1e3, \"b\": \"y\"}\n",
+            "a b\n−1 NA\n",
+        ]
+        .map(Vec::from)
+        .into(),
+    }
+}
+
+fn manifest() -> Manifest {
+    let settings = serde_json::from_str(r#"{"fusion": {"weights": {"a": 0.5}}}"#).unwrap();
+    Manifest {
+        counter: 1,
+        group: Name::default_group(),
+        canary: None,
+        expires: 0,
+        components: vec![Artifact::of(b"x")],
+        settings,
+    }
+}
+
+fn report(bytes: &[u8]) -> bool {
+    let Ok(report) = Report::decode(bytes) else { return false };
+    assert_eq!(Report::decode(&report.encode()).as_ref(), Ok(&report));
+    assert!(
+        Split::Even.shares(&report).map(|(_, share, _)| share.millionths()).sum::<u32>()
+            <= Share::from(report.epsilon).millionths()
+    );
+    true
+}
+
+/// What a validly signed message, or a terminal, may say.
+fn message(bytes: &[u8]) -> bool {
+    let manifest =
+        serde_json::from_slice::<Manifest>(bytes).ok().filter(|manifest| manifest.validate().is_ok());
+    assert!(
+        manifest
+            .iter()
+            .flat_map(|manifest| &manifest.components)
+            .all(|artifact| artifact.size <= component::MAX_BYTES as u64)
+    );
+    let task = serde_json::from_slice::<Task>(bytes).ok().filter(|task| task.validate().is_ok());
+    for field in task.iter().flat_map(|task| &task.fields) {
+        assert_eq!(field.to_string().parse::<Field>().as_ref(), Ok(field));
+        assert!((0.0..=1.0).contains(&field.to_unit(0.5)));
+    }
+    let chunk = Chunk::decode(bytes).inspect(|chunk| assert_eq!(chunk.encode(), bytes));
+    let joins = String::from_utf8_lossy(bytes).parse::<Enrolment>().is_ok();
+    manifest.is_some() || task.is_some() || Status::decode(bytes).is_ok() || chunk.is_ok() || joins
+}
+
+fn envelope(bytes: &[u8]) -> bool {
+    Envelope::decode(bytes)
+        .and_then(|envelope| envelope.open::<Manifest>(&KEY.public()))
+        .inspect(|opened| assert_eq!(opened, &manifest()))
+        .is_ok()
+}
+
+fn signed_component(bytes: &[u8]) -> bool {
+    let Ok(parts) = Parts::parse(bytes) else { return false };
+    assert_eq!(Parts::parse(&parts.assemble()).unwrap().assets, parts.assets);
+    parts
+        .verify(&[KEY.public()])
+        .inspect(|_| assert!(parts.code() == EMPTY_COMPONENT && parts.assets.values().eq([&b"asset"])))
+        .is_ok()
+}
+
+/// The vetter's idea of a model's size must be tract's, or its limits would mean nothing.
+fn model(bytes: &[u8]) -> bool {
+    let Ok(mut model) = Vetted::new(bytes).and_then(Vetted::load) else { return false };
+    let cost = model.cost();
+    model.run(vec![0.5; cost.inputs]).inspect(|output| assert_eq!(output.len(), cost.outputs)).is_ok()
+}
+
+fn table(bytes: &[u8]) -> bool {
+    let [step, outputs, numbers @ ..] = bytes else { return false };
+    let numbers: Vec<f64> = numbers.as_chunks().0.iter().copied().map(f64::from_le_bytes).collect();
+    let Some((epsilon, (values, probabilities))) =
+        Epsilon::from_step(*step).zip(numbers.split_at_checked((*outputs).into()))
+    else {
+        return false;
+    };
+    let domain = Domain { levels: probabilities.len() / values.len().max(1), categorical: false };
+    CheckedTable::check(epsilon.into(), domain, values.into(), probabilities)
+        .inspect(|table| assert!(table.privacy_loss() <= epsilon.get() + 1e-12))
+        .is_ok()
+}
+
+fn readings(bytes: &[u8]) -> bool {
+    let columns = vec![Column::number("a"), Column::of(&"b:x|y".parse().unwrap())];
+    let table = Lines::new(Box::new(Cursor::new(bytes.to_vec())))
+        .and_then(|lines| Table::new(Path::new("input"), lines, &Format::default(), columns));
+    let Ok(rows) = table.and_then(|table| table.read_all(10_000)) else { return false };
+    assert!(rows.iter().all(|row| row.len() == 2
+        && row[0].is_none_or(|a| !a.is_nan())
+        && row[1].is_none_or(|b| b == 0.0 || b == 1.0)));
+    !rows.is_empty()
+}
