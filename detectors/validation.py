@@ -1,9 +1,9 @@
 """Makes a validation set from a training trace, for choosing LightAE's constants without test data.
 
-Every fourth block of 200 rows is held out. A sixth of the held-out rows are altered into one of the
+The end of the trace is held out, since a detector meets only later data. A sixth of the held-out rows are altered into one of the
 four kinds of anomaly that the paper names. The labels are the generator's own.
 
-    python3 validation.py TRACE.csv FIT.csv VALIDATION.csv
+    python3 validation.py TRACE.csv SHARE FIT.csv VALIDATION.csv
 
 The trace's columns are a time, a signal strength, a link quality or rate, and a delay.
 """
@@ -30,8 +30,8 @@ def alter(row: list[float], rng: random.Random) -> list[float]:
     return [signal + abs(signal) * rng.uniform(0.1, 0.4), quality, delay * rng.uniform(1, 5)]
 
 
-def main(trace: str, fit_path: str, validation_path: str) -> None:
-    """Splits the trace and writes both parts."""
+def main(trace: str, share: str, fit_path: str, validation_path: str) -> None:
+    """Splits the trace after `share` of its rows, and writes both parts."""
     rng = random.Random(0)
     with open(trace) as source:
         rows = [[float(x) for x in row[1:4]] for row in list(csv.reader(source))[1:] if all(row[1:4])]
@@ -40,7 +40,7 @@ def main(trace: str, fit_path: str, validation_path: str) -> None:
         fit.writerow(HEADER)
         validation.writerow(HEADER)
         for index, row in enumerate(rows):
-            if index // 200 % 4 != 3:
+            if index < float(share) * len(rows):
                 fit.writerow([*row, 0])
             elif rng.random() < 1 / 6:
                 validation.writerow([*alter(row, rng), 1])

@@ -58,7 +58,7 @@ fn rust(dir: &Path) -> Result<Vec<u8>> {
     let target = std::path::absolute(
         env::var_os("CARGO_TARGET_DIR").map_or_else(|| dir.join("target"), PathBuf::from),
     )?;
-    toolchain::run(&mut Rust::find()?.build(dir, &target))?;
+    toolchain::run(&mut Rust::find()?.build(dir, "release", &target))?;
     let module = target.join(RUST_TARGET).join("release").join(format!("{}.wasm", name.replace('-', "_")));
     toolchain::componentise(
         &files::read_component(&module).context("the crate must have `crate-type = [\"cdylib\"]`")?,

@@ -6,7 +6,7 @@ use std::{
     process::{Command, Stdio},
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use wasi_preview1_component_adapter_provider::{
     WASI_SNAPSHOT_PREVIEW1_ADAPTER_NAME, WASI_SNAPSHOT_PREVIEW1_REACTOR_ADAPTER,
 };
@@ -14,62 +14,66 @@ use wasi_preview1_component_adapter_provider::{
 /// The target that Rust components are built for.
 pub const RUST_TARGET: &str = "wasm32-unknown-unknown";
 
-/// A Rust toolchain that can build for [`RUST_TARGET`].
-pub enum Rust {
-    /// The usual toolchain, with the target installed.
-    Installed,
-    /// Debian's compiler, which builds the standard library from source and links with this program.
-    Debian(PathBuf),
+/// A Rust toolchain that can build for one target.
+pub struct Rust {
+    target: &'static str,
+    /// Set when the target is not installed, and Debian's compiler builds the standard library for it.
+    from_source: bool,
+    linker: Option<PathBuf>,
 }
 
 impl Rust {
     const DEBIAN_RUSTC: &str = "/usr/bin/rustc";
 
-    /// Finds a toolchain, or says how to install one.
+    /// Finds a toolchain for [`RUST_TARGET`], or says how to install one.
     pub fn find() -> Result<Self> {
-        let printed =
-            |rustc: &str, what: &[&str]| output(Command::new(rustc).args(what)).ok().map(PathBuf::from);
-        if printed("rustc", &["--print", "target-libdir", "--target", RUST_TARGET])
-            .is_some_and(|dir| dir.exists())
-        {
-            return Ok(Self::Installed);
-        }
-        let has_source = printed(Self::DEBIAN_RUSTC, &["--print", "sysroot"])
-            .is_some_and(|root| root.join("lib/rustlib/src/rust/library").exists());
-        match find_versioned("wasm-ld").filter(|_| has_source) {
-            Some(linker) => Ok(Self::Debian(linker)),
-            None => bail!(
-                "no Rust toolchain can build for {RUST_TARGET}. Run `rustup target add {RUST_TARGET}`, or on Debian 12 \
-                 `apt-get install rustc-web cargo-web rust-web-src lld-22`"
-            ),
-        }
+        let rust = Self::for_target(RUST_TARGET, find_versioned("wasm-ld"), "lld-22")?;
+        // An installed target brings its own linker.
+        Ok(Self { linker: rust.linker.filter(|_| rust.from_source), ..rust })
     }
 
-    /// `cargo build --release` for WebAssembly in `dir`, with its output under `target_dir`.
-    pub fn build(&self, dir: &Path, target_dir: &Path) -> Command {
-        let mut cargo =
-            Command::new(if matches!(self, Self::Installed) { "cargo" } else { "/usr/bin/cargo" });
+    /// Finds a toolchain for any target. `linker` comes from the Debian package `linker_package`.
+    pub fn for_target(target: &'static str, linker: Option<PathBuf>, linker_package: &str) -> Result<Self> {
+        let printed =
+            |rustc: &str, what: &[&str]| output(Command::new(rustc).args(what)).ok().map(PathBuf::from);
+        let installed = printed("rustc", &["--print", "target-libdir", "--target", target])
+            .is_some_and(|dir| dir.exists());
+        let has_source = || {
+            printed(Self::DEBIAN_RUSTC, &["--print", "sysroot"])
+                .is_some_and(|root| root.join("lib/rustlib/src/rust/library").exists())
+        };
+        ensure!(
+            installed || (linker.is_some() && has_source()),
+            "no Rust toolchain can build for {target}. Run `rustup target add {target}`, or on Debian 12 \
+             `apt-get install rustc-web cargo-web rust-web-src {linker_package}`"
+        );
+        Ok(Self { target, from_source: !installed, linker })
+    }
+
+    /// `cargo build` in `dir` with this profile, and its output under `target_dir`.
+    pub fn build(&self, dir: &Path, profile: &str, target_dir: &Path) -> Command {
+        let mut cargo = Command::new(if self.from_source { "/usr/bin/cargo" } else { "cargo" });
         cargo
             .current_dir(dir)
-            .args(["build", "--release", "--target", RUST_TARGET, "--target-dir"])
+            .args(["build", "--profile", profile, "--target", self.target, "--target-dir"])
             .arg(target_dir);
-        if let Self::Debian(linker) = self {
+        if self.from_source {
+            let runtime = if self.target == RUST_TARGET { "panic_abort" } else { "panic_unwind" };
             cargo
-                .arg("-Zbuild-std=std,panic_abort")
+                .arg(format!("-Zbuild-std=std,{runtime}"))
                 .env("RUSTC", Self::DEBIAN_RUSTC)
                 .env("RUSTC_BOOTSTRAP", "1");
             // Under rustup's cargo, this points Debian's compiler at rustup's libraries.
-            cargo.env("CARGO_TARGET_WASM32_UNKNOWN_UNKNOWN_LINKER", linker).env_remove("LD_LIBRARY_PATH");
+            cargo.env_remove("LD_LIBRARY_PATH");
         }
+        let variable = format!("CARGO_TARGET_{}_LINKER", self.target.to_uppercase().replace('-', "_"));
+        cargo.envs(self.linker.iter().map(|linker| (&variable, linker)));
         cargo
     }
 
     /// The compiler's version.
     pub fn version(&self) -> Result<String> {
-        output(
-            Command::new(if matches!(self, Self::Installed) { "rustc" } else { Self::DEBIAN_RUSTC })
-                .arg("--version"),
-        )
+        output(Command::new(if self.from_source { Self::DEBIAN_RUSTC } else { "rustc" }).arg("--version"))
     }
 }
 

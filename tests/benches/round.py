@@ -25,7 +25,7 @@ import onnxruntime
 
 LEVELS = 64
 TAILS = [0.5, 0.1, 0.01, 0.001]
-GRADES = [(0.0, 0.0), (0.4, 0.55), (0.8, 1.0)]
+GRADES = [(0.0, 0.0), (0.5, 0.65), (1.0, 1.0)]
 
 
 def session(model: onnx.ModelProto) -> onnxruntime.InferenceSession:
@@ -69,7 +69,8 @@ class Terminal:
         """LightAE's risk."""
         scaled = []
         for index, (feature, x) in enumerate(zip(self.features, sample, strict=True)):
-            z = ((math.log(x + 0.1) if feature["log"] else x) - feature["mean"]) / feature["deviation"]
+            z = ((math.log1p(x) if feature["log"] else x) - feature["mean"]) / feature["deviation"]
+            z = max(z, feature["range"][0]) if feature["log"] else z
             self.sample[0, index] = min(max(z, feature["range"][0]), feature["range"][1])
             scaled.append(z)
         output = self.autoencoder.run(None, {"0/input": self.sample})[0][0].tolist()

@@ -82,7 +82,7 @@ impl Round for Native {
         }
         if std::mem::take(&mut self.stale) {
             let graded = |risk: f64| {
-                if risk < 0.4 { risk * 0.55 / 0.4 } else { (0.55 + (risk - 0.4) * 0.45 / 0.4).min(1.0) }
+                if risk < 0.5 { risk * 1.3 } else { 0.3 + risk * 0.7 }
             };
             let risk = self.weights.iter().zip(self.risks).map(|(weight, risk)| weight * graded(risk)).sum();
             if risk != self.decided.0 {

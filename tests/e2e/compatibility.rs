@@ -1,1 +1,66 @@
-//! x
+//! What version 0.1 wrote must work in every later one. The files in `fixtures/0.1` are never
+//! regenerated; its README says how they were made.
+
+use alpine_host::{
+    sandbox::{Mechanism, Sandbox},
+    set::builtin,
+};
+use alpine_protocol::{Domain, Epsilon};
+use alpine_tests::{fleet::Fleet, free_port, process::Scratch, repo};
+use serde_json::json;
+
+#[test]
+fn its_components_load_conform_and_verify() {
+    let scratch = Scratch::default();
+    let files: Vec<_> = std::fs::read_dir(repo("tests/fixtures/0.1/components"))
+        .unwrap()
+        .flatten()
+        .map(|entry| entry.path())
+        .collect();
+    assert!(files.len() >= 15);
+    for file in files.iter().map(|file| file.display()) {
+        scratch.run(&format!(
+            "alpine-kit check {file}; alpine-kit verify {file} --key repo/tests/fixtures/0.1/author.pub"
+        ));
+    }
+}
+
+/// An edge debiases with its own built-in mechanisms, whatever version the terminal has.
+#[test]
+fn the_built_in_mechanisms_still_give_its_tables() {
+    let sandbox = Sandbox::new(Default::default(), None).unwrap();
+    for mechanism in builtin::MECHANISMS {
+        let old =
+            std::fs::read(repo(&format!("tests/fixtures/0.1/components/{}.wasm", mechanism.name))).unwrap();
+        let mut running = [&old[..], mechanism.bytes].map(|bytes| {
+            Mechanism::start(&sandbox.load("mechanism", bytes).unwrap(), &Default::default()).unwrap()
+        });
+        for epsilon in Epsilon::MAX.ladder().step_by(13) {
+            let [old, new] =
+                running.each_mut().map(|mechanism| mechanism.table(epsilon.into(), Domain::NUMERIC).unwrap());
+            assert_eq!(old.values(), new.values());
+            assert!((0..64).all(|level| (0..old.values().len()).all(|output| {
+                (old.probability(level, output) - new.probability(level, output)).abs() < 1e-12
+            })));
+        }
+    }
+}
+
+#[test]
+fn its_ledger_spool_keys_and_database_open_whole() {
+    let (scratch, port) = (Scratch::default(), free_port());
+    scratch.run("cp -R repo/tests/fixtures/0.1/{edge,a} .");
+    assert_eq!(scratch.run("alpine-host status --json --state a").json()["ledger"]["spent"], 25.0);
+    scratch.run(&format!("alpine-host join $(cat repo/tests/fixtures/0.1/join-token) --state a --broker mqtt://127.0.0.1:{port}"));
+    let fleet = Fleet::around(scratch, None, port, format!("--broker-listen 127.0.0.1:{port}"));
+    assert_eq!(fleet.cli("task estimate 1").json()[0]["reports"], 20);
+    assert_eq!(fleet.cli("group show").json()["watch"]["thresholds"]["utility"], 0.1);
+
+    let mut host = fleet.host("a", "");
+    fleet.until_stored("a", 25);
+    let next = fleet.report("a", &mut host, 1);
+    assert!(next["seq"] == 25 && next["release"] == 1 && next["epsilon"] == 1.0, "{next}");
+    fleet.cli("trust rotate --root-key edge/root.key");
+    fleet.until_status("a", "release", &fleet.cli("release revert").json()["id"]);
+    assert_eq!(fleet.terminal("a")["status"]["trust"], json!(2));
+}

@@ -19,7 +19,7 @@ fn build(scratch: &Scratch, project: &str, out: &str) {
     ));
 }
 
-fn rust() -> Option<()> {
+pub fn rust() -> Option<()> {
     let installed = Command::new("rustc")
         .args(["--print", "target-libdir", "--target", "wasm32-unknown-unknown"])
         .output();

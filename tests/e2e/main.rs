@@ -12,6 +12,7 @@ mod kit;
 mod languages;
 mod ledger;
 mod manual;
+mod packages;
 mod parsers;
 mod recovery;
 mod refusals;

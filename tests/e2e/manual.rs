@@ -1,1 +1,93 @@
-//! x
+//! Runs the manual. On each page, the blocks marked `sh` make one script; those marked `shell` need
+//! more than a test has. A block that quotes a file must match it.
+
+use std::fs;
+
+use alpine_tests::{
+    free_port,
+    process::{Scratch, programs},
+    repo,
+};
+
+/// The page's fenced blocks: what follows the opening fence, and the text.
+fn blocks(page: &str) -> Vec<(String, String)> {
+    let text = fs::read_to_string(repo(page)).unwrap();
+    text.split("```")
+        .skip(1)
+        .step_by(2)
+        .filter_map(|block| block.split_once('\n'))
+        .map(|(kind, body)| (kind.into(), body.into()))
+        .collect()
+}
+
+fn run(page: &str) {
+    let script: String =
+        blocks(page).into_iter().filter(|(kind, _)| kind == "sh").map(|(_, body)| body).collect();
+    assert!(!script.is_empty());
+    let script = script
+        .replace(":8080", &format!(":{}", free_port()))
+        .replace("alpine-edge serve", "alpine-edge serve --broker-listen 127.0.0.1:0");
+    let target = programs().join("test-guests");
+    let prelude = format!(
+        "trap 'kill $(jobs -p) 2> /dev/null || true; wait' EXIT; export CARGO_TARGET_DIR={}; cp -RL repo/examples repo/policies .",
+        target.display()
+    );
+    Scratch::default().run(&format!("{prelude}\n{script}"));
+}
+
+#[test]
+fn readme() {
+    run("README.md");
+}
+
+#[test]
+fn configuration() {
+    run("docs/configuration.md");
+}
+
+#[test]
+fn operations() {
+    run("docs/operations.md");
+}
+
+#[test]
+fn feedback() {
+    run("docs/feedback.md");
+}
+
+#[test]
+fn training() {
+    run("docs/training.md");
+}
+
+#[test]
+fn components() {
+    crate::languages::rust().into_iter().for_each(|()| run("docs/components.md"));
+}
+
+#[test]
+fn quotations_and_links_hold() {
+    let pages = fs::read_dir(repo("docs"))
+        .unwrap()
+        .flatten()
+        .map(|entry| format!("docs/{}", entry.file_name().display()));
+    let mut checked = 0;
+    for page in pages.filter(|page| page.ends_with(".md")).chain(["README.md".into()]) {
+        for (file, body) in
+            blocks(&page).iter().filter_map(|(kind, body)| Some((kind.split_once(' ')?.1, body)))
+        {
+            assert_eq!(&fs::read_to_string(repo(file)).unwrap(), body, "{page} quotes {file}");
+            checked += 1;
+        }
+        let text = fs::read_to_string(repo(&page)).unwrap();
+        for link in text
+            .split("](")
+            .skip(1)
+            .filter_map(|rest| rest.split([')', '#']).next())
+            .filter(|link| !link.is_empty() && !link.contains("://"))
+        {
+            assert!(repo(&page).with_file_name(link).exists(), "{page} links to {link}");
+        }
+    }
+    assert!(checked >= 3);
+}

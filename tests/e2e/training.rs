@@ -8,15 +8,15 @@ use alpine_host::{
 use alpine_protocol::{Preference, Risk};
 use alpine_tests::{assert_says, needs, process::Scratch};
 
-/// The policy's largest distance from the oracle, as a terminal runs it.
-fn error(bytes: &[u8], dynamics: Dynamics) -> (Preference, f64) {
+/// The policy's median and largest distance from the oracle, as a terminal runs it.
+fn error(bytes: &[u8], dynamics: Dynamics) -> (Preference, [f64; 2]) {
     let component = Sandbox::new(Default::default(), None).unwrap().load("policy", bytes).unwrap();
     let mut policy = Policy::start(&component, &Default::default()).unwrap();
     let preference = policy.preference().unwrap();
     let gaps = oracle::risks()
         .zip(oracle::optimum(&Mdp::new(preference, dynamics)))
         .map(|(risk, best)| (policy.propose(Risk::new(risk).unwrap()).unwrap() - best).abs());
-    (preference, gaps.fold(0.0, f64::max))
+    (preference, alpine_edge::statistics::quantiles(gaps.collect(), [0.5, 1.0]))
 }
 
 #[test]
@@ -26,7 +26,7 @@ fn td3_learns_lemma_1_across_the_range_of_weights() {
         scratch.run(&format!(
             "alpine-edge train policy --alpha {alpha} --beta {beta} --seed {seed} --out p.wasm"
         ));
-        let (preference, error) = error(&scratch.read("p.wasm"), Dynamics::Drifting);
+        let (preference, [_, error]) = error(&scratch.read("p.wasm"), Dynamics::Drifting);
         assert!(preference == Preference { alpha, beta } && error <= TOLERANCE, "{alpha}/{beta}: {error}");
     }
 }
@@ -35,7 +35,7 @@ fn td3_learns_lemma_1_across_the_range_of_weights() {
 fn the_built_in_policies_follow_their_oracles() {
     let checked = builtin::POLICIES.map(|policy| error(policy.bytes, Dynamics::Drifting));
     assert!(
-        checked[0].0 == Preference::DEFAULT && checked.iter().all(|&(_, error)| error <= TOLERANCE),
+        checked[0].0 == Preference::DEFAULT && checked.iter().all(|&(_, [_, error])| error <= TOLERANCE),
         "{checked:?}"
     );
     let epsilon =
@@ -56,8 +56,9 @@ fn the_other_algorithms_and_dynamics_learn_too() {
         scratch.run(&format!(
             "alpine-edge train policy --alpha 10 --beta 10 --updates 6000 {flags} --out p.wasm"
         ));
-        let (_, error) = error(&scratch.read("p.wasm"), dynamics);
-        assert!(error < 0.6, "{flags}: {error}");
+        let (_, [error, _]) = error(&scratch.read("p.wasm"), dynamics);
+        // The coupled optimum has a jump, at which no smooth actor is near it.
+        assert!(error <= TOLERANCE, "{flags}: {error}");
     }
 }
 

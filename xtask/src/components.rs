@@ -67,7 +67,7 @@ fn build(root: &Path, target: &Path, rust: &Rust) -> Result<BTreeMap<PathBuf, Ve
         registries.map(|registry| format!("--remap-path-prefix={}=crates", registry.path().display()));
     let flags: Vec<String> =
         flags.chain([format!("--remap-path-prefix={}=alpine", root.display())]).collect();
-    let mut cargo = rust.build(&root.join("components"), target);
+    let mut cargo = rust.build(&root.join("components"), "release", target);
     toolchain::run(
         cargo.args(["--locked", "--lib", "--examples"]).env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f")),
     )?;
@@ -86,10 +86,7 @@ fn build(root: &Path, target: &Path, rust: &Rust) -> Result<BTreeMap<PathBuf, Ve
         let shell = outputs[&root.join(format!("components/built/{shell}.wasm"))].clone();
         for path in wasm_files(&root.join(folder))? {
             let old = fs::read(&path)?;
-            outputs.insert(
-                path,
-                component::pack(&shell, Parts::parse(&old).map(|p| p.assets).unwrap_or_default())?,
-            );
+            outputs.insert(path, component::pack(&shell, Parts::parse(&old)?.assets)?);
         }
     }
     Ok(outputs)

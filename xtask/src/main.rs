@@ -1,6 +1,7 @@
 //! Chores of the repository: `cargo xtask --help`.
 
 mod components;
+mod dist;
 
 use std::path::{Path, PathBuf};
 
@@ -16,6 +17,8 @@ enum Chore {
         #[arg(long)]
         check: bool,
     },
+    /// Builds a tarball and a Debian package
+    Dist(dist::Options),
 }
 
 fn main() -> Result<()> {
@@ -24,5 +27,6 @@ fn main() -> Result<()> {
     let target = std::path::absolute(target)?;
     match Chore::parse() {
         Chore::Components { check } => components::run(root, &target.join("components"), check),
+        Chore::Dist(options) => dist::run(root, &target, &options),
     }
 }

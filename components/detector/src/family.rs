@@ -20,7 +20,7 @@ pub struct Family {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Feature {
     pub signal: String,
-    /// Whether ln(x + 0.1) is taken first.
+    /// Whether ln(1 + x) is taken first.
     pub log: bool,
     pub mean: f64,
     pub deviation: f64,
@@ -44,8 +44,10 @@ pub struct Calibration(pub [f32; 4]);
 impl Feature {
     /// A value in the network's units.
     pub fn scale(&self, x: f64) -> f32 {
-        let x = if self.log { (x.max(0.0) + 0.1).ln() } else { x };
-        ((x - self.mean) / self.deviation).clamp(-1e6, 1e6) as f32
+        let x = if self.log { x.max(0.0).ln_1p() } else { x };
+        let scaled = ((x - self.mean) / self.deviation).clamp(-1e6, 1e6) as f32;
+        // Such a feature is a delay or a size, and one that is smaller than ever is no sign of trouble.
+        if self.log { scaled.max(self.range.0) } else { scaled }
     }
 
     /// What the network is shown of a scaled value. Left to extrapolate, it would reconstruct some

@@ -20,9 +20,9 @@ const CALIBRATION_ROWS: usize = 30_000;
 /// In a short trace, one incident is more than a thousandth of the rows, and must not set the threshold.
 const INCIDENT_ROWS: f64 = 30.0;
 const MAX_FALSE_ALARMS: f64 = 0.005;
-/// No threshold is below the error of a sample that is one deviation off in one feature of four.
-/// A trace of a few exact values would otherwise make rounding an anomaly.
-const MIN_THRESHOLD: f32 = 0.25;
+/// No threshold is below the error of a sample that is 1.2 deviations off in one feature of three.
+/// A channel drifts by that much after its trace ends. `detectors/validation.py` chose this.
+const MIN_THRESHOLD: f32 = 0.5;
 
 pub fn profile(trace: &Trace, variants: &[Vec<Mlp>], rng: &mut StdRng) -> Result<Detector> {
     let (noisy, clean) = trace.batch(PROFILE_ROWS, rng)?;

@@ -115,13 +115,14 @@ fn fit(name: &str, values: &[f64], logarithms: &Logarithms) -> Result<Feature> {
         Logarithms::Of(names) => names.iter().any(|chosen| chosen == name),
     };
     ensure!(!log || never_negative, "`{name}` has negative values, so it has no logarithm");
-    let transformed = values.iter().map(|&x| if log { (x + 0.1).ln() } else { x });
+    let transformed = values.iter().map(|&x| if log { x.ln_1p() } else { x });
     let (mean, mut deviation) = mean_and_deviation(transformed);
     if values.iter().all(|&x| x == values[0]) {
         deviation = (0.05 * mean.abs()).max(0.05);
         tracing::warn!("`{name}` is constant; a change of about a tenth in it will count as an anomaly");
     }
-    let mut feature = Feature { signal: channel_signal(name), log, mean, deviation, range: (0.0, 0.0) };
+    let mut feature =
+        Feature { signal: channel_signal(name), log, mean, deviation, range: (f32::MIN, f32::MAX) };
     let scaled: Vec<f64> = values.iter().map(|&x| feature.scale(x).into()).collect();
     let stretches = || scaled.chunks(scaled.len().div_ceil(STRETCHES)).map(|stretch| stretch.iter().copied());
     let rare = INCIDENTS / (STRETCHES - 1) as f64;

@@ -40,7 +40,7 @@ pub struct Channel {
     /// The same seed gives the same weights
     #[arg(long, default_value_t = 0)]
     seed: u64,
-    /// Take ln(x + 0.1) of exactly these features, or of none [default: those with a heavy tail]
+    /// Take ln(1 + x) of exactly these features, or of none [default: those with a heavy tail]
     #[arg(long, value_name = "A,B,…", value_delimiter = ',', num_args = 0..=1)]
     log: Option<Vec<String>>,
     #[command(flatten)]
@@ -133,7 +133,11 @@ impl Policy {
             verdict.error,
             self.out.display()
         )?;
-        if verdict.error > policy::TOLERANCE {
+        if verdict.error > policy::TOLERANCE && self.dynamics == Dynamics::Coupled {
+            tracing::warn!(
+                "the coupled optimum jumps between two strategies, where a smooth actor is far from it"
+            );
+        } else if verdict.error > policy::TOLERANCE {
             tracing::warn!(
                 "the actor is more than {} from the oracle; try more --updates",
                 policy::TOLERANCE

@@ -20,14 +20,13 @@ impl Trees {
     pub fn fit(goal: Goal, rows: &[Vec<f64>], targets: &[f64]) -> Result<Self> {
         let objective =
             if goal == Goal::Regress { ObjectiveType::SquaredLoss } else { ObjectiveType::LogLoss };
-        let booster = GradientBooster::default()
-            .set_objective_type(objective)
-            .set_parallel(false)
-            .set_iterations(60)
-            .set_nbins(128);
+        let booster =
+            GradientBooster::default().set_objective_type(objective).set_parallel(false).set_iterations(60);
         let mut booster = match goal {
-            Goal::Memorise => booster.set_max_depth(12).set_learning_rate(0.5).set_min_leaf_weight(0.0),
-            _ => booster.set_max_depth(4).set_learning_rate(0.1).set_min_leaf_weight(10.0),
+            Goal::Memorise => {
+                booster.set_nbins(1024).set_max_depth(12).set_learning_rate(0.5).set_min_leaf_weight(0.0)
+            }
+            _ => booster.set_nbins(128).set_max_depth(4).set_learning_rate(0.1).set_min_leaf_weight(10.0),
         };
         booster.fit_unweighted(&Matrix::new(&by_column(rows), rows.len(), rows[0].len()), targets, None)?;
         Ok(Self(booster))

@@ -11,7 +11,7 @@ const LANES: usize = 16;
 /// A chain of operators on one row, each taking the result of the one before.
 pub struct Dense {
     steps: Vec<Step>,
-    scratch: Vec<f32>,
+    scratch: Vec<[f32; LANES]>,
 }
 
 enum Step {
@@ -60,15 +60,10 @@ impl Dense {
                 Step::Add(term) => row.iter_mut().for_each(|x| *x += term),
                 Step::Layer { ref groups, outputs } => {
                     self.scratch.clear();
-                    for group in groups.chunks_exact(1 + row.len()) {
-                        let mut sums = group[0];
-                        for (weights, x) in group[1..].iter().zip(&*row) {
-                            sums = std::array::from_fn(|lane| sums[lane] + weights[lane] * x);
-                        }
-                        self.scratch.extend(sums);
-                    }
+                    self.scratch
+                        .extend(groups.chunks_exact(1 + row.len()).map(|group| weighted_sums(group, row)));
                     row.clear();
-                    row.extend(&self.scratch[..outputs]);
+                    row.extend_from_slice(&self.scratch.as_flattened()[..outputs]);
                 }
             }
         }
@@ -101,6 +96,18 @@ impl Step {
             _ => return None,
         })
     }
+}
+
+/// Out of line, where the compiler keeps the sums in vector registers.
+#[inline(never)]
+fn weighted_sums(group: &[[f32; LANES]], row: &[f32]) -> [f32; LANES] {
+    let mut sums = group[0];
+    for (weights, x) in group[1..].iter().zip(row) {
+        for lane in 0..LANES {
+            sums[lane] += weights[lane] * x;
+        }
+    }
+    sums
 }
 
 fn floats(tensor: &TensorProto) -> Option<Vec<f32>> {

@@ -1,0 +1,78 @@
+//! The packages, outside the checkout. `cargo xtask dist` builds them, which takes too long to do here.
+
+use alpine_tests::{
+    assert_says,
+    fleet::{Broker, Fleet},
+    inputs::*,
+    needs,
+    process::Scratch,
+    until,
+};
+
+const MAIN_JOB: &str = "--component usr/share/doc/alpine/policies/policy.wasm --input usr/share/doc/alpine/examples/readings.csv --field temperature:10:30";
+
+#[test]
+fn the_tarball_and_the_debian_package_each_run_the_main_job() {
+    let Some(packages) = needs(
+        "packages, in the folder that ALPINE_TEST_PACKAGES names",
+        std::env::var("ALPINE_TEST_PACKAGES").ok(),
+    ) else {
+        return;
+    };
+    let name = format!("{packages}/alpine_*_$(dpkg --print-architecture)");
+    for unpack in
+        [format!("tar -xf {name}.tar.gz --strip-components 1"), format!("dpkg-deb --extract {name}.deb .")]
+    {
+        let scratch = Scratch::default();
+        assert_eq!(scratch.run(&format!("{unpack}; usr/bin/alpine-host {MAIN_JOB}")).lines().len(), 2016);
+        assert_eq!(
+            scratch.run("usr/bin/alpine-edge demo --terminals 1 --seconds 1 --json").json()["swapped"],
+            1
+        );
+        assert_says!(
+            scratch.run("source usr/share/bash-completion/completions/alpine-kit; complete -p").stdout,
+            "alpine-kit"
+        );
+        assert_eq!(
+            scratch
+                .run("echo temperature,21 | tr , '\\n' | usr/bin/alpine-host --config etc/alpine/host.toml")
+                .lines()
+                .len(),
+            1
+        );
+        if alpine_tests::tool("systemd-analyze").is_some() {
+            scratch.run("for unit in $PWD/lib/systemd/system/*; do systemd-analyze security --offline=true --threshold=20 $unit; done");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs `cargo xtask dist --arm`, qemu-user, ALPINE_TEST_PACKAGES and ALPINE_TEST_DATA"]
+fn the_arm_host_privatises_the_intel_data_and_swaps_under_emulation() {
+    let (fleet, packages, data) = (
+        Fleet::start(Broker::Embedded).unwrap(),
+        std::env::var("ALPINE_TEST_PACKAGES").unwrap(),
+        alpine_tests::data().unwrap(),
+    );
+    let host = format!(
+        "qemu-aarch64 -L /usr/aarch64-linux-gnu usr/bin/alpine-host --state a --input {}/intel_lab/data.txt.gz \
+         --columns date,time,epoch,mote,temperature,humidity,light,voltage --field temperature:0:50 --field humidity:0:100",
+        data.display()
+    );
+    assert_eq!(
+        fleet
+            .scratch
+            .run(&format!("dpkg-deb --extract {packages}/alpine_*_arm64.deb .; {host}"))
+            .stdout
+            .lines()
+            .count(),
+        280_828
+    );
+
+    fleet.join("a", "");
+    fleet.cli("task launch --field temperature:0:50 --period 2ms");
+    let _host = fleet.scratch.start(&host);
+    fleet.until_stored("a", 100);
+    fleet.until_status("a", "release", &fleet.push(&[&flat_policy(1.0)]));
+    until("it reports under the new policy", || fleet.terminal("a")["epsilon"] == 1.0);
+}

@@ -1,0 +1,30 @@
+#!/bin/bash
+# Fuzzes each parser with libFuzzer: tests/fuzz.sh [SECONDS] [PARSER]...
+# Needs Debian's libclang-rt-22-dev. Only this workspace's crates are instrumented.
+set -euo pipefail
+
+if [ "${ALPINE_FUZZ_WRAPPER:-}" ]; then
+    runtime=$(find /usr/lib/llvm-*/lib/clang -name "libclang_rt.fuzzer-$(uname -m).a" | sort | tail -n 1)
+    exec "$@" -Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-{level=4,inline-8bit-counters,pc-table,trace-compares} \
+        -Clink-arg={"$runtime",-lstdc++,-lm,-lc}
+fi
+
+self=$(realpath "$0")
+cd "$(dirname "$self")/.."
+ALPINE_FUZZ_WRAPPER=1 RUSTC_WORKSPACE_WRAPPER=$self cargo build --example fuzz --features alpine-host/fuzz
+target=$(realpath "${CARGO_TARGET_DIR:-target}")
+mkdir -p "$target/fuzz"
+cd "$target/fuzz"
+
+seconds=${1:-60}
+parsers=("${@:2}")
+[ ${#parsers[@]} -gt 0 ] || parsers=(report message envelope component model table readings)
+for parser in "${parsers[@]}"; do
+    mkdir -p "$parser"
+    if ALPINE_FUZZ=$parser "$target/debug/examples/fuzz" "$parser" -max_total_time="$seconds" -timeout=10 > "$parser.log" 2>&1; then
+        echo "$parser: $(tail -n 1 "$parser.log")"
+    else
+        tail -n 30 "$parser.log"
+        exit 1
+    fi
+done
