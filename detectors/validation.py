@@ -1,7 +1,7 @@
 """Makes a validation set from a training trace, for choosing LightAE's constants without test data.
 
-The end of the trace is held out, since a detector meets only later data. A sixth of the held-out rows are altered into one of the
-four kinds of anomaly that the paper names. The labels are the generator's own.
+The end of the trace is held out, since a detector meets only later data. A sixth of the held-out rows are
+altered into one of the four kinds of anomaly that the paper names. The labels are the generator's own.
 
     python3 validation.py TRACE.csv SHARE FIT.csv VALIDATION.csv
 

@@ -190,3 +190,101 @@ fn the_direct_path_for_small_models_agrees_with_tract() {
         }
     }
 }
+
+/// The host builds each allowed operator itself, so each is held to tract's own ONNX loader.
+#[test]
+fn every_allowed_operator_means_what_onnx_says() {
+    use alpine_edge::{learn::Graph, runtime::Engine};
+    use prost::Message;
+    use tract_onnx::pb::{AttributeProto, ModelProto, TensorProto, attribute_proto::AttributeType};
+
+    let attribute = |name: &str, kind: AttributeType| AttributeProto {
+        name: name.into(),
+        r#type: kind.into(),
+        ..Default::default()
+    };
+    let float = |name, f| AttributeProto { f, ..attribute(name, AttributeType::Float) };
+    let integer = |name, i| AttributeProto { i, ..attribute(name, AttributeType::Int) };
+    let list =
+        |name, ints: &[i64]| AttributeProto { ints: ints.into(), ..attribute(name, AttributeType::Ints) };
+    let floats = |dims: &[i64]| TensorProto {
+        dims: dims.into(),
+        data_type: 1,
+        float_data: (1..=dims.iter().product()).map(|i: i64| 0.3 * i as f32).collect(),
+        ..Default::default()
+    };
+    let integers = |values: &[i64]| TensorProto {
+        dims: vec![values.len() as i64],
+        data_type: 7,
+        int64_data: values.into(),
+        ..Default::default()
+    };
+
+    let unary = "Abs Elu Erf Exp Flatten Gelu HardSigmoid Identity LeakyRelu Log Neg Reciprocal Relu Selu Sigmoid Softmax Softplus Sqrt Tanh Transpose";
+    let mut cases: Vec<_> = unary.split(' ').map(|name| (name, vec![], vec![])).collect();
+    cases.extend(
+        "Add Div Max Min Mul Pow Sub LayerNormalization"
+            .split(' ')
+            .map(|name| (name, vec![floats(&[2])], vec![])),
+    );
+    cases.extend([
+        ("Cast", vec![], vec![integer("to", 1)]),
+        ("Clip", vec![floats(&[])], vec![]),
+        ("Elu", vec![], vec![float("alpha", 0.5)]),
+        (
+            "Gelu",
+            vec![],
+            vec![AttributeProto { s: b"tanh".into(), ..attribute("approximate", AttributeType::String) }],
+        ),
+        ("Softmax", vec![], vec![integer("axis", 0)]),
+        ("BatchNormalization", vec![floats(&[2]); 4], vec![]),
+        ("MatMul", vec![floats(&[2, 3])], vec![]),
+        (
+            "Gemm",
+            vec![floats(&[3, 2]), floats(&[3])],
+            vec![integer("transA", 1), integer("transB", 1), float("alpha", 2.0), float("beta", 0.5)],
+        ),
+        ("Concat", vec![floats(&[2, 1])], vec![integer("axis", 1)]),
+        ("ReduceMean", vec![], vec![list("axes", &[0])]),
+        ("ReduceSum", vec![integers(&[-1])], vec![integer("keepdims", 0)]),
+        ("Unsqueeze", vec![integers(&[0])], vec![]),
+    ]);
+
+    for (operator, operands, attributes) in cases {
+        // The input becomes a 2 by 2 matrix, and the result is weighed into one number that shows its order.
+        let mut model = ModelProto::decode(
+            &Graph::new("test", 4).unary("Reshape").unary(operator).unary("Reshape").finish()[..],
+        )
+        .unwrap();
+        let graph = model.graph.as_mut().unwrap();
+        graph.node[1].attribute = attributes;
+        for (node, tensor) in [(0, integers(&[2, 2])), (2, integers(&[1, -1]))]
+            .into_iter()
+            .chain(operands.into_iter().map(|tensor| (1, tensor)))
+        {
+            let name = format!("c{}", graph.initializer.len());
+            graph.node[node].input.push(name.clone());
+            graph.initializer.push(TensorProto { name, ..tensor });
+        }
+        let mut ours = Vetted::new(&model.encode_to_vec()).unwrap().load_in_tract().unwrap();
+        let graph = model.graph.as_mut().unwrap();
+        graph.initializer.push(TensorProto { name: "w".into(), ..floats(&[ours.cost().outputs as i64, 1]) });
+        graph.node.push(tract_onnx::pb::NodeProto {
+            op_type: "MatMul".into(),
+            input: vec!["reshape2".into(), "w".into()],
+            output: vec!["sum".into()],
+            ..Default::default()
+        });
+        graph.output[0].name = "sum".into();
+
+        let input = if matches!(operator, "Log" | "Sqrt" | "Pow") {
+            vec![0.5, 1.5, 2.0, 0.1]
+        } else {
+            vec![0.5, -1.5, 2.0, -0.1]
+        };
+        let expected = Engine::Tract.run(&model.encode_to_vec(), std::slice::from_ref(&input)).unwrap()[0];
+        let found: f32 =
+            ours.run(input).unwrap().iter().zip(1..).map(|(y, i): (_, u8)| y * 0.3 * f32::from(i)).sum();
+        assert!((f64::from(found) - expected).abs() < 1e-4, "{operator}: {found}, not {expected}");
+    }
+}

@@ -13,10 +13,13 @@ use alpine_tests::{
 
 /// Rust builds share one target folder, outside the project, so that the standard library builds once.
 fn build(scratch: &Scratch, project: &str, out: &str) {
-    scratch.run(&format!(
-        "CARGO_TARGET_DIR={} alpine-kit build {project} --out {out}",
-        programs().join("test-guests").display()
-    ));
+    let log = scratch
+        .run(&format!(
+            "CARGO_TARGET_DIR={} alpine-kit build {project} --out {out}",
+            programs().join("test-guests").display()
+        ))
+        .stderr;
+    assert!(!log.contains("warning:"), "{log}");
 }
 
 pub fn rust() -> Option<()> {
@@ -120,7 +123,18 @@ fn c() {
     ) else {
         return;
     };
-    scorer_changes_epsilon(&Scratch::default(), "c");
+    let scratch = Scratch::default();
+    scorer_changes_epsilon(&scratch, "c");
+
+    // With stdio, the module imports WASI 0.1 and goes through the adapter, as `cargo component`'s do.
+    let source = String::from_utf8(scratch.read("mine-c/component.c")).unwrap();
+    let printing = source.replace(
+        "(void)error;",
+        r#"(void)error; fprintf(stderr, "%p %p\n", getenv("PATH"), fopen("/etc/passwd", "r"));"#,
+    );
+    scratch.write("mine-c/component.c", format!("#include <stdio.h>\n{printing}"));
+    build(&scratch, "mine-c", "mine.wasm");
+    assert_says!(scratch.run("alpine-kit run mine.wasm").stderr, "(mine.wasm) says: 0 0");
 }
 
 #[test]

@@ -43,7 +43,8 @@ fn every_way_of_saving_a_table_reads_the_same() {
         plain.replace(",,", ",null,"),
         plain.replace('\n', ",\n"),
         format!("{plain}4,2"),
-        "{\"Température\":21.5,\"link quality\":60}\n{\"Température\":null,\"link quality\":\"61\"}\n{\"link quality\":62,\"Température\":-1234.25}\n{\"Temp".into(),
+format!("{plain}Total,-1212.75,183\n"),
+        "{\"Température\":21.5,\"link quality\":60}\n{\"Température\":NaN,\"link quality\":\"61\"}\n{\"link quality\":62,\"Température\":-1234.25}\n{\"Temp".into(),
     ];
     let encodings = [
         plain.chars().map(|c| c as u8).collect(),
@@ -107,6 +108,7 @@ fn a_file_that_does_not_fit_is_refused_with_the_cause() {
         ("1 2 3\n", "--columns temprature,b", "none of its 1 rows can be read"),
         ("temprature,temprature\n1,2\n", "", "more than one column"),
         ("", "", "it is empty"),
+        ("[{\"temprature\": 1}]", "", "save it as JSON Lines"),
         ("PK\x03\x04", "", "save it as CSV"),
     ] {
         scratch.write("x.csv", content);

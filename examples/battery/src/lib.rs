@@ -15,7 +15,11 @@ struct Battery;
 
 impl Guest for Battery {
     fn describe() -> About {
-        About { name: env!("CARGO_PKG_NAME").into(), version: env!("CARGO_PKG_VERSION").into(), summary: "Risk from a low battery".into() }
+        About {
+            name: env!("CARGO_PKG_NAME").into(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            summary: "Risk from a low battery".into(),
+        }
     }
 
     fn configure(settings: String, _: Terminal) -> Result<Subscription, String> {

@@ -30,7 +30,11 @@ struct TimeOfDay;
 
 impl Guest for TimeOfDay {
     fn describe() -> About {
-        About { name: env!("CARGO_PKG_NAME").into(), version: env!("CARGO_PKG_VERSION").into(), summary: "Risk from the private hours of the day".into() }
+        About {
+            name: env!("CARGO_PKG_NAME").into(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            summary: "Risk from the private hours of the day".into(),
+        }
     }
 
     fn configure(settings: String, _: Terminal) -> Result<Subscription, String> {
@@ -42,7 +46,8 @@ impl Guest for TimeOfDay {
     fn score(signals: Vec<Option<f64>>) -> Result<Assessment, String> {
         let Settings { utc_offset, private_from, private_until } = SETTINGS.get().ok_or("not configured")?;
         let since_start = |hour: f64| (hour - private_from).rem_euclid(24.0);
-        let is_private = signals[0].is_none_or(|utc| since_start(utc + utc_offset) < since_start(*private_until));
+        let is_private =
+            signals[0].is_none_or(|utc| since_start(utc + utc_offset) < since_start(*private_until));
         Ok(Assessment { risk: if is_private { 0.9 } else { 0.1 }, anomaly: None })
     }
 }

@@ -11,7 +11,11 @@ struct UntrustedNetwork;
 
 impl Guest for UntrustedNetwork {
     fn describe() -> About {
-        About { name: env!("CARGO_PKG_NAME").into(), version: env!("CARGO_PKG_VERSION").into(), summary: "Risk from a network that the owner does not trust".into() }
+        About {
+            name: env!("CARGO_PKG_NAME").into(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            summary: "Risk from a network that the owner does not trust".into(),
+        }
     }
 
     fn configure(settings: String, terminal: Terminal) -> Result<Subscription, String> {

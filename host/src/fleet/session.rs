@@ -59,6 +59,8 @@ pub struct Session {
     on_disk: Option<Saved>,
     download: Option<Download>,
     installing: Option<Manifest>,
+    /// Whether a new delegation came while `installing`, whose counter then no longer counts.
+    delegated_meanwhile: bool,
     window: Window,
     notice: Option<String>,
     /// The last status sent, and when. `None` makes the next one due.
@@ -98,6 +100,7 @@ impl Session {
             on_disk,
             download: None,
             installing: None,
+            delegated_meanwhile: false,
             window: Window::default(),
             notice: None,
             announced: None,
@@ -202,7 +205,8 @@ impl Session {
             Order::Repeat => self.announced = None,
             Order::Trust => {
                 // Whatever is being fetched may be a revoked key's. If not, the edge offers it again.
-                (self.download, self.notice) = (None, None);
+                (self.download, self.notice, self.delegated_meanwhile) =
+                    (None, None, self.installing.is_some());
                 tracing::info!("delegation {} is in force", self.saved.gate.trust.version);
             }
             Order::Task(task) => self.adopt(task),
@@ -261,6 +265,7 @@ impl Session {
     fn conclude(&mut self, manifest: Manifest, outcome: Result<()>) {
         self.saved.attempts = (0, 0);
         match outcome {
+            _ if std::mem::take(&mut self.delegated_meanwhile) => {}
             Ok(()) => self.saved.gate.release = self.saved.gate.release.max(manifest.counter),
             Err(error) if self.shelf.lacking(&manifest).is_some() => {
                 self.note(&format!("release {} is fetched again: {error:#}", manifest.counter));

@@ -1,7 +1,9 @@
 //! A direct path for small perceptrons. For these, tract spends ten times longer on its tensors and
 //! plans than on arithmetic. Any other model, and any larger one, goes to tract.
 
-use tract_onnx::pb::{GraphProto, NodeProto, TensorProto, tensor_proto::DataType};
+use tract_onnx::pb::{GraphProto, NodeProto, TensorProto};
+
+use super::lower::floats;
 
 /// Past this many operations, tract's wider kernels make up for its overhead.
 pub const MAX_OPERATIONS: usize = 20_000;
@@ -72,8 +74,7 @@ impl Dense {
 
 impl Step {
     fn recognise(operator: &str, constants: &[&TensorProto]) -> Option<Self> {
-        let scalar =
-            |tensor: &TensorProto| floats(tensor).filter(|_| tensor.dims.is_empty())?.first().copied();
+        let scalar = |tensor: &TensorProto| floats(tensor).pop().filter(|_| tensor.dims.is_empty());
         Some(match (operator, constants) {
             ("Relu", []) => Self::Relu,
             ("Tanh", []) => Self::Map(f32::tanh),
@@ -81,7 +82,7 @@ impl Step {
             ("Mul", [factor]) => Self::Multiply(scalar(factor)?),
             ("Add", [term]) => Self::Add(scalar(term)?),
             ("Gemm", [weights, bias]) if weights.dims.get(1..) == Some(&bias.dims[..]) => {
-                let (weights, bias) = (floats(weights)?, floats(bias)?);
+                let (weights, bias) = (floats(weights), floats(bias));
                 let rows = || [&bias[..]].into_iter().chain(weights.chunks(bias.len()));
                 let group = |start| {
                     rows().map(move |row| {
@@ -108,10 +109,4 @@ fn weighted_sums(group: &[[f32; LANES]], row: &[f32]) -> [f32; LANES] {
         }
     }
     sums
-}
-
-fn floats(tensor: &TensorProto) -> Option<Vec<f32>> {
-    let raw = tensor.raw_data.as_chunks().0.iter().copied().map(f32::from_le_bytes);
-    (tensor.data_type == DataType::Float as i32)
-        .then(|| if tensor.raw_data.is_empty() { tensor.float_data.clone() } else { raw.collect() })
 }

@@ -2,6 +2,7 @@
 //! [vetted](Vetted) before tract sees any of it.
 
 mod dense;
+mod lower;
 mod shapes;
 mod vet;
 mod wire;
@@ -38,12 +39,9 @@ impl Vetted {
 
     /// Hands the model to tract, even if it is small enough for the direct path.
     pub fn load_in_tract(self) -> Result<Model> {
-        let Self { proto, input, cost, .. } = self;
-        let state = contained(|| {
-            let onnx = tract_onnx::onnx().with_ignore_output_shapes(true).with_ignore_value_info(true);
-            let model = onnx.model_for_proto_model(&proto)?.with_input_fact(0, f32::fact(&input).into())?;
-            model.into_optimized()?.into_runnable()?.spawn()
-        })?;
+        let Self { graph, input, results, cost, .. } = self;
+        let state =
+            contained(|| lower::lower(&graph, &input, &results)?.into_optimized()?.into_runnable()?.spawn())?;
         let mut model = Model { engine: Engine::Tract(Box::new(state), input), cost };
         let outputs = model.run(vec![0.0; cost.inputs]).context("it does not run")?.len();
         ensure!(

@@ -1,5 +1,5 @@
-//! The allowed operators, each with the shape of its result. tract folds constants while it infers
-//! shapes, so sizes must be known to be small before it is asked.
+//! The allowed operators, each with the shape of its result. tract folds constants while a model is
+//! built, so sizes must be known to be small before it is asked.
 
 use anyhow::{Context, Result, bail, ensure};
 use tract_onnx::pb::{AttributeProto, NodeProto};
@@ -40,8 +40,11 @@ const ELEMENTWISE: &[&str] = &[
 ];
 
 /// What is known of a tensor.
+#[derive(Clone)]
 pub struct Value {
-    shape: Vec<usize>,
+    pub shape: Vec<usize>,
+    /// The axes that its operator named.
+    pub axes: Vec<usize>,
     /// Its content, if it is an integer constant.
     integers: Option<Vec<i64>>,
 }
@@ -54,7 +57,7 @@ impl Value {
                 && elements.is_some_and(|elements| (1..=MAX_ELEMENTS).contains(&elements)),
             "a tensor must have up to {MAX_RANK} axes and 1 to {MAX_ELEMENTS} numbers"
         );
-        Ok(Self { shape, integers: None })
+        Ok(Self { shape, axes: Vec::new(), integers: None })
     }
 
     pub fn holding(self, integers: Vec<i64>) -> Self {
@@ -71,7 +74,7 @@ pub fn infer(node: &NodeProto, operands: &[&Value]) -> Result<(Value, usize)> {
     let attribute =
         |name: &str| node.attribute.iter().find(|attribute: &&AttributeProto| attribute.name == name);
     let integer = |name, default| attribute(name).map_or(default, |attribute| attribute.i);
-    let mut work_per_element = operands.len();
+    let (mut work_per_element, mut named) = (operands.len(), Vec::new());
 
     let shape = match (node.op_type.as_str(), operands) {
         ("Cast", _) if !matches!(integer("to", 0), 1 | 11) => bail!("it may only cast to float32 or float64"),
@@ -98,18 +101,17 @@ pub fn infer(node: &NodeProto, operands: &[&Value]) -> Result<(Value, usize)> {
         ("Reshape", [x, target]) => {
             reshape(x, target.integers.as_deref().context("its shape must be a constant")?)?
         }
-        ("Transpose", [x]) => match attribute("perm") {
-            Some(order) => {
-                let order: Vec<usize> =
-                    order.ints.iter().map(|&i| axis(i, x.shape.len())).collect::<Result<_>>()?;
-                ensure!(
-                    order.len() == x.shape.len() && (0..order.len()).all(|i| order.contains(&i)),
-                    "its order is no permutation"
-                );
-                order.iter().map(|&i| x.shape[i]).collect()
-            }
-            None => x.shape.iter().rev().copied().collect(),
-        },
+        ("Transpose", [x]) => {
+            let rank = x.shape.len();
+            named = attribute("perm").map_or(Ok((0..rank).rev().collect()), |order| {
+                order.ints.iter().map(|&i| axis(i, rank)).collect()
+            })?;
+            ensure!(
+                named.len() == rank && (0..rank).all(|i| named.contains(&i)),
+                "its order is no permutation"
+            );
+            named.iter().map(|&i| x.shape[i]).collect()
+        }
         ("Concat", [first, rest @ ..]) => {
             let along = axis(integer("axis", 0), first.shape.len())?;
             let mut shape = first.shape.clone();
@@ -136,17 +138,18 @@ pub fn infer(node: &NodeProto, operands: &[&Value]) -> Result<(Value, usize)> {
                 (true, _) => sizes.next().and((integer("keepdims", 1) != 0).then_some(1)),
             };
             let shape: Vec<usize> = (0..rank).filter_map(size).collect();
+            named = (0..rank).filter(|i| axes.contains(i)).collect();
             work_per_element = x.len() / shape.iter().product::<usize>();
             shape
         }
         _ => bail!("it is not allowed; docs/components.md lists the operators that are"),
     };
-    let value = Value::new(shape)?;
+    let value = Value { axes: named, ..Value::new(shape)? };
     let work = value.len() * work_per_element;
     Ok((value, work))
 }
 
-fn axis(index: i64, rank: usize) -> Result<usize> {
+pub fn axis(index: i64, rank: usize) -> Result<usize> {
     let from_start = if index < 0 { index + rank as i64 } else { index };
     usize::try_from(from_start).ok().filter(|&axis| axis < rank).context("it names an axis that is not there")
 }

@@ -28,7 +28,9 @@ const PLAN_BYTES: usize = 16 << 10;
 
 /// A model that meets the limits.
 pub struct Vetted {
-    pub(super) proto: ModelProto,
+    pub(super) graph: GraphProto,
+    /// The result of each of its operators.
+    pub(super) results: Vec<Value>,
     pub(super) input: Vec<usize>,
     pub(super) cost: Cost,
     pub(super) dense: Option<Dense>,
@@ -77,21 +79,13 @@ impl Vetted {
             );
         };
         let shape = input_shape(input)?;
-        let mut cost = measure(graph, (&input.name, Value::new(shape.clone())?), &output.name)?;
+        let (mut cost, results) = measure(graph, (&input.name, Value::new(shape.clone())?), &output.name)?;
         let dense =
             (cost.operations <= dense::MAX_OPERATIONS).then(|| Dense::recognise(graph, &shape)).flatten();
         cost.memory = dense.as_ref().map_or(cost.memory, Dense::bytes);
 
-        // Declared shapes were not checked, so tract must not act on them.
-        graph.value_info.clear();
-        for declared in graph.input.iter_mut().chain(&mut graph.output) {
-            if let Some(type_proto::Value::TensorType(tensor)) =
-                declared.r#type.as_mut().and_then(|t| t.value.as_mut())
-            {
-                tensor.shape = None;
-            }
-        }
-        Ok(Self { proto, input: shape, cost, dense })
+        let graph = proto.graph.take().unwrap_or_default();
+        Ok(Self { graph, input: shape, results, cost, dense })
     }
 
     /// What the model will take to hold and to run.
@@ -120,7 +114,7 @@ fn input_shape(input: &ValueInfoProto) -> Result<Vec<usize>> {
 }
 
 /// Follows shapes through the graph, adding up what it takes.
-fn measure<'a>(graph: &'a GraphProto, input: (&'a str, Value), output: &str) -> Result<Cost> {
+fn measure<'a>(graph: &'a GraphProto, input: (&'a str, Value), output: &str) -> Result<(Cost, Vec<Value>)> {
     ensure!(
         graph.node.len() <= MAX_NODES,
         "it has {} operators, over the limit of {MAX_NODES}",
@@ -157,7 +151,11 @@ fn measure<'a>(graph: &'a GraphProto, input: (&'a str, Value), output: &str) -> 
         define(&mut values, &node.output[0], value)?;
     }
     let outputs = values.get(output).context("nothing computes its output")?.len();
-    Ok(Cost { inputs, outputs, memory: PLAN_BYTES + size_of::<f32>() * (weights + activations), operations })
+    let results = graph.node.iter().map(|node| values[node.output[0].as_str()].clone()).collect();
+    Ok((
+        Cost { inputs, outputs, memory: PLAN_BYTES + size_of::<f32>() * (weights + activations), operations },
+        results,
+    ))
 }
 
 fn step(node: &NodeProto, values: &HashMap<&str, Value>) -> Result<(Value, usize)> {

@@ -1,4 +1,4 @@
-//! The cells of one delimited line. Each line stands alone, so one stray quote costs one row.
+//! The cells of one line. Each line stands alone, so one stray quote costs one row.
 
 use csv::StringRecord;
 
@@ -24,4 +24,10 @@ pub fn split(line: &str, delimiter: u8, cells: &mut StringRecord) {
     } else {
         cells.extend(line.split(char::from(delimiter)).map(str::trim));
     }
+}
+
+/// A line of JSON Lines. Python writes a missing number as `NaN`, which JSON does not have.
+pub fn parse_object(line: &str) -> serde_json::Result<serde_json::Map<String, serde_json::Value>> {
+    serde_json::from_str(line)
+        .or_else(|error| serde_json::from_str(&line.replace("NaN", "null")).map_err(|_| error))
 }

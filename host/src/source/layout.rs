@@ -5,7 +5,7 @@ use csv::StringRecord;
 
 use super::{
     Column, Lines,
-    cells::{DELIMITERS, split},
+    cells::{DELIMITERS, parse_object, split},
     number::Numbers,
 };
 use crate::{logging::printable, signals::slug, spelling};
@@ -30,8 +30,13 @@ pub fn detect(lines: &mut Lines, given: &[String], wanted: &[Column]) -> Result<
         }
         let line = lines.text().unwrap_or_default();
         ensure!(!line.contains('\0'), "it is not text");
-        if line.trim_start().starts_with('{') && best.is_none() {
-            let object: serde_json::Map<_, _> = serde_json::from_str(line).unwrap_or_default();
+        let start = line.trim();
+        ensure!(
+            start != "[" && !start.starts_with("[{"),
+            "it is a JSON array; save it as JSON Lines, with one object on each line"
+        );
+        if start.starts_with('{') {
+            let object = parse_object(line).unwrap_or_default();
             return Ok(Layout { delimiter: None, header: object.keys().cloned().collect(), at_row: true });
         }
 

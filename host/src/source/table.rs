@@ -198,7 +198,7 @@ impl Table {
     fn parse(&mut self, row: &mut Vec<Option<f64>>) -> Result<(), String> {
         let line = self.lines.text().ok_or_else(|| format!("it is longer than {MAX_LINE_BYTES} bytes"))?;
         let Some(delimiter) = self.layout.delimiter else {
-            let object = serde_json::from_str(line)
+            let object = cells::parse_object(line)
                 .map_err(|e| format!("it is not a JSON object (column {})", e.column()))?;
             return self.parse_object(&object, row);
         };
@@ -207,6 +207,12 @@ impl Table {
         let named = self.layout.header.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
         if self.cells.len() < named || self.cells.iter().skip(width).any(|cell| !cell.is_empty()) {
             return Err(format!("it has {} cells, not {width}", self.cells.len()));
+        }
+        let is_total = |cell: &str| {
+            ["total", "totals", "grand total"].iter().any(|total| total.eq_ignore_ascii_case(cell))
+        };
+        if !self.positions.contains(&Some(0)) && self.cells.get(0).is_some_and(is_total) {
+            return Err("it is a row of totals".into());
         }
         for (column, position) in self.wanted.iter().zip(&self.positions) {
             row.push(
