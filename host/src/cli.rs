@@ -37,7 +37,8 @@ enum Command {
     /// Joins a fleet and pins its root key
     Join {
         /// The token that `alpine-edge enrol` printed
-        token: Enrolment,
+        #[arg(value_parser = |text: &str| text.parse().map(Box::<Enrolment>::new))]
+        token: Box<Enrolment>,
         /// Reach the broker at this URL instead of the token's
         #[arg(long, value_name = "URL")]
         broker: Option<String>,
@@ -141,7 +142,7 @@ impl Cli {
             None => station::run(self.run.settings()?),
             Some(Command::Join { mut token, broker, replace, credentials, place }) => {
                 token.broker = broker.unwrap_or(token.broker);
-                fleet::join(&place.settings()?.state_dir()?, token, credentials, replace)
+                fleet::join(&place.settings()?.state_dir()?, *token, credentials, replace)
             }
             Some(Command::Status { json, place }) => {
                 let overview = Overview::read(&place.settings()?.state_dir()?)?;

@@ -37,6 +37,7 @@ pub struct Credentials {
 }
 
 /// What happens on a connection.
+#[expect(clippy::large_enum_variant, reason = "nearly every event is a message")]
 pub enum Event {
     /// Connected and subscribed.
     Up,

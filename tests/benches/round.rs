@@ -6,7 +6,7 @@ use std::{hint::black_box, time::Instant};
 use alpine_edge::statistics::quantiles;
 use alpine_host::{
     Lock,
-    inference::Model,
+    inference::{Model, Vetted},
     privacy::{CheckedTable, Ledger, Reading, Sampler},
     sandbox::{Fusion, Mechanism, Sandbox},
     set::builtin,
@@ -56,13 +56,16 @@ struct Native {
     sampler: Sampler,
 }
 
-struct Blocks(Parts<'static>);
+/// How models are loaded: by the host's direct path, or all in tract.
+type Load = fn(Vetted) -> Model;
+
+struct Blocks(Parts<'static>, Load);
 
 impl Runtime for Blocks {
     type Block = Model;
 
     fn load(&self, asset: &str) -> Result<Model, String> {
-        Model::load(self.0.assets[asset]).map_err(|e| e.to_string())
+        Vetted::new(self.0.assets[asset]).map(self.1).map_err(|e| e.to_string())
     }
 
     fn run(&self, blocks: &mut [Model], input: Vec<f32>) -> Result<Vec<f32>, String> {
@@ -166,10 +169,18 @@ fn main() {
     blocks.assets.iter().chain(&policy.assets).for_each(|(name, bytes)| scratch.write(name, bytes));
     scratch.write("weights.json", serde_json::to_vec(&weights).unwrap());
     scratch.write("trace.json", serde_json::to_vec(&trace).unwrap());
-    let family = serde_json::from_slice(blocks.assets["family.json"]).unwrap();
-    let mut native = Native {
-        detector: Detector::new(Blocks(blocks), family, Default::default(), 3).unwrap(),
-        actor: Model::load(policy.assets["actor.onnx"]).unwrap(),
+    let family: detector::Family = serde_json::from_slice(blocks.assets["family.json"]).unwrap();
+    let loaders: [(&str, Load); 2] =
+        [("direct", |model| model.load().unwrap()), ("tract", |model| model.load_in_tract().unwrap())];
+    let [mut native, mut in_tract] = loaders.map(|(name, load)| Native {
+        detector: Detector::new(
+            Blocks(Parts::parse(builtin::DETECTOR.bytes).unwrap(), load),
+            family.clone(),
+            Default::default(),
+            3,
+        )
+        .unwrap(),
+        actor: load(Vetted::new(policy.assets["actor.onnx"]).unwrap()),
         weights,
         risks: [0.0, 1.0, 0.0, 0.5],
         stale: true,
@@ -180,20 +191,26 @@ fn main() {
             .map(|epsilon| mechanism.tabulate(epsilon.into(), Domain::NUMERIC).unwrap())
             .collect(),
         field: field.clone(),
-        ledger: Ledger::open(&scratch.path("native"), settings.budget().unwrap()).unwrap(),
+        ledger: Ledger::open(&scratch.path(name), settings.budget().unwrap()).unwrap(),
         sampler: Sampler::new().unwrap(),
-    };
+    });
 
-    // The three take turns, so that a slow spell of the machine falls on all of them.
+    // They take turns, so that a slow spell of the machine falls on all of them.
     let python = || {
         serde_json::from_str::<[f64; 3]>(
             &scratch.run(&format!("python3 repo/tests/benches/round.py . {ROUNDS}")).stdout,
         )
         .unwrap()
     };
-    let trials = [(); TRIALS]
-        .map(|()| [time(&mut sandboxed, &trace, &field), time(&mut native, &trace, &field), python()]);
-    let [host, native, python] = [0, 1, 2].map(|who| {
+    let trials = [(); TRIALS].map(|()| {
+        [
+            time(&mut sandboxed, &trace, &field),
+            time(&mut native, &trace, &field),
+            time(&mut in_tract, &trace, &field),
+            python(),
+        ]
+    });
+    let [host, native, in_tract, python] = [0, 1, 2, 3].map(|who| {
         [0, 1, 2].map(|what| quantiles(trials.iter().map(|trial| trial[who][what]).collect(), [0.5])[0])
     });
     assert!(
@@ -201,11 +218,13 @@ fn main() {
         "the rounds must agree on ε: {host:?} {native:?} {python:?}"
     );
 
-    println!("median of {TRIALS} trials, ns per round    host   native   Python   Python/host   host/native");
+    println!(
+        "median of {TRIALS} trials, ns per round    host   native  in tract   Python   Python/host   host/native"
+    );
     for (what, name) in ["fresh channel sample", "only the reading changes"].into_iter().enumerate() {
-        let [host, native, python] = [host, native, python].map(|times| times[what]);
+        let [host, native, in_tract, python] = [host, native, in_tract, python].map(|times| times[what]);
         println!(
-            "{name:32} {host:7.0} {native:8.0} {python:8.0} {:13.1} {:13.2}",
+            "{name:32} {host:7.0} {native:8.0} {in_tract:9.0} {python:8.0} {:13.1} {:13.2}",
             python / host,
             host / native
         );

@@ -181,7 +181,12 @@ impl Fleet {
     /// Every item of a list.
     pub fn all(&self, path: &str) -> Vec<Value> {
         let mut items = Vec::new();
-        self.api.list(path, &[], |item| Ok(items.extend([item]))).unwrap();
+        self.api
+            .list(path, &[], |item| {
+                items.push(item);
+                Ok(())
+            })
+            .unwrap();
         items
     }
 

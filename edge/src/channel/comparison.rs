@@ -19,8 +19,11 @@ use serde_json::json;
 use super::{Descent, Logarithms, Size, Trace};
 use crate::statistics::{f1, mean};
 
-/// The tightening of (latency, memory) in percent, with the paper's F1 and megabytes where it has them.
-const SCALING: [((u8, u8), Option<(f64, f64)>); 6] = [
+/// How much the budgets for latency and for memory are cut, in percent.
+type Tightening = (u8, u8);
+
+/// Each tightening, with the paper's F1 and megabytes where it has them.
+const SCALING: [(Tightening, Option<(f64, f64)>); 6] = [
     ((0, 0), Some((0.9628, 1.98))),
     ((20, 20), Some((0.9596, 1.66))),
     ((50, 50), Some((0.9579, 1.00))),
@@ -100,7 +103,7 @@ impl Benchmark {
     }
 
     /// Runs a packed detector over the test rows, with its budgets tightened by these percentages.
-    pub fn score(&self, sandbox: &Sandbox, component: &[u8], (latency, memory): (u8, u8)) -> Result<Score> {
+    pub fn score(&self, sandbox: &Sandbox, component: &[u8], (latency, memory): Tightening) -> Result<Score> {
         let left = |percent| 1.0 - f64::from(percent) / 100.0;
         let settings: ComponentSettings = serde_json::from_value(
             json!({"lightae": {"latency_budget": left(latency), "memory_budget": left(memory)}}),

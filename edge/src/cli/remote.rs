@@ -6,7 +6,7 @@ use alpine_host::{files, set::builtin, settings::read_toml};
 use alpine_protocol::{Envelope, Name, Preference, PublicKey, Trust};
 use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
-use serde_json::{Value, value::RawValue};
+use serde_json::value::RawValue;
 
 use crate::{
     client::{Client, Target, with_query},
@@ -386,11 +386,7 @@ impl Remote<'_> {
 
     fn ask(self, method: &str, path: &str) -> Result<()> {
         let answer = self.client.send(method, path, &[])?;
-        Ok(if answer == Value::Null.to_string() {
-            Ok(())
-        } else {
-            writeln!(self.out, "{}", answer.trim_end())
-        }?)
+        Ok(if answer == "null" { Ok(()) } else { writeln!(self.out, "{}", answer.trim_end()) }?)
     }
 
     fn send(self, method: &str, path: &str, body: &impl serde::Serialize) -> Result<()> {

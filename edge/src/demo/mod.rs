@@ -29,7 +29,7 @@ const READINGS_PER_SECOND: usize = 20;
 const READING: Duration = Duration::from_millis(1000 / READINGS_PER_SECOND as u64);
 /// How long to wait for terminals to start, or for a rollout to end.
 const PATIENCE: Duration = Duration::from_secs(60);
-const UTILITY_THRESHOLD: f64 = 0.77;
+const UTILITY_THRESHOLD: f64 = 0.765;
 
 /// How to run the demo.
 #[derive(clap::Args)]

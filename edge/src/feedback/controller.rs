@@ -27,8 +27,10 @@ const MAX_RETRAININGS: u32 = 4;
 pub struct Controller {
     /// Why the thresholds cannot be met, once that is clear.
     pub conflict: Option<String>,
-    /// Measurements in a row with the same miss.
+    /// Measurements with the same miss, and those in a row with none.
     misses: u32,
+    #[serde(default)]
+    passes: u32,
     missed_privacy: Option<bool>,
     reversals: u32,
     retrainings: u32,
@@ -71,7 +73,11 @@ impl Controller {
                     )
                 });
 
-        if privacy_miss <= 0.0 && utility_miss <= 0.0 {
+        self.passes = if privacy_miss <= 0.0 && utility_miss <= 0.0 { self.passes + 1 } else { 0 };
+        // At the very threshold, passes and misses alternate. That is still one lasting miss.
+        if self.misses > 0 && (1..thresholds.patience).contains(&self.passes) {
+            return Vec::new();
+        } else if self.passes > 0 {
             let recovered = (self.misses > 0 || self.conflict.is_some())
                 .then(|| Decision::Recovered(format!("{privacy}, and {utility}")));
             *self = Self {

@@ -52,6 +52,7 @@ pub trait Interface: Sized {
 
     fn instantiate(linked: &InstancePre<Guest>, store: &mut Store<Guest>) -> wasmtime::Result<Self>;
     fn describe(&self, store: &mut Store<Guest>) -> wasmtime::Result<types::About>;
+    #[expect(clippy::ptr_arg, reason = "the generated bindings take `&String`")]
     fn configure(
         &self,
         store: &mut Store<Guest>,

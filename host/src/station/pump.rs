@@ -62,7 +62,8 @@ impl Pump {
             (Vec::new(), Vec::new(), None::<Instant>, Throttle::new(1.0, 1.0 / 600.0));
         loop {
             // A stream is waited for only until there is a first task. From then on it sets its own pace.
-            if !(is_stream && last.is_some()) && !self.wait_until_due(least, last) {
+            let is_paced = !is_stream || last.is_none();
+            if is_paced && !self.wait_until_due(least, last) {
                 return Ok(());
             }
             if let Some(outbox) = &self.outbox
