@@ -121,6 +121,15 @@ fn build(
     }
     let programs = &["alpine-host", "alpine-edge", "alpine-kit"];
     let mut cargo = Command::new("cargo");
+    // `cargo run` set these for this program. ring's build script watches them, and would run again.
+    for (name, _) in std::env::vars_os() {
+        if name
+            .to_str()
+            .is_some_and(|name| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_"))
+        {
+            cargo.env_remove(name);
+        }
+    }
     toolchain::run(
         cargo
             .current_dir(root)

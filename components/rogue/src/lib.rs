@@ -59,5 +59,5 @@ pub fn misbehave(behaviour: &str) -> f64 {
 }
 
 fn recurse(depth: u64) -> u64 {
-    if black_box(false) { 0 } else { black_box(recurse(depth + 1)) + 1 }
+    if black_box(false) { 0 } else { black_box(recurse(black_box(depth + 1))) + 1 }
 }
