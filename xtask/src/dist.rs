@@ -120,7 +120,20 @@ fn build(
         return Ok((target.join("arm").join(ARM).join(folder), &["alpine-host"]));
     }
     let programs = &["alpine-host", "alpine-edge", "alpine-kit"];
+    toolchain::run(cargo(root, "build", profile).args(programs.iter().flat_map(|name| ["--bin", name])))?;
+    if profile == "dist" {
+        // Again by itself, so that it carries none of the features that only the edge needs.
+        let host = ["--package", "alpine-host", "--bin", "alpine-host"];
+        toolchain::run(
+            cargo(root, "rustc", profile).args(host).args(["--", "-Clink-arg=-Wl,-z,pack-relative-relocs"]),
+        )?;
+    }
+    Ok((target.join(folder), programs))
+}
+
+fn cargo(root: &Path, action: &str, profile: &str) -> Command {
     let mut cargo = Command::new("cargo");
+    cargo.current_dir(root).args([action, "--locked", "--profile", profile]);
     // `cargo run` set these for this program. ring's build script watches them, and would run again.
     for (name, _) in std::env::vars_os() {
         if name
@@ -130,11 +143,5 @@ fn build(
             cargo.env_remove(name);
         }
     }
-    toolchain::run(
-        cargo
-            .current_dir(root)
-            .args(["build", "--locked", "--profile", profile])
-            .args(programs.iter().flat_map(|name| ["--bin", name])),
-    )?;
-    Ok((target.join(folder), programs))
+    cargo
 }
