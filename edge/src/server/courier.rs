@@ -22,8 +22,9 @@ use crate::fleet::{Lack, View};
 const TICK: Duration = Duration::from_millis(50);
 const SWEEP: Duration = Duration::from_secs(3);
 const RETRY: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(300));
-/// How many terminals a sweep instructs before it lets receipts and answers through.
-const SWEEP_STRIDE: usize = 200;
+/// How many terminals a sweep instructs at once, and then in a second. If a whole fleet fetched a
+/// release together, its reports would queue behind the chunks.
+const SWEEP_PACE: (f64, f64) = (32.0, 200.0);
 const MAX_CACHED_BYTES: usize = 256 << 20;
 
 struct Courier<'a> {
@@ -33,6 +34,7 @@ struct Courier<'a> {
     peers: HashMap<Name, Peer>,
     /// Terminals that a sweep has yet to instruct.
     behind: Vec<(Name, Status)>,
+    pace: Throttle,
     /// When the last sweep began, and the generation that it saw.
     swept: Option<(Instant, i64)>,
     roll_call: bool,
@@ -60,18 +62,18 @@ pub fn run(
     mut stored: mpsc::Receiver<Vec<(Name, u64)>>,
 ) {
     let (peers, behind, components) = Default::default();
+    let pace = Throttle::new(SWEEP_PACE.0, SWEEP_PACE.1);
     let mut courier =
-        Courier { edge, runtime, client, peers, behind, swept: None, roll_call: false, components };
+        Courier { edge, runtime, client, peers, behind, pace, swept: None, roll_call: false, components };
     let (mut receipts, mut batch, mut warnings, mut confirmed) =
         (Receipts::default(), Vec::new(), Throttle::warnings(), Instant::now());
     // The ingest thread hangs up once it has stored its last batch.
     while !(stored.is_closed() && stored.is_empty()) {
-        let wait = if courier.behind.is_empty() { TICK } else { Duration::ZERO };
         runtime.block_on(async {
             tokio::select! {
                 _ = events.recv_many(&mut batch, 1024) => {}
                 () = edge.changed.notified() => {}
-                () = tokio::time::sleep(wait) => {}
+                () = tokio::time::sleep(TICK) => {}
             }
         });
         let (view, now) = (edge.fleet.view(), Instant::now());
@@ -154,9 +156,10 @@ impl Courier<'_> {
     /// On the leader: looks for terminals that are behind, after each change and now and then. After
     /// an outage it calls the roll, since statuses were missed and terminals have reports to resend.
     fn sweep(&mut self, view: &View) -> Result<()> {
-        let is_due =
-            self.swept.is_none_or(|(at, generation)| generation != view.generation || at.elapsed() >= SWEEP);
-        if is_due && self.behind.is_empty() && self.edge.leads() && self.edge.metrics.trouble().is_none() {
+        let is_due = self.swept.is_none_or(|(at, generation)| {
+            generation != view.generation || (self.behind.is_empty() && at.elapsed() >= SWEEP)
+        });
+        if is_due && self.edge.leads() && self.edge.metrics.trouble().is_none() {
             self.swept = Some((Instant::now(), view.generation));
             self.peers.retain(|name, _| view.roster.contains_key(name));
             let terminals = self.edge.fleet.store.view(|session| session.all_terminals(None))?;
@@ -172,18 +175,22 @@ impl Courier<'_> {
                 .filter(|(name, status)| view.lack(name, status) != Lack::default())
                 .collect();
         }
-        for (name, status) in self.behind.split_off(self.behind.len().saturating_sub(SWEEP_STRIDE)) {
-            self.instruct(view, &name, &status);
+        while !self.behind.is_empty() && self.pace.admit() {
+            while self.behind.pop().is_some_and(|(name, status)| !self.instruct(view, &name, &status)) {}
         }
         Ok(())
     }
 
-    fn instruct(&mut self, view: &View, terminal: &Name, status: &Status) {
+    /// Returns whether anything was sent.
+    fn instruct(&mut self, view: &View, terminal: &Name, status: &Status) -> bool {
         let (lack, instructed) =
             (view.lack(terminal, status), &mut self.peers.entry(terminal.clone()).or_default().instructed);
         let wait = match *instructed {
-            _ if lack == Lack::default() => return *instructed = None,
-            Some((sent, at, wait)) if sent == lack && at.elapsed() < wait => return,
+            _ if lack == Lack::default() => {
+                *instructed = None;
+                return false;
+            }
+            Some((sent, at, wait)) if sent == lack && at.elapsed() < wait => return false,
             Some((sent, _, wait)) if sent == lack => (wait * 2).min(RETRY.1),
             _ => RETRY.0,
         };
@@ -191,6 +198,7 @@ impl Courier<'_> {
         view.instructions(terminal, status, unix_time())
             .iter()
             .for_each(|message| self.publish(Topic::Control, terminal, message.encode()));
+        true
     }
 
     /// A terminal gets only the components of the release that is meant for it.
