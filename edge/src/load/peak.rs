@@ -19,9 +19,8 @@ use tokio::{sync::mpsc, time::timeout};
 use super::Options;
 use crate::client::Client;
 
-/// The most reports that are sent but have not arrived. It is below a subscriber's window, since
-/// more would only measure the broker's queue.
-const OUTSTANDING: u64 = 10_000;
+/// The most reports that are sent but have not arrived. More would only measure the broker's queue.
+const OUTSTANDING: u64 = 50_000;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 pub async fn run(
