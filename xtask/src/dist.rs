@@ -120,9 +120,11 @@ fn build(
         return Ok((target.join("arm").join(ARM).join(folder), &["alpine-host"]));
     }
     let programs = &["alpine-host", "alpine-edge", "alpine-kit"];
-    toolchain::run(cargo(root, "build", profile).args(programs.iter().flat_map(|name| ["--bin", name])))?;
-    if profile == "dist" {
-        // Again by itself, so that it carries none of the features that only the edge needs.
+    // The shipped host is built by itself, so that it has none of the features that only the edge needs.
+    let host_alone = profile == "dist";
+    let together = programs.iter().filter(|&&name| !(host_alone && name == "alpine-host"));
+    toolchain::run(cargo(root, "build", profile).args(together.flat_map(|name| ["--bin", name])))?;
+    if host_alone {
         let host = ["--package", "alpine-host", "--bin", "alpine-host"];
         toolchain::run(
             cargo(root, "rustc", profile).args(host).args(["--", "-Clink-arg=-Wl,-z,pack-relative-relocs"]),
