@@ -87,11 +87,11 @@ impl fmt::Display for Overview {
             if let Some((epsilon, seconds)) = s.window {
                 write!(f, ", {epsilon} per {}", humantime::format_duration(Duration::from_secs(seconds)))?;
             }
-            let Counters { released, over_budget, unchecked, faults } = s.counters;
+            let Counters { released, faults, .. } = s.counters;
             writeln!(
                 f,
                 "\nthis run    {released} released, {} withheld, {faults} faults",
-                over_budget + unchecked
+                s.counters.withheld()
             )?;
             writeln!(f, "unconfirmed {} reports await the edge's receipt", s.spooled)?;
         }
@@ -129,11 +129,8 @@ impl Recorder {
             spooled: outbox.map_or(0, Outbox::spooled),
         };
         drop(terminal);
-        let state = Some((
-            counters.released + counters.over_budget + counters.unchecked,
-            summary.components.clone(),
-            summary.spooled,
-        ));
+        let state =
+            Some((counters.released + counters.withheld(), summary.components.clone(), summary.spooled));
         if std::mem::replace(&mut self.last, state) != self.last {
             // Only a convenience: it is not synced, and a failure to write it stops nothing.
             let temporary = station.state.join("summary.new");

@@ -36,8 +36,7 @@ impl Pump {
         pumped?;
 
         let counters = self.station.terminal.locked().counters();
-        let (released, withheld, malformed) =
-            (counters.released, counters.over_budget + counters.unchecked, input.malformed());
+        let (released, withheld, malformed) = (counters.released, counters.withheld(), input.malformed());
         tracing::info!(
             "{released} reports released, {withheld} withheld, {malformed} malformed rows skipped"
         );

@@ -53,6 +53,13 @@ pub struct Counters {
     pub faults: u64,
 }
 
+impl Counters {
+    /// The reports that were not released, for either cause.
+    pub fn withheld(&self) -> u64 {
+        self.over_budget + self.unchecked
+    }
+}
+
 /// A report, and how it came about.
 pub struct Released<'a> {
     /// What goes to the edge.
