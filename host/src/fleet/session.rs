@@ -339,7 +339,7 @@ impl Session {
             notice: self.notice.clone(),
             ..Status::default()
         };
-        let (spent, withheld) = (terminal.ledger.spent(), counters.over_budget + counters.unchecked);
+        let (spent, withheld) = (terminal.ledger.spent(), counters.withheld());
         drop(terminal);
         if self.announced.as_ref().is_some_and(|(last, at)| last == &state && at.elapsed() < HEARTBEAT) {
             return true;
