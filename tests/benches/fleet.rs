@@ -76,7 +76,7 @@ fn traffic() {
 
 fn peak() {
     let fleet = Fleet::start(Broker::Mosquitto).unwrap();
-    (0..3).for_each(|_| print!("{}", fleet.cli("load --terminals 1000 --peak 40").stdout));
+    (0..3).for_each(|_| print!("{}", fleet.cli("load --terminals 1000 --peak 1000").stdout));
 }
 
 /// 10,000 terminals for five minutes, with a release after the first.

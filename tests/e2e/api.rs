@@ -176,3 +176,11 @@ fn simulated_terminals_report_and_take_a_release() {
         summary["stored"].as_u64().unwrap() + 1000
     );
 }
+
+/// More reports than the broker queues, from enough connections to starve one that acknowledges them.
+#[test]
+fn a_long_burst_from_many_terminals_is_stored_whole() {
+    let Some(fleet) = Fleet::start(Broker::Mosquitto) else { return };
+    fleet.cli("load --terminals 500 --peak 300");
+    assert_eq!(fleet.cli("group show --group load").json()["reports"], 150_000);
+}

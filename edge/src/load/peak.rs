@@ -17,7 +17,10 @@ use serde_json::{Value, json};
 use tokio::{sync::mpsc, time::timeout};
 
 use super::Options;
-use crate::client::Client;
+use crate::{
+    client::Client,
+    server::{DELIVERY, REPORT_QUEUE},
+};
 
 /// The most reports that are sent but have not arrived. More would only measure the broker's queue.
 const OUTSTANDING: u64 = 50_000;
@@ -44,9 +47,8 @@ pub async fn run(
     let publishers: Vec<_> =
         publishers.iter().map(|(enrolment, publisher, _)| (*enrolment, publisher)).collect();
 
-    let mut subscriber =
+    let subscriber =
         mqtt::options(&enrolments[0].broker, "alpine.null", "alpine.edge", &options.credentials)?;
-    subscriber.set_receive_maximum(Some(16_384));
     let (received, (ready, is_ready)) = (Arc::new(AtomicU64::new(0)), tokio::sync::oneshot::channel());
     let (counter, runtime) =
         (received.clone(), tokio::runtime::Builder::new_current_thread().enable_all().build()?);
@@ -55,8 +57,8 @@ pub async fn run(
             let (_client, mut events) = mqtt::connect(
                 subscriber,
                 vec![format!("null/{}", Topic::Report.filter())],
-                QoS::AtLeastOnce,
-                (16, 16_384),
+                DELIVERY,
+                (1, REPORT_QUEUE),
             );
             let _ = ready.send(up(&mut events).await);
             while let Some(event) = events.recv().await {

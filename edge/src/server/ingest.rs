@@ -8,10 +8,9 @@ use std::{
 
 use alpine_host::{logging::Throttle, mqtt::Event, unix_time};
 use alpine_protocol::{Name, Report, topic::Topic};
-use rumqttc::AsyncClient;
 use tokio::{runtime::Handle, sync::mpsc, time::timeout};
 
-use super::{Edge, IN_FLIGHT};
+use super::{Edge, REPORT_QUEUE};
 use crate::{fleet::View, store::Arrival};
 
 /// Each terminal's allowance of reports: a burst of two sending windows, and a rate that no terminal
@@ -25,31 +24,27 @@ const SMALL_BATCH: usize = 64;
 pub fn run(
     edge: &Edge,
     runtime: &Handle,
-    (client, mut events): (AsyncClient, mpsc::Receiver<Event>),
+    mut events: mpsc::Receiver<Event>,
     stored: mpsc::Sender<Vec<(Name, u64)>>,
 ) {
     let (mut batch, mut allowances, mut warnings) = (Vec::new(), HashMap::new(), Throttle::warnings());
     while !edge.is_stopping() {
         runtime.block_on(async {
-            if timeout(Duration::from_millis(200), events.recv_many(&mut batch, IN_FLIGHT.into()))
+            if timeout(Duration::from_millis(200), events.recv_many(&mut batch, REPORT_QUEUE))
                 .await
                 .is_ok_and(|count| count < SMALL_BATCH)
             {
                 tokio::time::sleep(LINGER).await;
-                batch.extend(std::iter::from_fn(|| events.try_recv().ok()).take(IN_FLIGHT.into()));
+                batch.extend(std::iter::from_fn(|| events.try_recv().ok()).take(REPORT_QUEUE));
             }
         });
 
-        let (view, mut arrivals, mut confirmations, mut acks) =
-            (edge.fleet.view(), Vec::new(), Vec::new(), Vec::new());
+        let (view, mut arrivals, mut confirmations) = (edge.fleet.view(), Vec::new(), Vec::new());
         for event in batch.drain(..) {
             let Event::Message(message) = event else {
                 edge.metrics.reports_connected.set(matches!(event, Event::Up).into());
-                // The packet identifiers of a lost connection mean nothing on the next.
-                acks.retain(|_| matches!(event, Event::Up));
                 continue;
             };
-            acks.extend(client.prepare_ack(&message));
             match admit(&view, &mut allowances, &message.topic, &message.payload) {
                 Ok((name, arrival)) => {
                     confirmations.push((name, arrival.report.seq));
@@ -72,12 +67,6 @@ pub fn run(
         {
             return;
         }
-        let acknowledge = async {
-            for ack in acks {
-                let _ = client.manual_ack(ack).await;
-            }
-        };
-        runtime.block_on(async { drop(timeout(Duration::from_secs(2), acknowledge).await) });
     }
 }
 

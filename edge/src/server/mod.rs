@@ -1,6 +1,6 @@
 //! `alpine-edge serve`: the threads between the broker, the store and the API.
 //!
-//! - `ingest` stores reports, and only then acknowledges them.
+//! - `ingest` stores reports.
 //! - `courier` answers terminals: instructions, chunks and receipts.
 //! - `upkeep` follows other replicas' changes, and on the leader moves rollouts on.
 //! - `feedback`, on the leader, measures each group and refines its policies.
@@ -27,7 +27,7 @@ use std::{
 use alpine_host::{files, mqtt};
 use alpine_protocol::{Digest, topic::Topic};
 use anyhow::{Context, Result, anyhow, ensure};
-use rumqttc::{AckMode, QoS};
+use rumqttc::QoS;
 use tokio::{runtime::Runtime, sync::watch};
 
 pub use metrics::Metrics;
@@ -39,8 +39,12 @@ use crate::{
 
 /// The edge's MQTT user. No terminal's name can have a dot.
 const USER: &str = "alpine.edge";
-/// The most reports between the broker and the store at one time.
-const IN_FLIGHT: u16 = 16_384;
+/// How the edge subscribes. Terminals send again whatever goes unanswered, so acknowledging the broker
+/// would add nothing. It would also jam: Mosquitto reads one packet from each connection in turn, so a
+/// busy fleet's reports outrun the one connection that acknowledges them.
+pub(crate) const DELIVERY: QoS = QoS::AtMostOnce;
+/// The most reports that wait in the edge for the store. The rest wait in the broker.
+pub(crate) const REPORT_QUEUE: usize = 16_384;
 /// Room for two messages from every terminal of a large fleet at once. While this queue is full,
 /// nothing can be sent either.
 const CONTROL_QUEUE: usize = 65_536;
@@ -170,8 +174,7 @@ impl Server {
         let instance = Digest(rand::random()).short();
         let connection =
             |role| mqtt::options(&url, &format!("{USER}.{instance}.{role}"), USER, &options.credentials);
-        let (mut for_reports, for_control) = (connection("reports")?, connection("control")?);
-        for_reports.set_ack_mode(AckMode::Manual).set_receive_maximum(Some(IN_FLIGHT));
+        let (for_reports, for_control) = (connection("reports")?, connection("control")?);
 
         let root = options.root_key.as_deref().map(files::read_public_key).transpose()?;
         let fleet = Fleet::open(
@@ -194,16 +197,11 @@ impl Server {
         let entered = runtime.enter();
         let filters =
             |topics: &[Topic]| topics.iter().map(|topic| format!("{share}{}", topic.filter())).collect();
-        let reports = mqtt::connect(
-            for_reports,
-            filters(&[Topic::Report]),
-            QoS::AtLeastOnce,
-            (IN_FLIGHT.into(), IN_FLIGHT.into()),
-        );
+        let (_, reports) = mqtt::connect(for_reports, filters(&[Topic::Report]), DELIVERY, (1, REPORT_QUEUE));
         let control = mqtt::connect(
             for_control,
             filters(&[Topic::Status, Topic::Request]),
-            QoS::AtLeastOnce,
+            DELIVERY,
             (128, CONTROL_QUEUE),
         );
         let (stop_http, mut stopped) = watch::channel(());

@@ -1,6 +1,7 @@
 //! When to confirm stored reports. It does no I/O and is told the time.
 //!
-//! A receipt costs a signature, so a large fleet's are held back to cover several reports each.
+//! A receipt costs a signature, so a large fleet's are held back to cover several reports each. The
+//! waits differ, since a fleet that began a task together would otherwise be answered in waves.
 
 use std::{
     collections::HashMap,
@@ -11,31 +12,35 @@ use alpine_protocol::{Name, Receipt};
 
 use crate::store::Ranges;
 
-/// How much later receipts come for each terminal in the fleet: this bounds them to 2,000 a second,
-/// up to the longest delay.
+/// How much longer a receipt may wait for each terminal in the fleet. This keeps them to about 2,500
+/// a second, up to the longest delay.
 const DELAY_PER_TERMINAL: Duration = Duration::from_micros(500);
 /// The shortest delay also paces a terminal: one sending window in this time, at the most.
 const DELAY: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(5));
 /// A terminal with this many reports waiting is catching up, and gets the shortest delay.
 const BACKLOG: usize = 256;
+/// Multiples of the golden ratio cover an interval evenly, however few are taken.
+const STRIDE: f32 = 0.618_034;
 
 #[derive(Default)]
 pub struct Receipts {
     owed: HashMap<Name, Owed>,
+    turn: f32,
 }
 
 struct Owed {
     stored: Ranges,
     reports: usize,
     since: Instant,
+    /// The part of the fleet's delay that this one waits: half to all.
+    share: f32,
 }
 
 impl Receipts {
     pub fn add(&mut self, terminal: Name, seq: u64, now: Instant) {
-        let owed = self.owed.entry(terminal).or_insert_with(|| Owed {
-            stored: Ranges::default(),
-            reports: 0,
-            since: now,
+        let owed = self.owed.entry(terminal).or_insert_with(|| {
+            self.turn = (self.turn + STRIDE).fract();
+            Owed { stored: Ranges::default(), reports: 0, since: now, share: 1.0 - self.turn / 2.0 }
         });
         // Past their limit, ranges close gaps; a receipt must not claim those.
         if !owed.stored.is_full() {
@@ -45,9 +50,10 @@ impl Receipts {
 
     /// The receipts that are due at `now`, in a fleet of `terminals`.
     pub fn due(&mut self, terminals: usize, now: Instant) -> impl Iterator<Item = Receipt> {
-        let usual = (DELAY_PER_TERMINAL * terminals as u32).clamp(DELAY.0, DELAY.1);
+        let longest = (DELAY_PER_TERMINAL * terminals as u32).min(DELAY.1).as_secs_f32();
         let is_due = move |_: &Name, owed: &mut Owed| {
-            now - owed.since >= if owed.reports >= BACKLOG { DELAY.0 } else { usual }
+            let waited = now - owed.since;
+            waited >= DELAY.0 && (owed.reports >= BACKLOG || waited.as_secs_f32() >= longest * owed.share)
         };
         self.owed.extract_if(is_due).map(|(terminal, owed)| Receipt { terminal, stored: owed.stored.0 })
     }
@@ -55,5 +61,23 @@ impl Receipts {
     /// All receipts, due or not.
     pub fn all(&mut self) -> impl Iterator<Item = Receipt> {
         self.due(0, Instant::now() + DELAY.1)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fleet_that_reports_at_once_is_answered_evenly_and_a_backlog_first() {
+        let (mut receipts, start) = (Receipts::default(), Instant::now());
+        (0..10_000).for_each(|index| receipts.add(format!("t{index}").parse().unwrap(), 0, start));
+        (0..BACKLOG as u64).for_each(|seq| receipts.add("behind".parse().unwrap(), seq, start));
+
+        let answered: Vec<_> =
+            (1..=20).map(|quarter| receipts.due(10_001, start + DELAY.0 * quarter).count()).collect();
+        assert_eq!(answered[..9], [1, 0, 0, 0, 0, 0, 0, 0, 0]);
+        assert!(answered[10..].iter().all(|count| (950..1050).contains(count)), "{answered:?}");
+        assert_eq!(receipts.all().count(), 0);
     }
 }
