@@ -1,9 +1,10 @@
 //! A direct path for small perceptrons. For these, tract spends ten times longer on its tensors and
 //! plans than on arithmetic. Any other model, and any larger one, goes to tract.
 
-use tract_onnx::pb::{GraphProto, NodeProto, TensorProto};
-
-use super::lower::floats;
+use super::{
+    lower::floats,
+    onnx::{GraphProto, NodeProto, TensorProto},
+};
 
 /// Past this many operations, tract's wider kernels make up for its overhead.
 pub const MAX_OPERATIONS: usize = 20_000;

@@ -4,22 +4,22 @@
 use std::collections::HashMap;
 
 use anyhow::{Context, Result, bail};
-use tract_onnx::{
-    pb::{GraphProto, NodeProto, TensorProto, tensor_proto::DataType},
-    tract_core::{
-        internal::*,
-        ops::{
-            array::TypedConcat,
-            binary::TypedBinOp,
-            change_axes::{perm_to_ops, wire_rank_broadcast},
-            einsum::EinSum,
-            math::{abs, add, div, erf, exp, ln, max, min, mul, neg, pow, recip, sqrt, sub, tanh},
-            nn::{Reduce, Reducer, sigmoid},
-        },
+use tract_core::{
+    internal::*,
+    ops::{
+        array::TypedConcat,
+        binary::TypedBinOp,
+        change_axes::{perm_to_ops, wire_rank_broadcast},
+        einsum::EinSum,
+        math::{abs, add, div, erf, exp, ln, max, min, mul, neg, pow, recip, sqrt, sub, tanh},
+        nn::{Reduce, Reducer, sigmoid},
     },
 };
 
-use super::shapes::{Value, axis};
+use super::{
+    onnx::{DataType, GraphProto, NodeProto, TensorProto},
+    shapes::{Value, axis},
+};
 
 type Binary = fn() -> TypedBinOp;
 

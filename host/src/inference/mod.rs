@@ -3,6 +3,7 @@
 
 mod dense;
 mod lower;
+mod onnx;
 mod shapes;
 mod vet;
 mod wire;
@@ -10,7 +11,7 @@ mod wire;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use tract_onnx::prelude::*;
+use tract_core::prelude::*;
 
 pub use vet::{Cost, MAX_MODEL_BYTES, Vetted};
 pub use wire::structure_bytes;

@@ -2,7 +2,8 @@
 //! built, so sizes must be known to be small before it is asked.
 
 use anyhow::{Context, Result, bail, ensure};
-use tract_onnx::pb::{AttributeProto, NodeProto};
+
+use super::onnx::{AttributeProto, NodeProto};
 
 const MAX_RANK: usize = 4;
 const MAX_ELEMENTS: usize = 2 << 20;

@@ -5,13 +5,10 @@ use std::collections::HashMap;
 use anyhow::{Context, Result, bail, ensure};
 use prost::Message;
 use serde::Serialize;
-use tract_onnx::pb::{
-    GraphProto, ModelProto, NodeProto, TensorProto, ValueInfoProto, tensor_proto::DataType,
-    tensor_shape_proto::dimension, type_proto,
-};
 
 use super::{
     dense::{self, Dense},
+    onnx::{DataType, Dimension, GraphProto, ModelProto, NodeProto, TensorProto, ValueInfoProto},
     shapes::{self, Value},
     wire,
 };
@@ -64,7 +61,7 @@ impl Vetted {
         );
         let mut proto = ModelProto::decode(onnx).context("it is not an ONNX file")?;
         ensure!(
-            proto.functions.is_empty() && proto.training_info.is_empty(),
+            proto.functions.is_none() && proto.training_info.is_none(),
             "it holds functions or training steps"
         );
         let graph = proto.graph.as_mut().context("it is not an ONNX file: it has no graph")?;
@@ -95,21 +92,18 @@ impl Vetted {
 }
 
 fn input_shape(input: &ValueInfoProto) -> Result<Vec<usize>> {
-    let Some(type_proto::Value::TensorType(tensor)) = input.r#type.as_ref().and_then(|t| t.value.as_ref())
-    else {
-        bail!("its input is not a tensor");
-    };
+    let tensor =
+        input.r#type.as_ref().and_then(|t| t.tensor_type.as_ref()).context("its input is not a tensor")?;
     ensure!(
         tensor.elem_type == DataType::Float as i32,
         "its input is not float32; export it with float32 inputs"
     );
     let dimensions = &tensor.shape.as_ref().context("its input has no shape")?.dim;
-    let size =
-        |(axis, dimension): (usize, &tract_onnx::pb::tensor_shape_proto::Dimension)| match dimension.value {
-            Some(dimension::Value::DimValue(size)) if size > 0 => Ok(usize::try_from(size)?),
-            _ if axis == 0 => Ok(1),
-            _ => bail!("axis {axis} of its input has no fixed size; only the batch axis may be dynamic"),
-        };
+    let size = |(axis, dimension): (usize, &Dimension)| match dimension.dim_value {
+        size if size > 0 => Ok(usize::try_from(size)?),
+        _ if axis == 0 => Ok(1),
+        _ => bail!("axis {axis} of its input has no fixed size; only the batch axis may be dynamic"),
+    };
     dimensions.iter().enumerate().map(size).collect()
 }
 
@@ -120,7 +114,7 @@ fn measure<'a>(graph: &'a GraphProto, input: (&'a str, Value), output: &str) -> 
         "it has {} operators, over the limit of {MAX_NODES}",
         graph.node.len()
     );
-    ensure!(graph.sparse_initializer.is_empty(), "it holds sparse weights");
+    ensure!(graph.sparse_initializer.is_none(), "it holds sparse weights");
     let inputs = input.1.len();
     let (mut weights, mut activations, mut operations) = (0, inputs, 0);
     let mut values = HashMap::from([input]);
@@ -162,12 +156,12 @@ fn step(node: &NodeProto, values: &HashMap<&str, Value>) -> Result<(Value, usize
     ensure!(matches!(node.domain.as_str(), "" | "ai.onnx"), "it is not allowed: only the standard domain is");
     for attribute in &node.attribute {
         ensure!(
-            attribute.g.is_none() && attribute.graphs.is_empty(),
+            attribute.g.is_none() && attribute.graphs.is_none(),
             "it is not allowed: it holds control flow"
         );
         let holds_tensor = attribute.t.is_some() && node.op_type != "Constant";
         ensure!(
-            !holds_tensor && attribute.tensors.is_empty() && attribute.sparse_tensor.is_none(),
+            !holds_tensor && attribute.tensors.is_none() && attribute.sparse_tensor.is_none(),
             "it is not allowed"
         );
     }
@@ -190,7 +184,7 @@ fn step(node: &NodeProto, values: &HashMap<&str, Value>) -> Result<(Value, usize
 
 fn constant(tensor: &TensorProto) -> Result<Value> {
     ensure!(
-        tensor.external_data.is_empty() && tensor.data_location.unwrap_or(0) == 0,
+        tensor.external_data.is_none() && tensor.data_location == 0,
         "it refers to external data; export it as one file"
     );
     let value = Value::new(tensor.dims.iter().map(|&size| usize::try_from(size)).collect::<Result<_, _>>()?)?;
