@@ -40,7 +40,7 @@ impl Epsilon {
 
     /// The highest step that does not exceed `epsilon`, if there is one.
     pub fn floor(epsilon: f64) -> Option<Self> {
-        let nearest = Self((epsilon * f64::from(Self::STEPS_PER_UNIT)).round().min(Self::MAX.0.into()) as u8);
+        let nearest = Self((epsilon * f64::from(Self::STEPS_PER_UNIT) + 0.5).min(Self::MAX.0.into()) as u8);
         let step = if nearest.get() <= epsilon { nearest.0 } else { nearest.0.saturating_sub(1) };
         Self::from_step(step).filter(|_| !epsilon.is_nan())
     }

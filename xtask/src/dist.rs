@@ -120,22 +120,13 @@ fn build(
         return Ok((target.join("arm").join(ARM).join(folder), &["alpine-host"]));
     }
     let programs = &["alpine-host", "alpine-edge", "alpine-kit"];
-    // The shipped host is built by itself, so that it has none of the features that only the edge needs.
-    let host_alone = profile == "dist";
-    let together = programs.iter().filter(|&&name| !(host_alone && name == "alpine-host"));
-    toolchain::run(cargo(root, "build", profile).args(together.flat_map(|name| ["--bin", name])))?;
-    if host_alone {
-        let host = ["--package", "alpine-host", "--bin", "alpine-host"];
-        toolchain::run(
-            cargo(root, "rustc", profile).args(host).args(["--", "-Clink-arg=-Wl,-z,pack-relative-relocs"]),
-        )?;
-    }
+    toolchain::run(cargo_build(root, profile).args(programs.iter().flat_map(|name| ["--bin", name])))?;
     Ok((target.join(folder), programs))
 }
 
-fn cargo(root: &Path, action: &str, profile: &str) -> Command {
+fn cargo_build(root: &Path, profile: &str) -> Command {
     let mut cargo = Command::new("cargo");
-    cargo.current_dir(root).args([action, "--locked", "--profile", profile]);
+    cargo.current_dir(root).args(["build", "--locked", "--profile", profile]);
     // `cargo run` set these for this program. ring's build script watches them, and would run again.
     for (name, _) in std::env::vars_os() {
         if name

@@ -38,6 +38,8 @@ pub struct Terminal {
     capped: bool,
     report: Report,
     draws: Vec<Draw>,
+    /// The fields and the ε that `draws` are for. A new set or plan clears it.
+    fetched: Option<(u32, Epsilon)>,
 }
 
 /// What a terminal has done since it started. None of it depends on a reading's value.
@@ -133,6 +135,7 @@ impl Terminal {
                 outputs: Vec::new(),
             },
             draws: Vec::new(),
+            fetched: None,
         })
     }
 
@@ -201,7 +204,7 @@ impl Terminal {
     pub fn install(&mut self, set: ComponentSet) -> Option<ComponentSet> {
         let retired = self.sets.install(set);
         self.follow(self.preference);
-        self.capped = false;
+        (self.capped, self.fetched) = (false, None);
         retired
     }
 
@@ -215,7 +218,7 @@ impl Terminal {
 
     /// Reports by `plan` from now on.
     pub fn adopt(&mut self, plan: Plan) {
-        self.plan = plan;
+        (self.plan, self.fetched) = (plan, None);
     }
 
     /// What it reports.
@@ -277,6 +280,7 @@ impl Terminal {
         }
         if self.sets.record(faults.first().map(|(fault, _)| fault)) {
             self.follow(self.preference);
+            self.fetched = None;
             return self.prepare(mask);
         }
         self.counters.unchecked += u64::from(!checked);
@@ -291,6 +295,10 @@ impl Terminal {
     }
 
     fn fetch_tables(&mut self, mask: u32, epsilon: Epsilon) -> Result<(), Fault> {
+        if self.fetched == Some((mask, epsilon)) {
+            return Ok(());
+        }
+        self.fetched = None;
         let Plan { fields, split, .. } = &self.plan;
         let chosen = (0..fields.len()).filter(|i| mask >> i & 1 == 1);
         let total = chosen.clone().map(|i| split.weight(i)).sum();
@@ -302,6 +310,7 @@ impl Terminal {
                 table: self.sets.active_mut().mechanism.table(share, fields[field].0.domain())?,
             });
         }
+        self.fetched = Some((mask, epsilon));
         Ok(())
     }
 }
