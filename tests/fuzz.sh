@@ -1,6 +1,7 @@
 #!/bin/bash
 # Fuzzes each parser with libFuzzer: tests/fuzz.sh [SECONDS] [PARSER]...
-# Needs Debian's libclang-rt-22-dev. Only this workspace's crates are instrumented.
+# Needs Debian's libclang-rt-22-dev. Only this workspace's crates are instrumented. The address space
+# is that of a small terminal, so that a large allocation fails even if it is never touched.
 set -euo pipefail
 
 if [ "${ALPINE_FUZZ_WRAPPER:-}" ]; then
@@ -21,7 +22,7 @@ parsers=("${@:2}")
 [ ${#parsers[@]} -gt 0 ] || parsers=(report message envelope component model table readings)
 for parser in "${parsers[@]}"; do
     mkdir -p "$parser"
-    if ALPINE_FUZZ=$parser "$target/debug/examples/fuzz" "$parser" -max_total_time="$seconds" -timeout=10 > "$parser.log" 2>&1; then
+    if ALPINE_FUZZ=$parser prlimit --as=$((1 << 30)) "$target/debug/examples/fuzz" "$parser" -max_total_time="$seconds" -timeout=10 > "$parser.log" 2>&1; then
         echo "$parser: $(tail -n 1 "$parser.log")"
     else
         tail -n 30 "$parser.log"

@@ -65,6 +65,8 @@ impl<'a> Parts<'a> {
                 require!(parts.assets.len() <= MAX_ASSETS, "it holds more than {MAX_ASSETS} assets");
             } else if name == SIGNATURE {
                 crate::check_size("the signature", payload.len(), MAX_SIGNATURE_BYTES)?;
+                let damaged = |_| Error::Invalid("its signature is damaged; sign it again".into());
+                skip_signatures(BinaryReader::new(payload, 0)).map_err(damaged)?;
                 parts.signed = true;
             } else if name == SIGNER {
                 parts.signer = ed25519_compact::PublicKey::from_slice(payload).ok().map(PublicKey);
@@ -149,6 +151,24 @@ fn read_section<'a>(reader: &mut BinaryReader<'a>) -> wasmparser::Result<(&'a st
     Ok((name, body.read_bytes(body.bytes_remaining())?))
 }
 
+/// Follows every length in a signature section. wasmsign2 allocates what one declares, up to 4 GiB,
+/// before it looks whether that much follows.
+fn skip_signatures(mut section: BinaryReader<'_>) -> wasmparser::Result<()> {
+    let _version_content_and_hash = section.read_bytes(3)?;
+    for _ in 0..section.read_var_u32()? {
+        let mut set = section.read_reader()?;
+        for _ in 0..set.read_var_u32()? {
+            let _hash = set.read_bytes(32)?;
+        }
+        for _ in 0..set.read_var_u32()? {
+            let mut entry = set.read_reader()?;
+            let (_key, _algorithm, _signature) =
+                (entry.read_reader()?, entry.read_u8()?, entry.read_reader()?);
+        }
+    }
+    Ok(())
+}
+
 fn append_custom(bytes: &mut Vec<u8>, name: &str, data: &[u8]) {
     bytes.push(CUSTOM_SECTION);
     CustomSection { name: name.into(), data: data.into() }.encode(bytes);
@@ -171,6 +191,17 @@ mod tests {
         assert_eq!((parts.code().as_slice(), parts.assets["model"]), (EMPTY, &b"weights"[..]));
         assert_eq!(parts.verify(&[key.public()]), Ok(key.public()));
         assert_eq!(parts.verify(&[SecretKey::generate().public()]), Err(Error::Untrusted(key.public())));
+    }
+
+    #[test]
+    fn a_signature_that_declares_more_than_it_holds_is_refused_unread() {
+        let huge = [0xff, 0xff, 0xff, 0xff, 0x0f];
+        for nesting in [&[][..], &[7, 0, 1], &[8, 0, 1, 5], &[10, 0, 1, 7, 0, 1]] {
+            let mut bytes = EMPTY.to_vec();
+            append_custom(&mut bytes, SIGNATURE, &[&[1, 1, 1, 1], nesting, &huge].concat());
+            let refusal = Parts::parse(&bytes).err().unwrap().to_string();
+            assert!(refusal.contains("its signature is damaged"), "{refusal}");
+        }
     }
 
     #[test]

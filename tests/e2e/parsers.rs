@@ -1,5 +1,5 @@
 //! Every parser, on damaged copies of good input: it may refuse, but must not panic or lie.
-//! `fuzz/` runs the same checks under a coverage-guided fuzzer.
+//! `tests/fuzz.sh` runs the same checks under a coverage-guided fuzzer.
 
 use alpine_tests::parsers::{TARGETS, seeds};
 use proptest::{
