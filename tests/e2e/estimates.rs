@@ -94,6 +94,13 @@ fn one_estimator_serves_every_mechanism() {
     ] {
         assert_says!(scratch.fail(&format!("alpine-edge estimate --input reports --field {field}")), cause);
     }
+    for (edit, cause) in
+        [("1s/^/[/", "it as JSON Lines"), (r#"s/"output":([0-9]+)/"output":"\1"/g"#, "invalid type: string")]
+    {
+        let estimate =
+            format!("sed -E '{edit}' reports > edited; alpine-edge estimate --input edited --field x:0:1");
+        assert_says!(scratch.fail(&estimate), cause);
+    }
 }
 
 #[test]

@@ -43,7 +43,9 @@ fn every_way_of_saving_a_table_reads_the_same() {
         plain.replace(",,", ",null,"),
         plain.replace('\n', ",\n"),
         format!("{plain}4,2"),
-format!("{plain}Total,-1212.75,183\n"),
+        plain.replace("link quality", "\"link\nquality\"").replace("\n2,", "\n\"said \"\"no\"\"\n\n7,8,9\r\n\","),
+        format!("\u{feff}{}", plain.replace("time", "\"time\n(s)\"")),
+        format!("{plain}Total,-1212.75,183\n"),
         "{\"Température\":21.5,\"link quality\":60}\n{\"Température\":NaN,\"link quality\":\"61\"}\n{\"link quality\":62,\"Température\":-1234.25}\n{\"Temp".into(),
     ];
     let encodings = [
@@ -79,6 +81,26 @@ fn bad_cells_cost_a_field_and_bad_rows_a_row() {
         "4 malformed rows skipped"
     );
     assert!(!outcome.stderr.contains("secret"), "a cell may be a reading, and is never logged");
+}
+
+#[test]
+fn a_stray_quote_swallows_no_row_and_lines_keep_their_numbers() {
+    let scratch = Scratch::default();
+    let rows = "note,1\n".repeat(40);
+    scratch.write(
+        "x.csv",
+        format!("note,x\n\"two\nlines\",1\n\"stray,1\nnote,text\n{rows}\"stray,1\n\"fine\",1\n\"cut"),
+    );
+    let outcome = scratch.run("alpine-host --input x.csv --field x:0:9");
+    assert_eq!(outcome.lines().len(), 42);
+    assert_says!(
+        outcome.stderr,
+        "line 4 is",
+        "line 5 is skipped: `x` is not",
+        "line 46 is",
+        "line 48 is",
+        "4 malformed"
+    );
 }
 
 #[test]

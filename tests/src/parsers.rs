@@ -97,6 +97,7 @@ pub fn seeds(name: &str) -> Vec<Vec<u8>> {
             "title\r\nA;B\r\n1.234,5;x\r\n",
             "{\"a\": 1e3, \"b\": \"y\"}\n",
             "a b\n−1 NA\n",
+            "a,b,\"c\nd\"\n1,x,\"e \"\"f\"\"\n\ng\"\n",
         ]
         .map(Vec::from)
         .into(),

@@ -9,7 +9,7 @@ use alpine_host::{
     logging::{Throttle, printable},
     sandbox::{Mechanism, Sandbox},
     set::builtin,
-    source::Lines,
+    source::{Lines, opens_array},
     spelling,
 };
 use alpine_protocol::{ComponentSettings, Field, Share};
@@ -53,12 +53,23 @@ pub fn read_counts(
     let (mut names, mut skipped, mut warnings) = (Vec::new(), 0, Throttle::warnings());
     while lines.advance().with_context(|| format!("cannot read {}", path.display()))? {
         let at = || format!("{} line {}", path.display(), lines.number());
-        let Some(mut line) = lines.text().and_then(|text| serde_json::from_str::<Line>(text).ok()) else {
-            skipped += 1;
-            if warnings.admit() {
-                tracing::warn!("{} is skipped: it is not a report of alpine-host's", at());
+        let text = lines.text().unwrap_or_default();
+        ensure!(
+            !(counts.is_empty() && opens_array(text)),
+            "{} is a JSON array; save it as JSON Lines, with one report on each line",
+            path.display()
+        );
+        let mut line: Line = match serde_json::from_str(text) {
+            Ok(line) => line,
+            Err(error) => {
+                skipped += 1;
+                if warnings.admit() {
+                    let cause = printable(&error.to_string(), 256);
+                    let cause = cause.split(" at line ").next().unwrap_or_default();
+                    tracing::warn!("{} is skipped: it is not a report of alpine-host's: {cause}", at());
+                }
+                continue;
             }
-            continue;
         };
         let Some(Draw { epsilon, output }) = line.draws.remove(field.name()) else {
             names = line.draws.into_keys().collect();

@@ -5,7 +5,7 @@ use csv::StringRecord;
 
 use super::{
     Column, Lines,
-    cells::{DELIMITERS, parse_object, split},
+    cells::{DELIMITERS, opens_array, parse_object, split},
     number::Numbers,
 };
 use crate::{logging::printable, signals::slug, spelling};
@@ -32,7 +32,7 @@ pub fn detect(lines: &mut Lines, given: &[String], wanted: &[Column]) -> Result<
         ensure!(!line.contains('\0'), "it is not text");
         let start = line.trim();
         ensure!(
-            start != "[" && !start.starts_with("[{"),
+            !opens_array(line),
             "it is a JSON array; save it as JSON Lines, with one object on each line"
         );
         if start.starts_with('{') {

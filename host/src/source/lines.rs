@@ -1,7 +1,8 @@
 //! Lines of text, from bytes as people save them: gzipped or not, in UTF-8, UTF-16 or Windows-1252,
-//! with any line ending. A live stream is never read past the line that is asked for.
+//! with any line ending. A live stream is read past the line that is asked for only to close a quote.
 
 use std::{
+    collections::VecDeque,
     fs::File,
     io::{self, BufRead, BufReader, Cursor, Read},
     path::Path,
@@ -12,17 +13,25 @@ use encoding_rs::{UTF_16BE, UTF_16LE, WINDOWS_1252};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 
+use super::cells::{Quotes, quotes};
+
 /// The most bytes in one line. The rest of a longer line is passed over, not held.
 pub const MAX_LINE_BYTES: usize = 64 << 10;
+/// The most line breaks inside the quotes of one row.
+const MAX_BREAKS: usize = 16;
 
 type Bytes = Box<dyn Read + Send>;
 
-/// A reader of lines that holds one at a time.
+/// A reader of lines. A line break inside a quoted cell reads as a space.
 pub struct Lines {
     bytes: BufReader<Bytes>,
     raw: Vec<u8>,
     text: String,
     number: u64,
+    /// How many more lines the current one took in.
+    joined: usize,
+    /// Lines that were read in search of a closing quote, and turned out to stand alone.
+    ahead: VecDeque<Vec<u8>>,
     after_carriage_return: bool,
 }
 
@@ -42,13 +51,17 @@ impl Lines {
     /// Reads from any source.
     pub fn new(bytes: Box<dyn Read + Send>) -> Result<Self> {
         let bytes = BufReader::with_capacity(64 << 10, to_ascii_compatible(bytes)?);
-        Ok(Self { bytes, raw: Vec::new(), text: String::new(), number: 0, after_carriage_return: false })
+        let (raw, text, ahead) = Default::default();
+        Ok(Self { bytes, raw, text, number: 0, joined: 0, ahead, after_carriage_return: false })
     }
 
     /// Moves to the next line that is not blank; `false` at the end.
     pub fn advance(&mut self) -> io::Result<bool> {
-        while self.read_raw()? {
-            self.number += 1;
+        while self.ahead.pop_front().map(|line| self.raw = line).is_some() || self.read_raw()? {
+            self.number += 1 + std::mem::take(&mut self.joined) as u64;
+            if self.raw.contains(&b'"') && !self.raw.starts_with(b"{") && quotes(&self.raw) == Quotes::Open {
+                self.close_quote()?;
+            }
             self.text.clear();
             match str::from_utf8(&self.raw) {
                 Ok(text) => self.text.push_str(text.trim_start_matches('\u{feff}')),
@@ -70,6 +83,33 @@ impl Lines {
     /// The current line's number, from 1.
     pub fn number(&self) -> u64 {
         self.number
+    }
+
+    /// Takes in the lines up to the quote that closes the current one's, if there is such a quote.
+    fn close_quote(&mut self) -> io::Result<()> {
+        let (mut whole, first) = (self.raw.clone(), std::mem::take(&mut self.raw));
+        for index in 0..MAX_BREAKS {
+            if index == self.ahead.len() && self.read_raw()? {
+                self.ahead.push_back(std::mem::take(&mut self.raw));
+            }
+            let Some(next) = self.ahead.get(index).filter(|next| whole.len() + next.len() < MAX_LINE_BYTES)
+            else {
+                break;
+            };
+            whole.push(b' ');
+            whole.extend(next);
+            match quotes(&whole) {
+                Quotes::Open => {}
+                Quotes::Stray => break,
+                Quotes::Closed => {
+                    self.ahead.drain(..=index);
+                    (self.raw, self.joined) = (whole, index + 1);
+                    return Ok(());
+                }
+            }
+        }
+        self.raw = first;
+        Ok(())
     }
 
     fn read_raw(&mut self) -> io::Result<bool> {

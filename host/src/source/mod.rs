@@ -8,6 +8,7 @@ mod number;
 mod sensor;
 mod table;
 
+pub use cells::opens_array;
 pub(crate) use lines::decode_text;
 pub use lines::{Lines, MAX_LINE_BYTES};
 pub use number::Decimal;
