@@ -19,8 +19,8 @@ use alpine_protocol::{Domain, Epsilon, Field, Report, Split, component::Parts};
 use alpine_tests::{inputs, process::Scratch};
 use detector::{Detector, Runtime};
 
-const ROUNDS: usize = 20_000;
-const TRIALS: usize = 7;
+const ROUNDS: usize = 10_000;
+const TRIALS: usize = 21;
 
 /// One way to make a report. Returns its wire form.
 trait Round {

@@ -60,6 +60,21 @@ fn swaps_lose_double_and_mix_nothing(fleet: Fleet) {
     assert!(std::fs::read_dir(fleet.scratch.path("a/components")).unwrap().count() <= 3);
 }
 
+#[test]
+fn a_new_mechanism_brings_its_tables_though_the_budget_stays_the_same() {
+    let fleet = Fleet::start(Broker::Embedded).unwrap();
+    let (mut host, policy) = (fleet.reporting("a"), flat_policy(1.0));
+    let duchi = alpine_host::set::builtin::read("builtin:duchi".as_ref()).unwrap();
+    let mut highest_output = |release: Value| {
+        fleet.until_status("a", "release", &release);
+        fleet.report("a", &mut host, 50);
+        let reports = fleet.all("/reports").into_iter().filter(|report| report["release"] == release);
+        reports.filter_map(|report| report["outputs"][0][1].as_u64()).max().unwrap()
+    };
+    assert!(highest_output(fleet.push(&[&policy])) > 1);
+    assert!(highest_output(fleet.push(&[&policy, &duchi])) <= 1);
+}
+
 fn canaries_halt_a_bad_release(fleet: Fleet) {
     let names = ["a", "b", "c"];
     let mut hosts = names.map(|name| {

@@ -1,6 +1,7 @@
-//! Two replicas, on Mosquitto and PostgreSQL.
+//! Edges on PostgreSQL.
 
 use alpine_tests::{
+    assert_says,
     fleet::{Broker, Fleet},
     needs,
     process::Scratch,
@@ -12,14 +13,8 @@ use crate::feedback::watch;
 
 #[test]
 fn killing_the_leader_mid_stream_loses_and_doubles_nothing_and_feedback_goes_on() {
-    let Some(server) =
-        needs("PostgreSQL, at ALPINE_TEST_POSTGRES", std::env::var("ALPINE_TEST_POSTGRES").ok())
-    else {
-        return;
-    };
-    Scratch::default().run(&format!("psql {server}/postgres -c 'DROP DATABASE IF EXISTS replicas WITH (FORCE)' -c 'CREATE DATABASE replicas'"));
-    let Some(mut fleet) = Fleet::start_with(Broker::Mosquitto, &format!("--database {server}/replicas"))
-    else {
+    let Some(database) = empty_database("replicas") else { return };
+    let Some(mut fleet) = Fleet::start_with(Broker::Mosquitto, &format!("--database {database}")) else {
         return;
     };
     let (mut second, second_api) = fleet.replica();
@@ -70,4 +65,34 @@ fn killing_the_leader_mid_stream_loses_and_doubles_nothing_and_feedback_goes_on(
         "pg_restore --list {}/edge.dump | grep 'TABLE DATA public reports'",
         fleet.cli("backup").json()["folder"]
     ));
+}
+
+#[test]
+fn a_database_over_tls_must_prove_who_it_is() {
+    let authority = needs(
+        "PostgreSQL's certificate, at ALPINE_TEST_POSTGRES_CA",
+        std::env::var("ALPINE_TEST_POSTGRES_CA").ok(),
+    );
+    let (Some(authority), Some(database)) = (authority, empty_database("tls")) else { return };
+    let scratch = Scratch::default();
+    let serve = format!(
+        "alpine-edge serve --data edge --listen 127.0.0.1:0 --broker-listen 127.0.0.1:0 --database '{database}?sslmode=require'"
+    );
+    assert_says!(scratch.fail(&serve), "cannot connect to the database", "certificate");
+
+    let mut edge = scratch.start(&format!("env SSL_CERT_FILE={authority} {serve}"));
+    edge.until_says("serving", 1);
+    scratch.run("alpine-edge enrol a --data edge");
+    let encrypted = "SELECT DISTINCT ssl FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) \
+                     WHERE datname = current_database() AND pid <> pg_backend_pid() AND backend_type = 'client backend'";
+    assert_eq!(scratch.run(&format!("psql {database} -Atc \"{encrypted}\"")).stdout, "t\n");
+}
+
+/// The URL of a new database called `name`.
+fn empty_database(name: &str) -> Option<String> {
+    let server = needs("PostgreSQL, at ALPINE_TEST_POSTGRES", std::env::var("ALPINE_TEST_POSTGRES").ok())?;
+    Scratch::default().run(&format!(
+        "psql {server}/postgres -c 'DROP DATABASE IF EXISTS {name} WITH (FORCE)' -c 'CREATE DATABASE {name}'"
+    ));
+    Some(format!("{server}/{name}"))
 }
