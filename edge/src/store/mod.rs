@@ -30,6 +30,7 @@ const MAX_CONNECTIONS: usize = 8;
 /// Names of PostgreSQL's advisory locks: "ALPINE" and a number.
 const SCHEMA_LOCK: i64 = 0x414c_5049_4e45_0001;
 const LEADER_LOCK: i64 = 0x414c_5049_4e45_0002;
+const REPORTS_LOCK: i64 = 0x414c_5049_4e45_0003;
 
 /// Where a store is.
 #[derive(Debug, Clone)]

@@ -6,7 +6,7 @@ use alpine_protocol::{Name, Report};
 use anyhow::Result;
 
 use super::{
-    Ranges, Store,
+    REPORTS_LOCK, Ranges, Store,
     sql::{Connection, values},
 };
 
@@ -63,6 +63,9 @@ impl Store {
             let upsert = "INSERT INTO progress VALUES {} ON CONFLICT (terminal) DO UPDATE SET stored = excluded.stored, \
                           reports = excluded.reports, steps = excluded.steps, last_step = excluded.last_step, last_time = excluded.last_time";
             db.many(upsert, &progress, |_| Ok(()))?;
+            if db.is_postgres() {
+                db.script(&format!("SELECT pg_advisory_xact_lock_shared({REPORTS_LOCK})"))?;
+            }
             db.many("INSERT INTO reports (terminal, seq, received, report) VALUES {}", &rows, |_| Ok(()))?;
             if !rows.is_empty() {
                 db.execute("INSERT INTO uncounted (received, reports) VALUES ($1, $2)", &values![now, uncounted])?;
@@ -71,12 +74,14 @@ impl Store {
         })
     }
 
-    /// Up to `limit` reports after the one with the id `after`.
+    /// Up to `limit` reports after the one with the id `after`. None appears later among them, so the
+    /// last one's id is a cursor.
     pub fn reports(&self, after: i64, limit: u32) -> Result<Vec<StoredReport>> {
         let sql = "SELECT reports.id, name, received, report FROM reports JOIN terminals ON terminals.id = terminal \
-                   WHERE reports.id > $1 ORDER BY reports.id LIMIT $2";
+                   WHERE reports.id > $1 AND reports.id <= $2 ORDER BY reports.id LIMIT $3";
         self.read(|db| {
-            db.query(sql, &values![after, limit], |row| {
+            let settled = last_settled_id(db)?;
+            db.query(sql, &values![after, settled, limit], |row| {
                 Ok(StoredReport {
                     id: row.integer(0)?,
                     terminal: row.text(1)?.parse()?,
@@ -107,6 +112,18 @@ impl Store {
                 .map(|()| total)
         })
     }
+}
+
+/// An id below which no report is yet to be committed. Replicas take ids in one order and commit in
+/// another, so this waits for those that have taken some. They do not wait for each other.
+fn last_settled_id(db: &mut Connection) -> Result<i64> {
+    if !db.is_postgres() {
+        return Ok(i64::MAX);
+    }
+    db.transaction(|db| {
+        db.script(&format!("SELECT pg_advisory_xact_lock({REPORTS_LOCK})"))?;
+        Ok(db.first("SELECT COALESCE(MAX(id), 0) FROM reports", &[], |row| row.integer(0))?.unwrap_or(0))
+    })
 }
 
 /// Locks the rows in the order of their keys, so that replicas queue instead of deadlocking.

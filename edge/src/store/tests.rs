@@ -102,6 +102,32 @@ fn overlapping_batches_from_two_writers_are_stored_once() {
 }
 
 #[test]
+fn a_reader_that_follows_the_ids_misses_nothing_between_two_writers() {
+    on_each_database("following", |store, _| {
+        let (mut cursor, mut seen) = (0, 0);
+        std::thread::scope(|scope| {
+            // The small batches take later ids than a large one, and commit before it.
+            let writers = [(1, 2000), (2, 20)].map(|(terminal, size)| {
+                scope.spawn(move || {
+                    for first in (0..6000).step_by(size) {
+                        let batch: Vec<_> =
+                            (first..).take(size).map(|seq| arrival(terminal, seq, 10 * DAY)).collect();
+                        store.ingest(&batch, 10 * DAY).unwrap();
+                    }
+                })
+            });
+            let mut written = false;
+            while !written {
+                written = writers.iter().all(|writer| writer.is_finished());
+                let page = store.reports(cursor, 12_000).unwrap();
+                (cursor, seen) = (page.last().map_or(cursor, |last| last.id), seen + page.len());
+            }
+        });
+        assert_eq!(seen, 12_000);
+    });
+}
+
+#[test]
 fn a_window_counts_exactly_its_minutes() {
     on_each_database("windows", |store, _| {
         let times: Vec<u64> = (0..400).map(|step| 10 * DAY + step * 1020).collect();
