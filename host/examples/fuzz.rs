@@ -1,7 +1,7 @@
 //! The parsers' checks as a libFuzzer target. `tests/fuzz.sh` builds and runs it.
 #![no_main]
 
-#[path = "../../tests/src/parsers.rs"]
+#[path = "../../tests/src/parsers/mod.rs"]
 mod parsers;
 
 use std::{env, fs, path::Path, sync::LazyLock};

@@ -115,17 +115,15 @@ impl Builder {
                 self.plus_positive_part(tail, x)
             }
             ("Gelu", &[x]) => self.gelu(x, attribute("approximate").is_some_and(|a| a.s == b"tanh")),
-            ("Clip", &[x, ..]) => [(1, "min", max as Binary), (2, "max", min)].into_iter().try_fold(
-                x,
-                |x, (position, name, bound)| match (
-                    operands.get(position).copied().flatten(),
-                    attribute(name),
-                ) {
-                    (Some(limit), _) => self.binary(bound, x, limit),
-                    (None, Some(limit)) => self.scalars(x, &[(bound, limit.f)]),
-                    (None, None) => Ok(x),
-                },
-            ),
+            ("Clip", &[x, ..]) if operands.len() <= 3 => [(1, "min", max as Binary), (2, "max", min)]
+                .into_iter()
+                .try_fold(x, |x, (position, name, bound)| {
+                    match (operands.get(position).copied().flatten(), attribute(name)) {
+                        (Some(limit), _) => self.binary(bound, x, limit),
+                        (None, Some(limit)) => self.scalars(x, &[(bound, limit.f)]),
+                        (None, None) => Ok(x),
+                    }
+                }),
 
             ("Softmax", &[x]) => {
                 let along = [axis(integer("axis", -1), rank)?];

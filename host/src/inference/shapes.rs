@@ -79,6 +79,11 @@ pub fn infer(node: &NodeProto, operands: &[&Value]) -> Result<(Value, usize)> {
 
     let shape = match (node.op_type.as_str(), operands) {
         ("Cast", _) if !matches!(integer("to", 0), 1 | 11) => bail!("it may only cast to float32 or float64"),
+        ("LayerNormalization", [x, rest @ ..])
+            if rest.iter().any(|other| other.shape.len() > x.shape.len()) =>
+        {
+            bail!("its scale or bias has more axes than its input")
+        }
         (name, [_, ..]) if ELEMENTWISE.contains(&name) => {
             broadcast(operands.iter().map(|operand| &operand.shape[..]))?
         }

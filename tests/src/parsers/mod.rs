@@ -1,6 +1,8 @@
 //! What must hold of each parser for any input. Each check returns whether the input was accepted.
 //! This file is also a module of the fuzzer, so it uses only the host and the protocol.
 
+mod graph;
+
 use std::{io::Cursor, path::Path, sync::LazyLock};
 
 use alpine_host::{
@@ -18,12 +20,13 @@ use alpine_protocol::{
 pub type Target = (&'static str, fn(&[u8]) -> bool);
 
 /// Every parser.
-pub const TARGETS: [Target; 7] = [
+pub const TARGETS: [Target; 8] = [
     ("report", report),
     ("message", message),
     ("envelope", envelope),
     ("component", signed_component),
     ("model", model),
+    ("graph", |choices| model(&graph::model(choices))),
     ("table", table),
     ("readings", readings),
 ];
@@ -83,9 +86,17 @@ pub fn seeds(name: &str) -> Vec<Vec<u8>> {
         ],
         "model" => [
             Parts::parse(alpine_host::set::builtin::POLICIES[0].bytes).unwrap().assets["actor.onnx"],
-            &include_bytes!("../fixtures/onnx/pytorch-torchscript.onnx")[..],
-            include_bytes!("../fixtures/onnx/sb3-torchscript.onnx"),
-            include_bytes!("../fixtures/onnx/sklearn-regressor.onnx"),
+            &include_bytes!("../../fixtures/onnx/pytorch-torchscript.onnx")[..],
+            include_bytes!("../../fixtures/onnx/sb3-torchscript.onnx"),
+            include_bytes!("../../fixtures/onnx/sklearn-regressor.onnx"),
+        ]
+        .map(Vec::from)
+        .into(),
+        // A perceptron; a softmax of its own transpose; and a mean that is reshaped and joined to itself.
+        "graph" => [
+            &[2, 0, 2, 0, 2, 0, 0, 1, 2, 2, 3, 0, 1, 1, 3, 2, 0, 2, 0, 0, 0, 0][..],
+            &[3, 1, 2, 3, 33, 0, 0, 0, 0, 26, 0, 0, 0, 1, 0, 1, 0, 0],
+            &[3, 1, 2, 3, 35, 1, 0, 0, 2, 1, 1, 0, 32, 1, 0, 0, 2, 2, 7, 2, 0, 34, 1, 0, 0, 0, 0, 0],
         ]
         .map(Vec::from)
         .into(),
@@ -164,7 +175,12 @@ fn signed_component(bytes: &[u8]) -> bool {
 
 /// The vetter's idea of a model's size must be tract's, or its limits would mean nothing.
 fn model(bytes: &[u8]) -> bool {
-    let Ok(mut model) = Vetted::new(bytes).and_then(Vetted::load) else { return false };
+    let loaded = Vetted::new(bytes).and_then(Vetted::load);
+    let surprises_tract = |error: &_| {
+        let cause = format!("{error:#}");
+        assert!(!cause.contains("where its graph calls for") && !cause.contains("panicked"), "{cause}");
+    };
+    let Ok(mut model) = loaded.inspect_err(surprises_tract) else { return false };
     let cost = model.cost();
     model.run(vec![0.5; cost.inputs]).inspect(|output| assert_eq!(output.len(), cost.outputs)).is_ok()
 }
