@@ -35,6 +35,24 @@ pub fn watch(fleet: &Fleet, settings: &str) {
     fleet.cli("group watch watch.toml");
 }
 
+#[test]
+fn reference_data_is_deleted_with_the_last_watch_that_uses_it() {
+    let fleet = Fleet::start(Broker::Embedded).unwrap();
+    let database = rusqlite::Connection::open(fleet.scratch.path("edge/edge.sqlite")).unwrap();
+    let blobs = || database.query_row("SELECT COUNT(*) FROM blobs", (), |row| row.get::<_, u32>(0)).unwrap();
+    watch(&fleet, "");
+    fleet.cli("group watch watch.toml --group other");
+    fleet.cli("group watch watch.toml");
+    fleet.cli("group unwatch");
+    assert_eq!(blobs(), 1);
+
+    fleet.scratch.run("sed -i 2d reference.csv");
+    fleet.cli("group watch watch.toml --group other");
+    assert_eq!(blobs(), 1);
+    fleet.cli("group unwatch --group other");
+    assert_eq!(blobs(), 0);
+}
+
 fn fleet_running(policies: &str) -> (Fleet, [Process; 2]) {
     let fleet = Fleet::start(Broker::Embedded).unwrap();
     let mut hosts = ["a", "b"].map(|name| fleet.reporting(name));

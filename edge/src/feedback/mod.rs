@@ -174,7 +174,7 @@ fn save(fleet: &Fleet, watch: &Watch, decisions: &[Decision]) -> Result<bool> {
 fn record_error(fleet: &Fleet, watch: &Watch, error: &anyhow::Error) -> Result<()> {
     let message = format!("{error:#}");
     fleet.change(|session| match session.get::<Watch>(&watch.group)? {
-        Some(stored) if stored.error.as_ref() != Some(&message) => {
+        Some(stored) if stored.generation == watch.generation && stored.error.as_ref() != Some(&message) => {
             session.log(Some(&watch.group), "error", format_args!("feedback failed: {message}"))?;
             session.put(&watch.group, &Watch { error: Some(message), ..stored })
         }

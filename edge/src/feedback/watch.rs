@@ -18,7 +18,7 @@ use crate::{
     fleet::{Fleet, Group, Rollout},
     refusal::{OrInvalid, OrMissing, require},
     runtime,
-    store::Document,
+    store::{Document, Session},
     verification::{self, Measurement, Reference, Source},
 };
 
@@ -132,6 +132,20 @@ impl Document for Watch {
     const KIND: &'static str = "watch";
 }
 
+impl Watch {
+    /// Removes a group's watch, with the data that no other watch shares. Returns whether it had one.
+    fn end(session: &mut Session<'_>, group: &Name) -> Result<bool> {
+        let Some(ended) = session.get::<Self>(group)? else { return Ok(false) };
+        session.remove::<Self>(group)?;
+        let blobs = |watch: &Self| watch.model.into_iter().chain([watch.reference]);
+        let shared: Vec<Digest> = session.list(None, u32::MAX)?.iter().flat_map(blobs).collect();
+        blobs(&ended)
+            .filter(|digest| !shared.contains(digest))
+            .try_for_each(|digest| session.remove_blob(digest))?;
+        Ok(true)
+    }
+}
+
 /// One measurement, in brief.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize, ToSchema)]
 pub struct Point {
@@ -171,6 +185,7 @@ impl Fleet {
             verification::measure(&reference, &reference.rows, onnx.as_deref(), 0).or_invalid()?;
 
         self.change(|session| {
+            Watch::end(session, group)?;
             let (latest, history, controller, error, epoch, counted) = Default::default();
             let watch = Watch {
                 group: group.clone(),
@@ -187,11 +202,10 @@ impl Fleet {
         })
     }
 
-    /// Stops a group's feedback loop. Its α and β stay as they are.
+    /// Stops a group's feedback loop, and deletes its reference data. Its α and β stay as they are.
     pub fn unwatch(&self, group: &Name) -> Result<()> {
         self.change(|session| {
-            session
-                .remove::<Watch>(group)?
+            Watch::end(session, group)?
                 .then_some(())
                 .or_missing(format_args!("watch on the group `{group}`"))?;
             session.log(Some(group), "watch", "the watch has ended")

@@ -94,6 +94,11 @@ impl Session<'_> {
             .map(|()| digest)
     }
 
+    /// Deletes the bytes with this digest, if there are any.
+    pub fn remove_blob(&mut self, digest: Digest) -> Result<()> {
+        self.0.execute("DELETE FROM blobs WHERE digest = $1", &values![digest.to_string()])
+    }
+
     /// The bytes with this digest.
     pub fn blob(&mut self, digest: Digest) -> Result<Vec<u8>> {
         let bytes = self.0.first(
