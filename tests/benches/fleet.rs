@@ -84,7 +84,7 @@ fn steady() {
     let fleet = Fleet::start(Broker::Mosquitto).unwrap();
     let mut load = fleet.scratch.start("alpine-edge load --data edge --terminals 10000 --seconds 300");
     load.until_says("begin to report", 1);
-    let started = Instant::now();
+    let (started, stolen_before) = (Instant::now(), stolen_seconds());
     for minute in 1..=5 {
         thread::sleep(Duration::from_secs(60 * minute - 2).saturating_sub(started.elapsed()));
         let ticks = std::fs::read_to_string(format!("/proc/{}/stat", fleet.edge.id()))
@@ -112,8 +112,15 @@ fn steady() {
         }
     }
     print!("{}", load.finish().stdout);
+    println!("other machines took {:.0} s of these processors' time", stolen_seconds() - stolen_before);
     println!(
         "database: {:.0} MB",
         fleet.scratch.path("edge/edge.sqlite").metadata().unwrap().len() as f64 / 1e6
     );
+}
+
+/// How long a hypervisor has kept this machine's processors waiting. The tail of the latency follows it.
+fn stolen_seconds() -> f64 {
+    let stat = std::fs::read_to_string("/proc/stat").unwrap();
+    stat.split_whitespace().nth(8).unwrap().parse::<f64>().unwrap() / 100.0
 }
