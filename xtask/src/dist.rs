@@ -120,13 +120,7 @@ fn build(
         return Ok((target.join("arm").join(ARM).join(folder), &["alpine-host"]));
     }
     let programs = &["alpine-host", "alpine-edge", "alpine-kit"];
-    toolchain::run(cargo_build(root, profile).args(programs.iter().flat_map(|name| ["--bin", name])))?;
-    Ok((target.join(folder), programs))
-}
-
-fn cargo_build(root: &Path, profile: &str) -> Command {
     let mut cargo = Command::new("cargo");
-    cargo.current_dir(root).args(["build", "--locked", "--profile", profile]);
     // `cargo run` set these for this program. ring's build script watches them, and would run again.
     for (name, _) in std::env::vars_os() {
         if name
@@ -136,5 +130,11 @@ fn cargo_build(root: &Path, profile: &str) -> Command {
             cargo.env_remove(name);
         }
     }
-    cargo
+    toolchain::run(
+        cargo
+            .current_dir(root)
+            .args(["build", "--locked", "--profile", profile])
+            .args(programs.iter().flat_map(|name| ["--bin", name])),
+    )?;
+    Ok((target.join(folder), programs))
 }
