@@ -1,25 +1,6 @@
-//! The ALPINE edge.
-//!
-//! A [`server`] carries messages between terminals and the [`store`]; the [`api`] exposes the
-//! operations on a [`fleet`]. From the reports come [`estimate`]s. [`verification`] measures privacy
-//! and utility, and [`feedback`] acts on them, retraining a [`policy`] when it must. [`channel`]
-//! trains anomaly detectors.
+//! The command line of the ALPINE edge. `alpine-server` and `alpine-lab` do the work.
 
-pub mod api;
-pub mod channel;
-pub mod cli;
-pub mod client;
-pub mod demo;
-pub mod estimate;
-pub mod feedback;
-pub mod fleet;
-pub mod learn;
-pub mod load;
-pub mod policy;
-pub mod refusal;
-pub mod reproduce;
-pub mod runtime;
-pub mod server;
-pub mod statistics;
-pub mod store;
-pub mod verification;
+pub mod command;
+mod release_0_1;
+
+pub use release_0_1::*;

@@ -6,7 +6,7 @@ use clap::Parser;
 
 fn main() -> ExitCode {
     state_thread_counts();
-    alpine_host::logging::exit(alpine_edge::cli::Cli::parse().run())
+    alpine_diagnostics::exit(alpine_edge::command::Cli::parse().run())
 }
 
 /// Without `RAYON_NUM_THREADS`, candle reads `/proc/cpuinfo` for every matrix product. Without

@@ -1,10 +1,11 @@
 //! The `alpine-host` program.
 
-use alpine_host::{cli::Cli, logging};
+use alpine_diagnostics::logging;
+use alpine_host::command::Cli;
 use clap::Parser;
 
 fn main() -> std::process::ExitCode {
     let cli = Cli::parse();
     logging::init(false);
-    logging::exit(cli.run())
+    alpine_diagnostics::exit(cli.run())
 }

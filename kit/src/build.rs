@@ -7,14 +7,14 @@ use std::{
     process::Command,
 };
 
-use alpine_host::{files, settings::read_toml};
 use alpine_protocol::component;
+use alpine_readings::read_toml;
 use anyhow::{Context, Result, bail, ensure};
 use wit_bindgen_core::{Files, wit_parser::Resolve};
 
 use crate::{
-    pack,
-    toolchain::{self, RUST_TARGET, Rust},
+    pack, toolchain,
+    toolchain::{RUST_TARGET, Rust},
 };
 
 const WORLD: &str = "risk-scorer";
@@ -39,8 +39,10 @@ pub fn run(dir: &Path, file: &Path, out: &mut impl Write) -> Result<()> {
     let mut assets = Vec::new();
     for entry in fs::read_dir(dir.join("assets")).into_iter().flatten() {
         let entry = entry?;
-        assets
-            .push((entry.file_name().to_string_lossy().into_owned(), files::read_component(&entry.path())?));
+        assets.push((
+            entry.file_name().to_string_lossy().into_owned(),
+            alpine_files::read_component(&entry.path())?,
+        ));
     }
     pack::write(
         &component::pack(&built, assets.iter().map(|(name, bytes)| (name.as_str(), &bytes[..])))?,
@@ -61,7 +63,7 @@ fn rust(dir: &Path) -> Result<Vec<u8>> {
     toolchain::run(&mut Rust::find()?.build(dir, "release", &target))?;
     let module = target.join(RUST_TARGET).join("release").join(format!("{}.wasm", name.replace('-', "_")));
     toolchain::componentise(
-        &files::read_component(&module).context("the crate must have `crate-type = [\"cdylib\"]`")?,
+        &alpine_files::read_component(&module).context("the crate must have `crate-type = [\"cdylib\"]`")?,
     )
 }
 
@@ -74,7 +76,7 @@ fn python(dir: &Path, output: &Path) -> Result<Vec<u8>> {
             .args(["-d", "wit", "-w", WORLD, "componentize", "app", "-o"])
             .arg(output),
     )?;
-    files::read_component(output)
+    alpine_files::read_component(output)
 }
 
 fn javascript(dir: &Path, output: &Path) -> Result<Vec<u8>> {
@@ -85,7 +87,7 @@ fn javascript(dir: &Path, output: &Path) -> Result<Vec<u8>> {
     let mut jco = Command::new(tool);
     jco.current_dir(dir).args(["componentize", "component.js", "--wit", "wit", "--world-name", WORLD]);
     toolchain::run(jco.args(["--disable", "http", "fetch-event", "--out"]).arg(output))?;
-    files::read_component(output)
+    alpine_files::read_component(output)
 }
 
 fn c(dir: &Path, output: &Path) -> Result<Vec<u8>> {
@@ -121,7 +123,7 @@ fn c(dir: &Path, output: &Path) -> Result<Vec<u8>> {
             .arg("-o")
             .arg(output),
     )?;
-    toolchain::componentise(&files::read_component(output)?)
+    toolchain::componentise(&alpine_files::read_component(output)?)
 }
 
 fn write_c_bindings(wit: &Path, bindings: &Path) -> Result<()> {

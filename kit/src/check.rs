@@ -5,11 +5,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use alpine_host::{
-    privacy::CheckedTable,
-    sandbox::{Component, Fusion, Limits, Mechanism, Policy, Sandbox, Scorer, Slot, Surroundings},
-};
+use alpine_privacy::CheckedTable;
 use alpine_protocol::{ComponentSettings, Domain, Epsilon, Risk};
+use alpine_runtime::sandbox::{
+    Component, Fusion, Limits, Mechanism, Policy, Sandbox, Scorer, Slot, Surroundings,
+};
 use anyhow::{Context, Result, ensure};
 
 use crate::subject::Subject;

@@ -60,7 +60,11 @@ impl Cli {
             Command::Bench(subject) => check::bench(&subject, out),
             Command::Inspect { component, json } => inspect::run(&component, json, out),
             Command::Keys(command) => command.run(out),
-            Command::Completions { shell } => alpine_host::cli::print_completions(shell, Self::command()),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "alpine-kit", &mut script);
+                Ok(out.write_all(&script)?)
+            }
         }
     }
 }

@@ -2,8 +2,9 @@
 
 use std::{io::Write, path::Path};
 
-use alpine_host::{inference::Vetted, logging::printable, sandbox::Sandbox, set::builtin};
+use alpine_diagnostics::printable;
 use alpine_protocol::component::Parts;
+use alpine_runtime::{builtin, inference::Vetted, sandbox::Sandbox};
 use anyhow::Result;
 use serde_json::json;
 

@@ -2,7 +2,6 @@
 
 use std::{io::Write, path::PathBuf};
 
-use alpine_host::files;
 use alpine_protocol::{SecretKey, Trust, component::Parts};
 use anyhow::{Context, Result, ensure};
 
@@ -69,24 +68,25 @@ impl Command {
                     secret.display(),
                     public.display()
                 );
-                files::create_secret(&secret, &key.to_pem())?;
-                files::replace(&public, key.public().to_pem().as_bytes())?;
+                alpine_files::create_secret(&secret, &key.to_pem())?;
+                alpine_files::replace(&public, key.public().to_pem().as_bytes())?;
                 tracing::info!("wrote {} and {}", secret.display(), public.display());
                 writeln!(out, "{}", key.public())?;
             }
             Self::Sign { component, key, out: file } => {
-                let (key, bytes) = (files::read_secret_key(&key)?, files::read_component(&component)?);
+                let (key, bytes) =
+                    (alpine_files::read_secret_key(&key)?, alpine_files::read_component(&component)?);
                 let signed = Parts::parse(&bytes)
                     .and_then(|parts| parts.sign(&key))
                     .with_context(|| component.display().to_string())?;
                 let file = file.unwrap_or(component);
-                files::replace(&file, &signed)?;
+                alpine_files::replace(&file, &signed)?;
                 writeln!(out, "{} is signed by {}", file.display(), key.public())?;
             }
             Self::Verify { component, keys } => {
                 let keys: Vec<_> =
-                    keys.iter().map(|key| files::read_public_key(key)).collect::<Result<_>>()?;
-                let bytes = files::read_component(&component)?;
+                    keys.iter().map(|key| alpine_files::read_public_key(key)).collect::<Result<_>>()?;
+                let bytes = alpine_files::read_component(&component)?;
                 let signer = Parts::parse(&bytes)
                     .and_then(|parts| parts.verify(&keys))
                     .with_context(|| component.display().to_string())?;
@@ -94,11 +94,14 @@ impl Command {
             }
             Self::Delegate { root_key, number, release_key, new_root_key, out: file, .. } => {
                 let (root, new_root) = (
-                    files::read_secret_key(&root_key)?,
-                    new_root_key.as_deref().map(files::read_secret_key).transpose()?,
+                    alpine_files::read_secret_key(&root_key)?,
+                    new_root_key.as_deref().map(alpine_files::read_secret_key).transpose()?,
                 );
-                let release = release_key.as_deref().map(files::read_public_key).transpose()?;
-                files::replace(&file, &Trust::delegate(number, release, &root, new_root.as_ref()).encode())?;
+                let release = release_key.as_deref().map(alpine_files::read_public_key).transpose()?;
+                alpine_files::replace(
+                    &file,
+                    &Trust::delegate(number, release, &root, new_root.as_ref()).encode(),
+                )?;
                 writeln!(out, "wrote delegation {number} to {}", file.display())?;
             }
         }

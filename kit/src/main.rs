@@ -1,10 +1,10 @@
 //! The `alpine-kit` program.
 
-use alpine_host::logging;
+use alpine_diagnostics::logging;
 use clap::Parser;
 
 fn main() -> std::process::ExitCode {
     let cli = alpine_kit::cli::Cli::parse();
     logging::init(false);
-    logging::exit(cli.run(&mut std::io::stdout()))
+    alpine_diagnostics::exit(cli.run(&mut std::io::stdout()))
 }

@@ -6,13 +6,12 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use alpine_host::{
-    files,
-    inference::{self, Model},
-    sandbox::{Policy, Sandbox, Scorer, Slot, Surroundings},
-    set::builtin,
-};
 use alpine_protocol::{Preference, Risk, component};
+use alpine_runtime::{
+    builtin, inference,
+    inference::Model,
+    sandbox::{Policy, Sandbox, Scorer, Slot, Surroundings},
+};
 use anyhow::{Context, Result, ensure};
 use prost::Message;
 use serde_json::json;
@@ -68,7 +67,7 @@ impl Pack {
     pub fn run(self, out: &mut impl Write) -> Result<()> {
         let (Self::Policy { source, .. } | Self::Scorer { source, .. }) = &self;
         let refused = || format!("the model {} is refused", source.model.display());
-        let onnx = last_output_only(&files::read(&source.model, inference::MAX_MODEL_BYTES)?)
+        let onnx = last_output_only(&alpine_files::read(&source.model, inference::MAX_MODEL_BYTES)?)
             .with_context(refused)?;
         let cost = Model::load(&onnx).with_context(refused)?.cost();
 
@@ -125,7 +124,7 @@ impl Pack {
 
 /// Writes a new component, and says so.
 pub fn write(component: &[u8], file: &Path, out: &mut impl Write) -> Result<()> {
-    files::replace(file, component)?;
+    alpine_files::replace(file, component)?;
     Ok(writeln!(out, "wrote {} ({} bytes)", file.display(), component.len())?)
 }
 

@@ -2,13 +2,9 @@
 
 use std::{io::Write, path::PathBuf};
 
-use alpine_host::{
-    cli::pair,
-    sandbox::{Component, Fusion, Mechanism, Policy, Sandbox, Scorer, Slot, Surroundings},
-    signals::{channel_signal, slug},
-    source::{Column, Format, Table},
-};
 use alpine_protocol::{ComponentSettings, Domain, Risk, Share};
+use alpine_readings::{Column, Format, Table, channel_signal, slug};
+use alpine_runtime::sandbox::{Component, Fusion, Mechanism, Policy, Sandbox, Scorer, Slot, Surroundings};
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
@@ -38,12 +34,12 @@ pub struct Run {
 }
 
 fn named_number(text: &str) -> Result<(String, f64), &'static str> {
-    let (name, value) = pair(text)?;
+    let (name, value) = text.split_once('=').ok_or("expected NAME=VALUE")?;
     value
         .parse()
         .ok()
         .filter(|value: &f64| value.is_finite())
-        .map(|value| (name, value))
+        .map(|value| (name.into(), value))
         .ok_or("expected NAME=NUMBER")
 }
 

@@ -2,7 +2,7 @@
 
 use std::{fs, io::Write, path::PathBuf};
 
-use alpine_host::signals::slug;
+use alpine_readings::slug;
 use anyhow::{Context, Result, bail, ensure};
 use clap::ValueEnum;
 

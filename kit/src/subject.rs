@@ -2,11 +2,11 @@
 
 use std::path::PathBuf;
 
-use alpine_host::{
-    sandbox::{Component, Sandbox},
-    set::builtin,
-};
 use alpine_protocol::ComponentSettings;
+use alpine_runtime::{
+    builtin,
+    sandbox::{Component, Sandbox},
+};
 use anyhow::{Context, Result};
 
 /// A component file and its settings.

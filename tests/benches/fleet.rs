@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use alpine_edge::statistics::quantiles;
+use alpine_readings::statistics::quantiles;
 use alpine_tests::{
     fleet::{Broker, Fleet},
     inputs, until,
@@ -37,7 +37,7 @@ fn swaps() {
         let (mut times, mut memory) = (Vec::new(), Vec::new());
         for swap in 1..=1000_u16 {
             let policy =
-                inputs::padded(alpine_host::set::builtin::POLICIES[usize::from(swap) % 7].bytes, swap.into());
+                inputs::padded(alpine_runtime::builtin::POLICIES[usize::from(swap) % 7].bytes, swap.into());
             let started = Instant::now();
             fleet.until_status("a", "release", &fleet.push(&[&policy]));
             times.push(started.elapsed().as_secs_f64() * 1e3);

@@ -3,19 +3,21 @@
 
 use std::{hint::black_box, time::Instant};
 
-use alpine_edge::statistics::quantiles;
+use alpine_diagnostics::Lock;
 use alpine_host::{
-    Lock,
-    inference::{Model, Vetted},
-    privacy::{CheckedTable, Ledger, Reading, Sampler},
-    sandbox::{Fusion, Mechanism, Sandbox},
-    set::builtin,
-    settings::Settings,
-    signals::{Entropy, Signal, Signals},
-    station::Station,
-    terminal::Plan,
+    config::Settings,
+    round::{Entropy, Plan},
+    swap::SharedTerminal,
 };
+use alpine_privacy::{CheckedTable, Ledger, Reading, Sampler};
 use alpine_protocol::{Domain, Epsilon, Field, Report, Split, component::Parts};
+use alpine_readings::statistics::quantiles;
+use alpine_runtime::{
+    builtin,
+    inference::{Model, Vetted},
+    sandbox::{Fusion, Mechanism, Sandbox},
+    signals::{Signal, Signals},
+};
 use alpine_tests::{inputs, process::Scratch};
 use detector::{Detector, Runtime};
 
@@ -27,7 +29,7 @@ trait Round {
     fn round(&mut self, sample: Option<&[f64; 3]>, reading: Reading) -> Vec<u8>;
 }
 
-struct Sandboxed(Station, [Signal; 3]);
+struct Sandboxed(SharedTerminal, [Signal; 3]);
 
 impl Round for Sandboxed {
     fn round(&mut self, sample: Option<&[f64; 3]>, reading: Reading) -> Vec<u8> {
@@ -105,7 +107,7 @@ impl Round for Native {
         }
         Report {
             seq: charge.seq(),
-            time: alpine_host::unix_time() as u32,
+            time: alpine_privacy::unix_time() as u32,
             task: 0,
             release: 0,
             epsilon,
@@ -153,7 +155,7 @@ fn main() {
     let mut signals = Signals::default();
     let [channel @ .., _, _] = ["channel.rssi", "channel.quality", "channel.rtt", "cpu", "memory"]
         .map(|name| signals.register(name));
-    let mut sandboxed = Sandboxed(Station::open(&settings, signals).unwrap(), channel);
+    let mut sandboxed = Sandboxed(SharedTerminal::open(&settings, signals).unwrap(), channel);
     sandboxed.0.adopt(Plan::everything(&settings.fields, Split::Even));
 
     let sandbox = Sandbox::new(Default::default(), None).unwrap();

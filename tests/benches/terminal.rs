@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use alpine_edge::statistics::quantiles;
+use alpine_readings::statistics::quantiles;
 use alpine_tests::{
     inputs,
     process::{Scratch, programs},

@@ -1,13 +1,18 @@
 //! What version 0.1 wrote must work in every later one. The files in `fixtures/0.1` are never
 //! regenerated; its README says how they were made.
 
-use alpine_host::{
-    sandbox::{Mechanism, Sandbox},
-    set::builtin,
-};
 use alpine_protocol::{Domain, Epsilon};
+use alpine_runtime::{
+    builtin,
+    sandbox::{Mechanism, Sandbox},
+};
 use alpine_tests::{fleet::Fleet, free_port, process::Scratch, repo};
 use serde_json::json;
+
+/// Every public item of its libraries, which only has to compile.
+#[rustfmt::skip]
+#[path = "../api/release_0_1.rs"]
+mod public_items;
 
 #[test]
 fn its_components_load_conform_and_verify() {

@@ -1,11 +1,11 @@
 //! Components that misbehave are contained, with a message that names them.
 
-use alpine_edge::learn::Graph;
 use alpine_tests::{
     assert_says,
     inputs::*,
     process::{Outcome, Scratch},
 };
+use alpine_training::learn::Graph;
 use prost::Message;
 use tract_onnx::pb::{AttributeProto, GraphProto, ModelProto, StringStringEntryProto};
 

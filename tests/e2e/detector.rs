@@ -1,18 +1,20 @@
 //! LightAE, through the real component in the real sandbox.
 
-use alpine_edge::{
-    channel::{self, Descent, Size, comparison::Benchmark},
-    statistics::mean,
-};
-use alpine_host::{
+use alpine_lab::detectors::Benchmark;
+use alpine_readings::statistics::mean;
+use alpine_runtime::{
+    builtin,
     sandbox::{Sandbox, Scorer},
-    set::builtin,
 };
 use alpine_tests::{
     assert_says,
     fleet::{Broker, Fleet},
     inputs::*,
     process::Scratch,
+};
+use alpine_training::{
+    channel,
+    channel::{Descent, Size},
 };
 use serde_json::json;
 

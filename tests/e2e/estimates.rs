@@ -1,11 +1,11 @@
 //! Answers from noisy reports.
 
-use alpine_edge::reproduce::{accuracy, intel_temperatures};
-use alpine_host::{
-    sandbox::{Mechanism, Sandbox},
-    set::builtin,
-};
+use alpine_lab::reproduce::{accuracy, intel_temperatures};
 use alpine_protocol::{Domain, Epsilon};
+use alpine_runtime::{
+    builtin,
+    sandbox::{Mechanism, Sandbox},
+};
 use alpine_tests::{
     assert_says,
     fleet::{Broker, Fleet},

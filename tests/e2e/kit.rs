@@ -1,10 +1,10 @@
 //! `alpine-kit`, short of the compilers.
 
-use alpine_host::{
-    inference::{Model, Vetted},
-    set::builtin,
-};
 use alpine_protocol::component::Parts;
+use alpine_runtime::{
+    builtin,
+    inference::{Model, Vetted},
+};
 use alpine_tests::{
     assert_says,
     fleet::{Broker, Fleet},
@@ -44,7 +44,7 @@ fn exported_models_pack_and_agree_with_onnx_runtime() {
             assert!((found - answer).abs() <= 1e-5, "{file}: {found}, not {answer}");
         }
     }
-    scratch.write("negative.onnx", alpine_edge::learn::Graph::new("negative", 1).unary("Neg").finish());
+    scratch.write("negative.onnx", alpine_training::learn::Graph::new("negative", 1).unary("Neg").finish());
     assert_says!(scratch.fail("alpine-kit pack policy negative.onnx --out m.wasm"), "--scale and --offset");
 }
 
@@ -194,7 +194,7 @@ fn the_direct_path_for_small_models_agrees_with_tract() {
 /// The host builds each allowed operator itself, so each is held to tract's own ONNX loader.
 #[test]
 fn every_allowed_operator_means_what_onnx_says() {
-    use alpine_edge::{learn::Graph, runtime::Engine};
+    use alpine_training::{engine::Engine, learn::Graph};
     use prost::Message;
     use tract_onnx::pb::{AttributeProto, ModelProto, TensorProto, attribute_proto::AttributeType};
 

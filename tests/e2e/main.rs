@@ -10,6 +10,7 @@ mod faults;
 mod feedback;
 mod kit;
 mod languages;
+mod layout;
 mod ledger;
 mod manual;
 mod packages;

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, thread, time::Duration};
 
-use alpine_host::fleet::Spool;
+use alpine_host::link::Spool;
 use alpine_protocol::Report;
 use alpine_tests::{
     assert_says,

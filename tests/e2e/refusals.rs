@@ -1,6 +1,6 @@
 //! What a terminal refuses, while it goes on reporting.
 
-use alpine_host::mqtt::Credentials;
+use alpine_mqtt::Credentials;
 use alpine_protocol::{
     Artifact, Chunk, Document, Envelope, Feedback, Manifest, Name, Preference, Receipt, SecretKey, Split,
     Task,

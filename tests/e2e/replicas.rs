@@ -18,7 +18,7 @@ fn killing_the_leader_mid_stream_loses_and_doubles_nothing_and_feedback_goes_on(
         return;
     };
     let (mut second, second_api) = fleet.replica();
-    let metric = |api: &alpine_edge::client::Client, name: &str| {
+    let metric = |api: &alpine_server::client::Client, name: &str| {
         api.metrics()
             .unwrap()
             .lines()

@@ -2,8 +2,7 @@
 
 use std::{io::Write, path::Path};
 
-use alpine_edge::statistics::mean;
-use alpine_host::source::{Column, Format, Lines, Table};
+use alpine_readings::{Column, Format, Lines, Table, statistics::mean};
 use alpine_tests::{assert_says, inputs::*, process::Scratch, until};
 
 fn read(bytes: Vec<u8>) -> Vec<Vec<Option<f64>>> {
@@ -196,7 +195,7 @@ fn with_no_input_it_finds_a_sensor_or_prints_a_command_that_works() {
 fn the_probes_read_real_wireless_tables_and_the_peer() {
     let Some(scratch) = Scratch::with_data() else { return };
     scratch.write("x.csv", readings(1.0, 1));
-    scratch.write("pass.onnx", alpine_edge::learn::Graph::new("pass", 1).unary("Abs").finish());
+    scratch.write("pass.onnx", alpine_training::learn::Graph::new("pass", 1).unary("Abs").finish());
     scratch.write("host.toml", "system_root = 'root'\nfields = ['x:0:9']\ncomponents = ['pass.wasm']\n[settings.fusion]\nweights = { probe = 1.0 }\ngrades = [{ peak = 0, value = 0 }, { peak = 1, value = 1 }]");
     let watch = |signal| {
         scratch.run(&format!("alpine-kit pack scorer pass.onnx --dimension probe --signals channel.{signal} --scale 0.01 --unmeasured 1 --out pass.wasm"))

@@ -1,11 +1,11 @@
 //! The main job, and the promise as it looks from outside.
 
-use alpine_edge::statistics::mean;
-use alpine_host::{
-    sandbox::{Mechanism, Sandbox},
-    set::builtin,
-};
 use alpine_protocol::{Domain, Epsilon};
+use alpine_readings::statistics::mean;
+use alpine_runtime::{
+    builtin,
+    sandbox::{Mechanism, Sandbox},
+};
 use alpine_tests::{assert_says, inputs::*, process::Scratch, until};
 use rand::{SeedableRng, rngs::StdRng};
 use statrs::distribution::{ChiSquared, ContinuousCDF};

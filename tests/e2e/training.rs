@@ -1,12 +1,12 @@
 //! The policy trainer and its products.
 
-use alpine_edge::policy::{Dynamics, Mdp, TOLERANCE, oracle};
-use alpine_host::{
-    sandbox::{Policy, Sandbox},
-    set::builtin,
-};
 use alpine_protocol::{Preference, Risk};
+use alpine_runtime::{
+    builtin,
+    sandbox::{Policy, Sandbox},
+};
 use alpine_tests::{assert_says, needs, process::Scratch};
+use alpine_training::policy::{Dynamics, Mdp, TOLERANCE, oracle};
 
 /// The policy's median and largest distance from the oracle, as a terminal runs it.
 fn error(bytes: &[u8], dynamics: Dynamics) -> (Preference, [f64; 2]) {
@@ -16,7 +16,7 @@ fn error(bytes: &[u8], dynamics: Dynamics) -> (Preference, [f64; 2]) {
     let gaps = oracle::risks()
         .zip(oracle::optimum(&Mdp::new(preference, dynamics)))
         .map(|(risk, best)| (policy.propose(Risk::new(risk).unwrap()).unwrap() - best).abs());
-    (preference, alpine_edge::statistics::quantiles(gaps.collect(), [0.5, 1.0]))
+    (preference, alpine_readings::statistics::quantiles(gaps.collect(), [0.5, 1.0]))
 }
 
 #[test]

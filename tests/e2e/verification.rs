@@ -1,7 +1,7 @@
 //! The attacks succeed on unprotected data, so their failure on protected data means something.
 
-use alpine_edge::learn::Graph;
 use alpine_tests::{assert_says, needs, process::Scratch};
+use alpine_training::learn::Graph;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
 /// A slow wave `a` and a noise `b`. `high` is rare and follows `a`; `secret` follows `b`.
@@ -51,10 +51,10 @@ fn a_regression_is_scored_by_r_squared() {
 #[test]
 fn the_operators_model_gives_the_same_on_either_engine() {
     let scratch = scratch_with("{ column = 'high' }", "model = 'model.onnx'");
-    let exact = alpine_edge::learn::Layer {
+    let exact = alpine_training::learn::Layer {
         weights: vec![vec![1.0], vec![0.1]],
         bias: vec![0.0],
-        activation: alpine_edge::learn::Activation::Linear,
+        activation: alpine_training::learn::Activation::Linear,
     };
     scratch.write("model.onnx", Graph::new("exact", 2).layers(&[exact]).finish());
     let tract = scratch.run("ORT_DYLIB_PATH=/nowhere alpine-edge verify watch.toml --epsilon 5");

@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use alpine_edge::client::{Client, Target};
 use alpine_protocol::SecretKey;
+use alpine_server::client::{Client, Target};
 use serde_json::{Value, json};
 
 use crate::{

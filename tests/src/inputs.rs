@@ -2,9 +2,9 @@
 
 use std::fs;
 
-use alpine_edge::learn::{Activation, Graph, Layer};
-use alpine_host::set::builtin;
 use alpine_protocol::component;
+use alpine_runtime::builtin;
+use alpine_training::learn::{Activation, Graph, Layer};
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
 /// Settings under which the machine's load plays no part in ε.

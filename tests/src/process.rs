@@ -1,8 +1,8 @@
 //! Runs the project's programs in a scratch folder.
 
 use std::{
-    env,
-    fs::{self, File},
+    env, fs,
+    fs::File,
     io::Write,
     path::{Path, PathBuf},
     process::{Child, ChildStdin, Command, Stdio},

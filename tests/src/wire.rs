@@ -10,10 +10,8 @@ use std::{
     thread,
 };
 
-use alpine_host::{
-    Lock,
-    mqtt::{self, Credentials, Event},
-};
+use alpine_diagnostics::Lock;
+use alpine_mqtt::{Credentials, Event};
 use rumqttc::{AsyncClient, PublishOptions, QoS};
 use tokio::{runtime::Runtime, sync::mpsc};
 
@@ -96,9 +94,10 @@ impl Peer {
         let runtime =
             tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
         let options =
-            mqtt::options(url, &format!("peer-{}", rand::random::<u32>()), "", credentials).unwrap();
-        let (client, mut events) = runtime
-            .block_on(async { mqtt::connect(options, vec![filter.into()], QoS::AtMostOnce, (64, 1 << 16)) });
+            alpine_mqtt::options(url, &format!("peer-{}", rand::random::<u32>()), "", credentials).unwrap();
+        let (client, mut events) = runtime.block_on(async {
+            alpine_mqtt::connect(options, vec![filter.into()], QoS::AtMostOnce, (64, 1 << 16))
+        });
         crate::until("the peer is connected", || matches!(events.try_recv(), Ok(Event::Up)));
         Self { client, events, runtime }
     }

@@ -6,11 +6,9 @@ mod selection;
 mod site;
 
 use baseline::Baseline;
-use serde::Deserialize;
-
 pub use family::{Calibration, Family, Feature, Variant};
 pub use selection::{Budget, Selection};
-
+use serde::Deserialize;
 use site::Site;
 
 /// Loads and runs blocks. Dropping a block frees its memory.

@@ -5,16 +5,13 @@ mod graph;
 
 use std::{io::Cursor, path::Path, sync::LazyLock};
 
-use alpine_host::{
-    inference::Vetted,
-    privacy::CheckedTable,
-    source::{Column, Format, Lines, Table},
-};
+use alpine_privacy::CheckedTable;
 use alpine_protocol::{
     Artifact, Chunk, Document, Domain, Enrolment, Envelope, Epsilon, Field, Manifest, Name, Report,
-    SecretKey, Share, Split, Status, Task,
-    component::{self, Parts},
+    SecretKey, Share, Split, Status, Task, component, component::Parts,
 };
+use alpine_readings::{Column, Format, Lines, Table};
+use alpine_runtime::inference::Vetted;
 
 /// A parser's name and its check.
 pub type Target = (&'static str, fn(&[u8]) -> bool);
@@ -85,7 +82,7 @@ pub fn seeds(name: &str) -> Vec<Vec<u8>> {
                 .unwrap(),
         ],
         "model" => [
-            Parts::parse(alpine_host::set::builtin::POLICIES[0].bytes).unwrap().assets["actor.onnx"],
+            Parts::parse(alpine_runtime::builtin::POLICIES[0].bytes).unwrap().assets["actor.onnx"],
             &include_bytes!("../../fixtures/onnx/pytorch-torchscript.onnx")[..],
             include_bytes!("../../fixtures/onnx/sb3-torchscript.onnx"),
             include_bytes!("../../fixtures/onnx/sklearn-regressor.onnx"),

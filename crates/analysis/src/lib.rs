@@ -1,0 +1,6 @@
+//! What noisy reports tell. An [`estimate`] is the operator's answer; [`verification`] measures how
+//! useful the reports are, and how much they give away.
+
+pub mod estimate;
+pub mod scores;
+pub mod verification;

@@ -1,0 +1,67 @@
+//! Writes that survive a crash whole. The ledger's guarantee rests on these.
+
+use std::{
+    fs::{self, File},
+    io::{ErrorKind, Write},
+    os::unix::fs::OpenOptionsExt,
+    path::Path,
+};
+
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde_json::value::RawValue;
+
+use crate::bounded::read;
+
+const MAX_RECORD_BYTES: usize = 4 << 20;
+
+/// Creates a file that only its owner can read. It never replaces one.
+pub fn create_secret(path: &Path, text: &str) -> Result<()> {
+    let file = File::options().write(true).create_new(true).mode(0o600).open(path);
+    file.and_then(|mut file| file.write_all(text.as_bytes()).and_then(|()| file.sync_all()))
+        .with_context(|| format!("cannot create {}", path.display()))
+}
+
+/// Replaces a file so that, after any crash, it holds either its old bytes or `bytes`.
+pub fn replace(path: &Path, bytes: &[u8]) -> Result<()> {
+    let mut temporary = path.as_os_str().to_owned();
+    temporary.push(".new");
+    let write = || {
+        let mut file = File::create(&temporary)?;
+        file.write_all(bytes)?;
+        file.sync_all()?;
+        fs::rename(&temporary, path)?;
+        File::open(path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new(".")))?
+            .sync_all()
+    };
+    let written = write().inspect_err(|_| drop(fs::remove_file(&temporary)));
+    written.with_context(|| format!("cannot write {}", path.display()))
+}
+
+#[derive(Serialize, Deserialize)]
+struct Record<'a> {
+    format: u32,
+    crc32: u32,
+    #[serde(borrow)]
+    record: &'a RawValue,
+}
+
+/// Stores `value` durably as JSON, with a format version and a checksum.
+pub fn write_record(path: &Path, value: &impl Serialize) -> Result<()> {
+    let record = serde_json::value::to_raw_value(value)?;
+    let crc32 = crc32fast::hash(record.get().as_bytes());
+    replace(path, &serde_json::to_vec(&Record { format: 1, crc32, record: &record })?)
+}
+
+/// What [`write_record`] stored, or `None` if there is no such file.
+pub fn read_record<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
+    if fs::metadata(path).is_err_and(|e| e.kind() == ErrorKind::NotFound) {
+        return Ok(None);
+    }
+    let bytes = read(path, MAX_RECORD_BYTES)?;
+    let damaged = || format!("{} is damaged", path.display());
+    let Record { format, crc32, record } = serde_json::from_slice(&bytes).with_context(damaged)?;
+    ensure!(format == 1, "{} has format {format}, which needs a newer release", path.display());
+    ensure!(crc32 == crc32fast::hash(record.get().as_bytes()), "{}: its checksum is wrong", damaged());
+    serde_json::from_str(record.get()).map(Some).with_context(damaged)
+}

@@ -1,0 +1,11 @@
+//! The programs' files on disk: reads with a limit, and writes that survive a crash.
+
+mod bounded;
+mod durable;
+mod encoding;
+mod folders;
+
+pub use bounded::{read, read_component, read_public_key, read_secret_key, read_text};
+pub use durable::{create_secret, read_record, replace, write_record};
+pub use encoding::{Bytes, to_ascii_compatible};
+pub use folders::{create_private_dir, user_dir};

@@ -1,0 +1,130 @@
+//! The ledger's arithmetic, with no I/O and no clock. Amounts are steps of the ε ladder, and times
+//! are milliseconds on the [running clock](crate::clock).
+
+use std::{collections::VecDeque, time::Duration};
+
+use alpine_protocol::Epsilon;
+use serde::{Deserialize, Serialize};
+
+/// Spending is dated at the end of a slice of the window, so it expires late, never early.
+const SLICES: u64 = 60;
+/// How long spending is remembered when no window is set, in case the owner sets one later.
+const DEFAULT_MEMORY: Duration = Duration::from_secs(24 * 3600);
+
+/// The owner's limits. Nothing from the network changes them.
+#[derive(Debug, Clone, Copy)]
+pub struct Limits {
+    /// The most for one report.
+    pub per_report: Epsilon,
+    /// The most for any stretch of time.
+    pub window: Option<Window>,
+}
+
+/// A limit on the ε spent within any period of `length`.
+#[derive(Debug, Clone, Copy)]
+pub struct Window {
+    /// The limit.
+    pub epsilon: f64,
+    /// The period.
+    pub length: Duration,
+}
+
+impl Window {
+    fn steps(self) -> u64 {
+        (self.epsilon * f64::from(Epsilon::STEPS_PER_UNIT)) as u64
+    }
+}
+
+impl Limits {
+    /// How much to reserve with one write, after the `last` reservation `lasted` so many milliseconds.
+    /// A crash forfeits it, so it grows only for fast streams, and is an eighth of a window at most,
+    /// unless that would mean a write for every report or two.
+    pub(crate) fn reservation(&self, last: u64, lasted: u64) -> u64 {
+        let report = u64::from(self.per_report.step());
+        let wanted = if lasted < 10_000 { last * 8 } else { last / 2 }.clamp(64 * report, (1 << 18) * report);
+        self.window.map_or(wanted, |window| wanted.min(window.steps() / 8).max(4 * report))
+    }
+
+    fn memory_ms(&self) -> u64 {
+        self.window.map_or(DEFAULT_MEMORY, |window| window.length).as_micros().div_ceil(1000) as u64
+    }
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Account {
+    pub total: u64,
+    pub next_seq: u64,
+    /// The part of `total` that is inside the window, as (date, amount), oldest first.
+    recent: VecDeque<(u64, u64)>,
+}
+
+impl Account {
+    /// The most that one report may cost at `now`.
+    pub fn allowance(&self, limits: &Limits, now: u64) -> Option<Epsilon> {
+        let Some(window) = limits.window else { return Some(limits.per_report) };
+        let memory = limits.memory_ms();
+        let counted = self.recent.iter().filter(|(date, _)| now <= date.saturating_add(memory));
+        let left = window.steps().saturating_sub(counted.map(|(_, amount)| amount).sum());
+        Epsilon::from_step(left.min(limits.per_report.step().into()) as u8)
+    }
+
+    pub fn spend(&mut self, amount: u64, limits: &Limits, now: u64) {
+        self.total += amount;
+        match self.recent.back_mut() {
+            Some((date, spent)) if now <= *date => *spent += amount,
+            _ => {
+                let memory = limits.memory_ms();
+                self.recent.retain(|(date, _)| now <= date.saturating_add(memory));
+                self.recent.push_back((now + memory / SLICES, amount));
+            }
+        }
+    }
+
+    /// Treats a reservation that was open at a crash as spent, and spent just now. Each report costs
+    /// at least one step, so it also covered at most this many sequence numbers.
+    pub fn forfeit(&mut self, reserved: u64, limits: &Limits, now: u64) {
+        if reserved > 0 {
+            self.spend(reserved, limits, now);
+            self.next_seq += reserved;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
+
+    use super::*;
+
+    fn limits() -> Limits {
+        let window = Window { epsilon: 20.0, length: Duration::from_secs(60) };
+        Limits { per_report: Epsilon::floor(5.0).unwrap(), window: Some(window) }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+        #[test]
+        fn no_window_ever_holds_more_than_the_limit(requests in vec((0..20_000_u64, 1..=200_u8), 1..200)) {
+            let (mut account, mut now, mut granted) = (Account::default(), 0, Vec::new());
+            for (wait, step) in requests {
+                now += wait;
+                if let Some(allowed) = account.allowance(&limits(), now) {
+                    let amount = u64::from(allowed.step().min(step));
+                    account.spend(amount, &limits(), now);
+                    granted.push((now, amount));
+                    prop_assert!(amount <= 100);
+                    prop_assert!(granted.iter().filter(|(at, _)| at + 60_000 >= now).map(|(_, a)| a).sum::<u64>() <= 400);
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn the_budget_returns_one_slice_after_the_window() {
+        let mut account = Account::default();
+        account.spend(400, &limits(), 0);
+        assert_eq!(account.allowance(&limits(), 61_000), None);
+        assert_eq!(account.allowance(&limits(), 61_001), Some(limits().per_report));
+    }
+}

@@ -1,0 +1,100 @@
+//! Drawing an output for a reading.
+
+use alpine_protocol::Field;
+use anyhow::{Context, Result};
+use rand::{Rng, SeedableRng, rngs::StdRng};
+
+use crate::{Charge, CheckedTable, table::TOTAL_BITS};
+
+/// A raw value. It deliberately has no `Debug`, `Display` or `Serialize`.
+#[derive(Clone, Copy)]
+pub struct Reading(f64);
+
+impl Reading {
+    /// `value`, clamped to the range that the owner offers. NaN is no reading.
+    pub fn new(value: f64, offered: &Field) -> Option<Self> {
+        let (low, high) = offered.range();
+        (!value.is_nan()).then(|| Self(value.clamp(low, high)))
+    }
+
+    /// The reading's place in the range, for an owner who chose entropy over raw readings and was
+    /// warned that ε then depends on them. Nothing else may call this.
+    pub fn disclose_for_raw_entropy(self, field: &Field) -> f64 {
+        field.to_unit(self.0)
+    }
+}
+
+/// The terminal's source of noise: ChaCha12, seeded by the operating system and by nothing else.
+pub struct Sampler(StdRng);
+
+impl Sampler {
+    /// Seeds a sampler.
+    pub fn new() -> Result<Self> {
+        StdRng::try_from_os_rng().map(Self).context("the operating system gives no randomness")
+    }
+
+    /// An output of `table` for `reading`, paid for from `charge`; `None` if too little is left.
+    pub fn draw(
+        &mut self,
+        charge: &mut Charge,
+        table: &CheckedTable,
+        field: &Field,
+        reading: Reading,
+    ) -> Option<u8> {
+        charge.take(table.share()).then(|| table.simulate(field.to_unit(reading.0), &mut self.0))
+    }
+
+    /// A uniform index below `count`.
+    pub fn choose(&mut self, count: usize) -> usize {
+        self.0.random_range(0..count)
+    }
+}
+
+impl CheckedTable {
+    /// The draw itself, for a bare number from 0 to 1. Experiments call it with a seeded generator;
+    /// a [`Reading`] reaches it only through [`Sampler::draw`].
+    pub fn simulate(&self, unit: f64, rng: &mut impl Rng) -> u8 {
+        let top = self.levels() - 1;
+        let level = ((unit * top as f64 + rng.random::<f64>()) as usize).min(top);
+        let point = rng.next_u64() >> (u64::BITS - TOTAL_BITS);
+        self.row(level).partition_point(|&sum| sum <= point) as u8
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use alpine_protocol::{Domain, Epsilon};
+
+    use super::*;
+
+    fn table() -> CheckedTable {
+        let domain = Domain { levels: 2, categorical: false };
+        CheckedTable::check(
+            Epsilon::floor(2.0).unwrap().into(),
+            domain,
+            vec![0.0, 0.5, 1.0],
+            &[0.8, 0.0, 0.2, 0.2, 0.0, 0.8],
+        )
+        .unwrap()
+    }
+
+    #[test]
+    fn a_value_between_levels_mixes_their_rows() {
+        let (table, mut rng, mut counts) = (table(), StdRng::seed_from_u64(1), [0_u32; 3]);
+        (0..100_000).for_each(|_| counts[usize::from(table.simulate(0.25, &mut rng))] += 1);
+        assert_eq!(counts[1], 0);
+        assert!(counts[2].abs_diff(35_000) < 600, "{counts:?}");
+    }
+
+    #[test]
+    fn a_charge_pays_for_no_more_than_its_epsilon() {
+        let dir = tempfile::tempdir().unwrap();
+        let limits = crate::Limits { per_report: Epsilon::MAX, window: None };
+        let mut ledger = crate::Ledger::open(dir.path(), limits).unwrap();
+        let mut charge = ledger.charge(Epsilon::floor(5.0).unwrap()).unwrap().unwrap();
+        let field: Field = "x:0:1".parse().unwrap();
+        let (mut sampler, reading) = (Sampler::new().unwrap(), Reading::new(0.5, &field).unwrap());
+        let paid = [(); 3].map(|()| sampler.draw(&mut charge, &table(), &field, reading).is_some());
+        assert_eq!(paid, [true, true, false]);
+    }
+}

@@ -1,0 +1,198 @@
+//! The durable record of what was spent.
+//!
+//! The file always holds an account and a reservation that together cover every [`Charge`] handed
+//! out. Charges come out of the reservation, so only renewing it costs a write. A clean stop
+//! returns what is left of it; after a crash all of it counts as spent.
+
+use std::{
+    fs::{File, TryLockError},
+    io::Write,
+    path::{Path, PathBuf},
+};
+
+use alpine_protocol::{Epsilon, Share};
+use anyhow::{Context, Result, bail, ensure};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Limits,
+    account::Account,
+    clock::{Clock, Stamp},
+};
+
+const LEDGER: &str = "ledger.json";
+/// Held while a host runs. It is not empty once a ledger exists, which exposes a deleted one.
+const LOCK: &str = "lock";
+
+/// A terminal's budget. One process at a time can hold it.
+pub struct Ledger {
+    path: PathBuf,
+    limits: Limits,
+    account: Account,
+    reserved: u64,
+    /// The size of the last reservation, and when it was made.
+    renewed: (u64, u64),
+    clock: Clock,
+    _lock: File,
+}
+
+/// Permission to draw one report. Only [`Ledger::charge`] makes one.
+#[derive(Debug)]
+pub struct Charge {
+    seq: u64,
+    millionths_left: u32,
+}
+
+/// What a ledger file says.
+#[derive(Debug, Clone, Copy, Serialize)]
+pub struct Statement {
+    /// An upper bound on the ε of everything released.
+    pub spent: f64,
+    /// The part of `spent` that is only reserved, by a host that runs or has crashed.
+    pub reserved: f64,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Record {
+    account: Account,
+    reserved: u64,
+    clock: Stamp,
+}
+
+impl Ledger {
+    /// Opens the ledger in `state`, or starts one. Refuses one that is damaged, missing or in use.
+    pub fn open(state: &Path, limits: Limits) -> Result<Self> {
+        let mut lock = Self::lock(state)?;
+        let path = state.join(LEDGER);
+        let used_before = lock.metadata()?.len() > 0;
+        let record = read(&path)?;
+        ensure!(record.is_some() || !used_before, "the ledger {} is missing. {MEND}", path.display());
+        let Record { mut account, reserved, clock } = record.unwrap_or_default();
+        let clock = Clock::resume(&clock);
+        account.forfeit(reserved, &limits, clock.now());
+
+        let mut ledger =
+            Self { path, limits, account, reserved: 0, renewed: (0, 0), clock, _lock: lock.try_clone()? };
+        ledger.reserve(0)?;
+        if !used_before {
+            lock.write_all(b"This folder has a ledger.\n").context("cannot write the state folder's lock")?;
+        }
+        Ok(ledger)
+    }
+
+    /// Takes the state folder's lock, which lasts as long as the file is open.
+    pub fn lock(state: &Path) -> Result<File> {
+        alpine_files::create_private_dir(state)?;
+        let lock = File::options().append(true).create(true).open(state.join(LOCK));
+        let lock = lock.with_context(|| {
+            format!("cannot write in the state folder {}; choose another with --state", state.display())
+        })?;
+        match lock.try_lock() {
+            Ok(()) => Ok(lock),
+            Err(TryLockError::WouldBlock) => {
+                bail!(
+                    "another host is using the state folder {}; stop it, or give this one its own --state",
+                    state.display()
+                )
+            }
+            Err(TryLockError::Error(e)) => Err(e).with_context(|| format!("cannot lock {}", state.display())),
+        }
+    }
+
+    /// Whether a running host holds the ledger in `state`.
+    pub fn is_held(state: &Path) -> bool {
+        File::open(state.join(LOCK))
+            .is_ok_and(|lock| matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock)))
+    }
+
+    /// Reads the ledger in `state` without taking it.
+    pub fn statement(state: &Path) -> Result<Option<Statement>> {
+        let statement = |r: Record| Statement {
+            spent: to_epsilon(r.account.total + r.reserved),
+            reserved: to_epsilon(r.reserved),
+        };
+        Ok(read(&state.join(LEDGER))?.map(statement))
+    }
+
+    /// The most that the next report may cost.
+    pub fn allowance(&self) -> Option<Epsilon> {
+        match self.limits.window {
+            Some(_) => self.account.allowance(&self.limits, self.clock.now()),
+            None => Some(self.limits.per_report),
+        }
+    }
+
+    /// Charges one report, unless that would break a limit. When this returns, the disk covers it.
+    pub fn charge(&mut self, epsilon: Epsilon) -> Result<Option<Charge>> {
+        let amount = u64::from(epsilon.step());
+        if self.allowance() < Some(epsilon) {
+            return Ok(None);
+        }
+        if self.reserved < amount {
+            let now = self.clock.now();
+            self.renewed = (self.limits.reservation(self.renewed.0, now - self.renewed.1), now);
+            self.reserve(self.renewed.0)?;
+        }
+        self.reserved -= amount;
+        self.account.spend(amount, &self.limits, self.clock.now());
+        let seq = self.account.next_seq;
+        self.account.next_seq += 1;
+        Ok(Some(Charge { seq, millionths_left: Share::from(epsilon).millionths() }))
+    }
+
+    /// Writes the exact account, returning the unused reservation.
+    pub fn settle(&mut self) -> Result<()> {
+        self.reserve(0)
+    }
+
+    /// Never uses a sequence number below `seq` from now on.
+    pub fn skip_to(&mut self, seq: u64) -> Result<()> {
+        if self.account.next_seq >= seq {
+            return Ok(());
+        }
+        self.account.next_seq = seq;
+        self.settle()
+    }
+
+    /// The ε charged in all.
+    pub fn spent(&self) -> f64 {
+        to_epsilon(self.account.total)
+    }
+
+    /// The owner's limits.
+    pub fn limits(&self) -> Limits {
+        self.limits
+    }
+
+    fn reserve(&mut self, amount: u64) -> Result<()> {
+        // If the write fails, either record may be on disk, so rely on neither.
+        self.reserved = 0;
+        let record = Record { account: self.account.clone(), reserved: amount, clock: self.clock.stamp() };
+        alpine_files::write_record(&self.path, &record)
+            .context("cannot update the ledger, so nothing more is released")?;
+        self.reserved = amount;
+        Ok(())
+    }
+}
+
+impl Charge {
+    /// The report's sequence number, which is never reused.
+    pub fn seq(&self) -> u64 {
+        self.seq
+    }
+
+    pub(crate) fn take(&mut self, share: Share) -> bool {
+        self.millionths_left.checked_sub(share.millionths()).map(|left| self.millionths_left = left).is_some()
+    }
+}
+
+const MEND: &str =
+    "What was spent is unknown, so nothing is released. To start a new budget, move the state folder away";
+
+fn read(path: &Path) -> Result<Option<Record>> {
+    alpine_files::read_record(path).map_err(|e| anyhow::anyhow!("the ledger is unusable: {e:#}. {MEND}"))
+}
+
+fn to_epsilon(steps: u64) -> f64 {
+    steps as f64 / f64::from(Epsilon::STEPS_PER_UNIT)
+}

@@ -1,0 +1,26 @@
+//! The only code that turns a reading into something that may leave the terminal.
+//!
+//! # The argument
+//!
+//! 1. A [`CheckedTable`] exists only if, in every column, the largest integer weight is at most
+//!    e^ε times the smallest, with e^ε rounded down. All rows have the same total.
+//! 2. [`Sampler::draw`] picks a row, then a column with probability exactly `weight / total`. However
+//!    the row depends on the reading, the chance of an output is a mixture of one column's entries,
+//!    so it varies by a factor of at most e^ε between any two readings: ε-local differential privacy.
+//! 3. Each draw takes its table's ε out of a [`Charge`], and fails when too little is left. By
+//!    sequential composition (the paper's Theorem 1), a report leaks at most its charge.
+//! 4. Only the [`Ledger`] makes a `Charge`: within the owner's [`Limits`], and after the disk holds a
+//!    record that covers it.
+//! 5. A [`Reading`] cannot be printed or serialised, and its number is private to this crate.
+
+mod account;
+mod clock;
+mod draw;
+mod ledger;
+mod table;
+
+pub use account::{Limits, Window};
+pub use clock::unix_time;
+pub use draw::{Reading, Sampler};
+pub use ledger::{Charge, Ledger, Statement};
+pub use table::{CheckedTable, TableError};

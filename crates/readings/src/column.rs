@@ -1,0 +1,59 @@
+//! A wanted column, and how its cells become numbers.
+
+use alpine_protocol::{Field, Scale};
+
+use crate::number::{self, Numbers};
+
+/// A column to read.
+#[derive(Debug, Clone)]
+pub struct Column {
+    pub(crate) name: String,
+    pub(crate) kind: Kind,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum Kind {
+    Number,
+    /// Read as its index.
+    Category(Vec<String>),
+    /// Read as 1 if it is among these, and else as 0.
+    OneOf(Vec<String>),
+}
+
+impl Column {
+    /// A column of numbers.
+    pub fn number(name: impl AsRef<str>) -> Self {
+        Self { name: name.as_ref().trim().into(), kind: Kind::Number }
+    }
+
+    /// A column that reads as 1 where it holds one of `texts`, and as 0 elsewhere.
+    pub fn one_of(name: &str, texts: Vec<String>) -> Self {
+        Self { name: name.trim().into(), kind: Kind::OneOf(texts) }
+    }
+
+    /// The column that holds `field`.
+    pub fn of(field: &Field) -> Self {
+        let kind = match field.scale() {
+            Scale::Numeric { .. } => Kind::Number,
+            Scale::Categorical(labels) => Kind::Category(labels.clone()),
+        };
+        Self { name: field.name().into(), kind }
+    }
+
+    pub(crate) fn parse(&self, cell: &str, numbers: &mut Numbers) -> Result<Option<f64>, String> {
+        let find = |texts: &[String]| texts.iter().position(|text| text.eq_ignore_ascii_case(cell));
+        let parsed = match &self.kind {
+            Kind::Number => numbers.parse(cell),
+            Kind::Category(texts) | Kind::OneOf(texts)
+                if find(texts).is_none() && number::is_missing(cell) =>
+            {
+                Ok(None)
+            }
+            Kind::Category(labels) => {
+                find(labels).map(|index| Some(index as f64)).ok_or("is not one of the field's categories")
+            }
+            Kind::OneOf(texts) => Ok(Some(find(texts).is_some().into())),
+        };
+        parsed.map_err(|why| format!("`{}` {why}", self.name))
+    }
+}

@@ -1,0 +1,157 @@
+//! A compiled component, and the slot that its exports give it.
+
+use std::{fmt, sync::Arc};
+
+use alpine_protocol::{Digest, component::Parts};
+use anyhow::{Context, Result, bail, ensure};
+use serde::Serialize;
+use wasmtime::component::InstancePre;
+
+use super::{
+    Sandbox, flatten,
+    guest::{Assets, Guest},
+    wasi,
+};
+
+const PACKAGE: &str = "alpine:plugin/";
+
+/// A place in the round.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Slot {
+    /// Scores one dimension of risk.
+    Scorer,
+    /// Fuses the dimensions.
+    Fusion,
+    /// Proposes ε.
+    Policy,
+    /// Defines the noise.
+    Mechanism,
+}
+
+impl Slot {
+    const ALL: [Self; 4] = [Self::Scorer, Self::Fusion, Self::Policy, Self::Mechanism];
+
+    /// The name of the interface that a component in this slot exports.
+    pub fn interface(self) -> &'static str {
+        match self {
+            Self::Scorer => "scorer",
+            Self::Fusion => "fusion",
+            Self::Policy => "policy",
+            Self::Mechanism => "mechanism",
+        }
+    }
+}
+
+impl fmt::Display for Slot {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.interface())
+    }
+}
+
+/// A component that is compiled and linked, but not running. Cheap to clone.
+#[derive(Clone)]
+pub struct Component(pub(super) Arc<Inner>);
+
+pub(super) struct Inner {
+    pub sandbox: Sandbox,
+    pub origin: String,
+    pub assets: Arc<Assets>,
+    pub linked: InstancePre<Guest>,
+    digest: Digest,
+    slot: Slot,
+    contract: String,
+    compiled: Arc<wasmtime::component::Component>,
+}
+
+impl Sandbox {
+    /// Compiles and links a component file. `origin` names it in messages.
+    pub fn load(&self, origin: &str, bytes: &[u8]) -> Result<Component> {
+        self.try_load(origin, bytes).with_context(|| format!("component {origin} is refused"))
+    }
+
+    fn try_load(&self, origin: &str, bytes: &[u8]) -> Result<Component> {
+        let parts = Parts::parse(bytes)?;
+        let compiled = self.0.cache.compile(&parts.code())?;
+        let (slot, contract) = find_slot(&compiled)?;
+
+        let mut linker = self.0.linker.clone();
+        let engine = compiled.engine();
+        for (name, import) in compiled.component_type().imports(engine) {
+            if wasi::is_answered(name) {
+                wasi::link(&mut linker, name, &import.ty).map_err(flatten)?;
+            } else if let Some((_, version)) =
+                name.strip_prefix(PACKAGE).and_then(|rest| rest.split_once('@'))
+            {
+                check_version(version)?;
+            } else {
+                bail!(
+                    "it imports `{name}`, but a terminal offers only alpine:plugin 1.0 and WASI 0.2; remove the code that needs it"
+                );
+            }
+        }
+        let linked = linker.instantiate_pre(&compiled).map_err(flatten).context(MISMATCH)?;
+        let assets = Arc::new(parts.assets.iter().map(|(&name, &data)| (name.into(), data.into())).collect());
+        let (sandbox, origin, digest) = (self.clone(), origin.into(), Digest::of(bytes));
+        Ok(Component(Arc::new(Inner { sandbox, origin, assets, linked, digest, slot, contract, compiled })))
+    }
+}
+
+impl Component {
+    /// Where the component came from.
+    pub fn origin(&self) -> &str {
+        &self.0.origin
+    }
+
+    /// The digest of its file.
+    pub fn digest(&self) -> Digest {
+        self.0.digest
+    }
+
+    /// The slot that it fills.
+    pub fn slot(&self) -> Slot {
+        self.0.slot
+    }
+
+    /// The version of `alpine:plugin` that it was built against.
+    pub fn contract(&self) -> &str {
+        &self.0.contract
+    }
+
+    /// The interfaces that it imports.
+    pub fn imports(&self) -> Vec<String> {
+        self.0
+            .compiled
+            .component_type()
+            .imports(self.0.compiled.engine())
+            .map(|(name, _)| name.into())
+            .collect()
+    }
+}
+
+pub(super) const MISMATCH: &str =
+    "it does not match the WIT; rebuild it against the `wit` folder from `alpine-kit new`";
+
+fn find_slot(component: &wasmtime::component::Component) -> Result<(Slot, String)> {
+    let kind = component.component_type();
+    let mut slots = kind.exports(component.engine()).filter_map(|(name, _)| {
+        let (interface, version) =
+            name.strip_prefix(PACKAGE)?.split_once('@').unwrap_or((&name[PACKAGE.len()..], "none"));
+        Some((Slot::ALL.into_iter().find(|slot| slot.interface() == interface)?, version))
+    });
+    let (slot, version) = slots.next().context(
+        "it exports none of alpine:plugin's scorer, fusion, policy or mechanism; start from `alpine-kit new`",
+    )?;
+    ensure!(slots.next().is_none(), "it exports more than one slot; build one component for each");
+    check_version(version)?;
+    Ok((slot, version.into()))
+}
+
+fn check_version(version: &str) -> Result<()> {
+    ensure!(
+        version.starts_with("1.0."),
+        "it was built against WIT version {version}, and this host knows 1.0; upgrade the host, or rebuild it against \
+         the `wit` folder from `alpine-kit new`"
+    );
+    Ok(())
+}

@@ -1,0 +1,248 @@
+//! The four slots. Each wrapper checks its component's answers, so callers see only valid ones.
+
+use std::{collections::HashMap, sync::Arc};
+
+use alpine_privacy::CheckedTable;
+use alpine_protocol::{ComponentSettings, Domain, Preference, Risk, Share};
+use anyhow::{Context, Result, ensure};
+use wasmtime::{Store, component::InstancePre};
+
+use super::{
+    About, Component, Fault, Slot,
+    bindings::{
+        alpine::plugin::types,
+        exports::alpine::plugin::{fusion, mechanism, policy, scorer},
+    },
+    guest::{Guest, Log},
+    instance,
+    instance::{Called, Instance, Interface},
+};
+
+const MAX_SIGNALS: usize = 64;
+/// The most table entries that a mechanism keeps: 4 MiB of them.
+const MAX_CACHED_ENTRIES: usize = 512 << 10;
+
+/// What a terminal has to offer a scorer.
+#[derive(Debug, Clone, Default)]
+pub struct Surroundings {
+    /// Each field's name and category.
+    pub fields: Vec<(String, String)>,
+    /// The names of its signals.
+    pub signals: Vec<String>,
+}
+
+/// A scorer's answer.
+#[derive(Debug, Clone, Copy, serde::Serialize)]
+pub struct Assessment {
+    /// The risk in its dimension.
+    pub risk: Risk,
+    /// A detector's verdict.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub anomaly: Option<bool>,
+}
+
+/// A running risk scorer.
+pub struct Scorer {
+    instance: Instance<scorer::Guest>,
+    subscription: scorer::Subscription,
+}
+
+impl Scorer {
+    /// Starts and configures a scorer.
+    pub fn start(
+        component: &Component,
+        settings: &ComponentSettings,
+        surroundings: &Surroundings,
+    ) -> Result<Self> {
+        let fields =
+            surroundings.fields.iter().cloned().map(|(name, category)| scorer::Field { name, category });
+        let terminal = scorer::Terminal { fields: fields.collect(), signals: surroundings.signals.clone() };
+        let (instance, subscription) = Instance::<scorer::Guest>::start(component, settings, terminal)?;
+        ensure!(
+            instance::is_identifier(&subscription.dimension) && subscription.signals.len() <= MAX_SIGNALS,
+            "{} is refused: its dimension must be 1 to 48 of a-z, 0-9, `-` and `_`, with at most {MAX_SIGNALS} signals",
+            instance.label()
+        );
+        Ok(Self { instance, subscription })
+    }
+
+    /// The dimension that it scores.
+    pub fn dimension(&self) -> &str {
+        &self.subscription.dimension
+    }
+
+    /// The signals that [`Self::score`] takes, in order.
+    pub fn signals(&self) -> &[String] {
+        &self.subscription.signals
+    }
+
+    /// Scores one sample.
+    pub fn score(&mut self, signals: &[Option<f64>]) -> Result<Assessment, Fault> {
+        let scorer::Assessment { risk, anomaly } =
+            self.instance.call(|scorer, store| scorer.call_score(store, signals))?;
+        Ok(Assessment { risk: Risk::new(risk).map_err(|e| self.instance.fault(e))?, anomaly })
+    }
+}
+
+/// A running fusion.
+pub struct Fusion {
+    instance: Instance<fusion::Guest>,
+}
+
+impl Fusion {
+    /// Starts a fusion of these dimensions.
+    pub fn start(
+        component: &Component,
+        settings: &ComponentSettings,
+        dimensions: Vec<String>,
+    ) -> Result<Self> {
+        Instance::start(component, settings, dimensions).map(|(instance, ())| Self { instance })
+    }
+
+    /// The overall risk.
+    pub fn fuse(&mut self, risks: &[f64]) -> Result<Risk, Fault> {
+        let risk = self.instance.call(|fusion, store| fusion.call_fuse(store, risks))?;
+        Risk::new(risk).map_err(|e| self.instance.fault(e))
+    }
+}
+
+/// A running policy.
+pub struct Policy {
+    instance: Instance<policy::Guest>,
+    preference: Option<Preference>,
+}
+
+impl Policy {
+    /// Starts and configures a policy.
+    pub fn start(component: &Component, settings: &ComponentSettings) -> Result<Self> {
+        let (instance, preference) = Instance::<policy::Guest>::start(component, settings, ())?;
+        let preference = preference.map(|p| Preference::new(p.alpha, p.beta)).transpose();
+        Ok(Self {
+            preference: preference.with_context(|| format!("{} is refused", instance.label()))?,
+            instance,
+        })
+    }
+
+    /// The weights that it was made for.
+    pub fn preference(&self) -> Option<Preference> {
+        self.preference
+    }
+
+    /// The ε that it asks for: positive and finite, but not yet capped.
+    pub fn propose(&mut self, risk: Risk) -> Result<f64, Fault> {
+        match self.instance.call(|policy, store| policy.call_propose(store, risk.get()))? {
+            epsilon if epsilon > 0.0 && epsilon.is_finite() => Ok(epsilon),
+            nonsense => Err(self.instance.fault(format_args!("{nonsense} is not a budget"))),
+        }
+    }
+}
+
+/// A running mechanism, and the tables of its that passed the check.
+pub struct Mechanism {
+    instance: Instance<mechanism::Guest>,
+    tables: HashMap<(Share, Domain), Arc<CheckedTable>>,
+    cached_entries: usize,
+}
+
+impl Mechanism {
+    /// Starts and configures a mechanism.
+    pub fn start(component: &Component, settings: &ComponentSettings) -> Result<Self> {
+        Instance::start(component, settings, ()).map(|(instance, ())| Self {
+            instance,
+            tables: HashMap::new(),
+            cached_entries: 0,
+        })
+    }
+
+    /// The checked table for one field's share of the budget.
+    pub fn table(&mut self, share: Share, domain: Domain) -> Result<Arc<CheckedTable>, Fault> {
+        if let Some(table) = self.tables.get(&(share, domain)) {
+            return Ok(table.clone());
+        }
+        let table = Arc::new(self.tabulate(share, domain)?);
+        if self.cached_entries >= MAX_CACHED_ENTRIES {
+            (self.tables, self.cached_entries) = Default::default();
+        }
+        self.cached_entries += domain.levels * table.values().len();
+        self.tables.insert((share, domain), table.clone());
+        Ok(table)
+    }
+
+    /// Asks for a table and checks it, without the cache.
+    pub fn tabulate(&mut self, share: Share, domain: Domain) -> Result<CheckedTable, Fault> {
+        let asked = mechanism::Domain { levels: domain.levels as u32, categorical: domain.categorical };
+        let table =
+            self.instance.call(|mechanism, store| mechanism.call_tabulate(store, share.get(), asked))?;
+        CheckedTable::check(share, domain, table.values, &table.probabilities)
+            .map_err(|e| self.instance.fault(e))
+    }
+}
+
+impl Component {
+    /// Starts the component just to ask who it is.
+    pub fn describe(&self) -> Result<About> {
+        fn about<I: Interface>(component: &Component) -> Result<About> {
+            instance::introduce::<I>(component, Log::default()).map(|(_, _, about)| about)
+        }
+        let described = match self.slot() {
+            Slot::Scorer => about::<scorer::Guest>(self),
+            Slot::Fusion => about::<fusion::Guest>(self),
+            Slot::Policy => about::<policy::Guest>(self),
+            Slot::Mechanism => about::<mechanism::Guest>(self),
+        };
+        described.with_context(|| format!("component {} is refused", self.origin()))
+    }
+}
+
+/// Ties a wrapper to its generated bindings, which differ in type but not in form.
+macro_rules! slot {
+    ($slot:ident, $bindings:ident, $context:ty => $configured:ty $(, $argument:ident)?) => {
+        impl $slot {
+            /// How the component introduced itself.
+            pub fn about(&self) -> &About {
+                &self.instance.about
+            }
+
+            /// How messages name it.
+            pub fn label(&self) -> &str {
+                self.instance.label()
+            }
+
+            /// What it was started from.
+            pub fn component(&self) -> &Component {
+                &self.instance.component
+            }
+
+            /// The bytes that it holds: linear memory, and loaded models.
+            pub fn memory(&self) -> (usize, usize) {
+                self.instance.memory()
+            }
+        }
+
+        impl Interface for $bindings::Guest {
+            const SLOT: Slot = Slot::$slot;
+            type Context = $context;
+            type Configured = $configured;
+
+            fn instantiate(linked: &InstancePre<Guest>, store: &mut Store<Guest>) -> wasmtime::Result<Self> {
+                let indices = $bindings::GuestIndices::new(linked).map_err(instance::mismatch)?;
+                let instance = linked.instantiate(&mut *store)?;
+                indices.load(store, &instance).map_err(instance::mismatch)
+            }
+
+            fn describe(&self, store: &mut Store<Guest>) -> wasmtime::Result<types::About> {
+                self.call_describe(store)
+            }
+
+            fn configure(&self, store: &mut Store<Guest>, settings: &String, _context: &$context) -> Called<$configured> {
+                $(let $argument = _context;)?
+                self.call_configure(store, settings $(, $argument)?)
+            }
+        }
+    };
+}
+
+slot!(Scorer, scorer, scorer::Terminal => scorer::Subscription, terminal);
+slot!(Fusion, fusion, Vec<String> => (), dimensions);
+slot!(Policy, policy, () => Option<policy::Preference>);
+slot!(Mechanism, mechanism, () => ());

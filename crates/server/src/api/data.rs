@@ -1,0 +1,177 @@
+//! Routes for tasks and what they collect.
+
+use std::fs;
+
+use alpine_analysis::estimate::Estimate;
+use alpine_privacy::unix_time;
+use alpine_protocol::Name;
+use axum::{
+    Json,
+    http::header,
+    response::{IntoResponse, Response},
+};
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+use utoipa_axum::routes;
+
+use super::{
+    Page, Routes,
+    extract::{Answer, Body, Handle, Paging, Path, Problem, Query},
+};
+use crate::{
+    fleet::{NewTask, TaskRecord, Window},
+    refusal::{OrMissing, require},
+    store::{Event, StoredReport},
+};
+
+pub fn routes() -> Routes {
+    let tasks = Routes::default()
+        .routes(routes!(list_tasks, launch_task))
+        .routes(routes!(show_task, stop_task))
+        .routes(routes!(estimates));
+    tasks.routes(routes!(list_reports)).routes(routes!(list_events)).routes(routes!(back_up))
+}
+
+/// Lists tasks, newest first.
+#[utoipa::path(get, path = "/tasks", params(Paging), responses((status = OK, body = Page<TaskRecord>)))]
+async fn list_tasks(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page<TaskRecord>> {
+    edge.documents(paging, |task: &TaskRecord| task.id.to_string()).await
+}
+
+/// Launches a task, in place of its group's current one.
+#[utoipa::path(post, path = "/tasks", request_body = NewTask, responses((status = OK, body = TaskRecord)))]
+async fn launch_task(edge: Handle, Body(request): Body<NewTask>) -> Answer<TaskRecord> {
+    edge.run(move |fleet| fleet.launch(request)).await
+}
+
+/// Shows one task.
+#[utoipa::path(get, path = "/tasks/{id}", params(("id" = u32, Path)), responses((status = OK, body = TaskRecord)))]
+async fn show_task(edge: Handle, Path(id): Path<u32>) -> Answer<TaskRecord> {
+    edge.run(move |fleet| {
+        Ok(fleet.store.view(|session| session.get(id))?.or_missing(format_args!("task {id}"))?)
+    })
+    .await
+}
+
+/// Stops a task, by launching one with no fields.
+#[utoipa::path(delete, path = "/tasks/{id}", params(("id" = u32, Path)), responses((status = OK, body = TaskRecord)))]
+async fn stop_task(edge: Handle, Path(id): Path<u32>) -> Answer<TaskRecord> {
+    edge.run(move |fleet| fleet.stop_task(id)).await
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Form {
+    /// Answer with CSV.
+    #[serde(default)]
+    csv: bool,
+}
+
+/// Estimates the distribution, mean and quantiles of each field that has reports in the window.
+#[utoipa::path(
+    get, path = "/tasks/{id}/estimates", params(("id" = u32, Path), Window, Form),
+    responses((status = OK, content((Vec<Estimate> = "application/json"), (String = "text/csv"))))
+)]
+async fn estimates(
+    edge: Handle,
+    Path(id): Path<u32>,
+    Query(window): Query<Window>,
+    Query(form): Query<Form>,
+) -> Result<Response, Problem> {
+    let estimates = edge.run(move |fleet| fleet.estimates(id, &window)).await?;
+    if !form.csv {
+        return Ok(estimates.into_response());
+    }
+    let mut csv = Vec::new();
+    Estimate::write_csv(&estimates, &mut csv)?;
+    Ok(([(header::CONTENT_TYPE, "text/csv; charset=utf-8")], csv).into_response())
+}
+
+/// A stored report.
+#[derive(Serialize, ToSchema)]
+struct ReportRow {
+    /// Rises with each stored report.
+    id: i64,
+    terminal: Name,
+    seq: u64,
+    /// By the terminal's clock, in seconds since 1970.
+    time: u32,
+    /// By the edge's.
+    received: u64,
+    task: u32,
+    release: u32,
+    epsilon: f64,
+    /// For each field that is present: its index in the task, and the output's index in its table.
+    outputs: Vec<(usize, u8)>,
+}
+
+/// Lists reports, oldest first.
+#[utoipa::path(get, path = "/reports", params(Paging), responses((status = OK, body = Page<ReportRow>)))]
+async fn list_reports(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page<ReportRow>> {
+    let row = |StoredReport { id, terminal, received, report }| {
+        let (outputs, epsilon) = (report.fields().collect(), report.epsilon.get());
+        ReportRow {
+            id,
+            terminal,
+            seq: report.seq,
+            time: report.time,
+            received,
+            task: report.task,
+            release: report.release,
+            epsilon,
+            outputs,
+        }
+    };
+    let after = paging.after_number()?.unwrap_or(0);
+    edge.run(move |fleet| {
+        paging.fill(
+            |limit| Ok(fleet.store.reports(after, limit)?.into_iter().map(row).collect()),
+            |row| row.id.to_string(),
+        )
+    })
+    .await
+}
+
+/// Lists decisions and incidents, newest first.
+#[utoipa::path(get, path = "/events", params(Paging), responses((status = OK, body = Page<Event>)))]
+async fn list_events(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page<Event>> {
+    let before = paging.after_number()?.unwrap_or(i64::MAX);
+    edge.run(move |fleet| {
+        paging.fill(
+            |limit| fleet.store.view(|session| session.events(before, limit)),
+            |event| event.id.to_string(),
+        )
+    })
+    .await
+}
+
+/// A backup that was made.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct NewBackup {
+    /// Its folder, on the edge's machine.
+    pub folder: String,
+}
+
+/// Copies the store, the release keys and the token into a new folder under `backups` in the data folder.
+#[utoipa::path(post, path = "/backups", responses((status = OK, body = NewBackup)))]
+async fn back_up(edge: Handle) -> Result<Json<NewBackup>, Problem> {
+    edge.run(|fleet| {
+        let folder = std::path::absolute(fleet.data.join("backups").join(unix_time().to_string()))?;
+        require!(!folder.exists(), "a backup was made this very second");
+        let partial = folder.with_extension("partial");
+        alpine_files::create_private_dir(&partial.join("keys"))?;
+        fleet.store.back_up(&partial)?;
+        let keys = fs::read_dir(fleet.data.join("keys"))?
+            .flatten()
+            .map(|key| std::path::Path::new("keys").join(key.file_name()));
+        for file in keys
+            .chain(["token", "broker-address"].map(Into::into))
+            .filter(|file| fleet.data.join(file).exists())
+        {
+            fs::copy(fleet.data.join(&file), partial.join(&file))?;
+        }
+        fs::rename(partial, &folder)?;
+        Ok(NewBackup { folder: folder.display().to_string() })
+    })
+    .await
+}

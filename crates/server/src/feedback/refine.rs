@@ -1,0 +1,71 @@
+//! Offline refinement: retrain, check, pack, sign, release.
+
+use alpine_diagnostics::printable;
+use alpine_protocol::{Manifest, Preference};
+use alpine_runtime::builtin;
+use alpine_training::{
+    engine, policy,
+    policy::{Actor, Dynamics, Mdp, Recipe, oracle},
+};
+use anyhow::{Result, bail};
+
+use super::{Watch, controller::NEAR};
+use crate::{edge::Edge, fleet::NewRelease};
+
+/// The lengths of training to try, in turn. Most actors pass after the first.
+const ATTEMPTS: [usize; 3] =
+    [policy::DEFAULT_UPDATES / 3, policy::DEFAULT_UPDATES, 2 * policy::DEFAULT_UPDATES];
+const MAX_POLICIES: usize = Manifest::MAX_COMPONENTS / 2;
+
+/// Adds a policy for `preference` to the group's set, in place of any that is as good as the same.
+pub fn refine(edge: &Edge, watch: &Watch, preference: Preference, cause: &str) -> Result<()> {
+    let fleet = &edge.fleet;
+    let (actor, verdict) = train(edge, preference)?;
+    let new = fleet.add_component(&actor.pack()?, true)?;
+
+    let view = fleet.view();
+    let mut others = fleet.policies(view.groups.get(&watch.group).and_then(|wanted| wanted.live.as_ref()))?;
+    others.retain(|other| other.preference.is_none_or(|other| other.distance(preference) > NEAR / 2.0));
+    let mut components = vec![new.artifact.digest];
+    for other in others.into_iter().take(MAX_POLICIES - 1) {
+        // A release's policies replace the built-in ones, so those that should stay go into it.
+        let builtin = builtin::POLICIES
+            .iter()
+            .find(|policy| alpine_protocol::Artifact::of(policy.bytes) == other.artifact);
+        components.push(
+            builtin.map_or(Ok(other), |policy| fleet.add_component(policy.bytes, true))?.artifact.digest,
+        );
+    }
+
+    let (group, note) = (watch.group.clone(), printable(&format!("retrained because {cause}"), 240));
+    let message =
+        format!("an actor for α {:.2}, β {:.2} is signed: {verdict}", preference.alpha, preference.beta);
+    fleet.store.change(|session| session.log(Some(&group), "retrained", message))?;
+    fleet
+        .release(NewRelease {
+            group,
+            components,
+            note,
+            rollout: watch.rollout.clone(),
+            ..NewRelease::default()
+        })
+        .map(drop)
+}
+
+fn train(edge: &Edge, preference: Preference) -> Result<(Actor, String)> {
+    let mut error = f64::NAN;
+    for updates in ATTEMPTS {
+        let recipe = Recipe {
+            updates,
+            ..Recipe::new(Mdp::new(preference, Dynamics::Drifting), rand::random::<u32>().into())
+        };
+        let actor = recipe.train(|| !edge.is_stopping() && edge.leads())?;
+        let verdict = actor.judge()?;
+        error = verdict.error;
+        if error <= policy::TOLERANCE {
+            let second_opinion = engine::cross_check(&actor.onnx, oracle::risks(), &verdict.curve)?;
+            return Ok((actor, format!("within {error:.3} of the oracle; {second_opinion}")));
+        }
+    }
+    bail!("no actor came within {} of the oracle; the last was {error:.3} off", policy::TOLERANCE)
+}

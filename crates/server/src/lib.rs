@@ -1,0 +1,15 @@
+//! The edge server.
+//!
+//! The [`service`] carries messages between terminals and the [`store`]; the [`api`] exposes the
+//! operations on a [`fleet`], and [`feedback`] acts on what is measured. They share one [`edge`].
+
+pub mod api;
+pub mod client;
+pub mod edge;
+pub mod feedback;
+pub mod fleet;
+pub mod metrics;
+pub mod refusal;
+pub mod service;
+pub mod store;
+mod tls;

@@ -1,0 +1,111 @@
+//! From the broker to the store. Whatever arrives during one commit makes up the next.
+
+use std::{
+    collections::HashMap,
+    thread,
+    time::{Duration, Instant},
+};
+
+use alpine_diagnostics::Throttle;
+use alpine_mqtt::Event;
+use alpine_privacy::unix_time;
+use alpine_protocol::{Name, Report, topic::Topic};
+use tokio::{runtime::Handle, sync::mpsc, time::timeout};
+
+use super::REPORT_QUEUE;
+use crate::{edge::Edge, fleet::View, store::Arrival};
+
+/// Each terminal's allowance of reports: a burst of two sending windows, and a rate that no terminal
+/// reaches while it waits for its receipts. What is dropped gets no receipt, so it comes again.
+const BURST: f64 = 2048.0;
+const PER_SECOND: f64 = 5000.0;
+/// A small batch waits this long for company, since a commit costs the same either way.
+const LINGER: Duration = Duration::from_millis(10);
+const SMALL_BATCH: usize = 64;
+
+pub fn run(
+    edge: &Edge,
+    runtime: &Handle,
+    mut events: mpsc::Receiver<Event>,
+    stored: mpsc::Sender<Vec<(Name, u64)>>,
+) {
+    let (mut batch, mut allowances, mut warnings) = (Vec::new(), HashMap::new(), Throttle::warnings());
+    while !edge.is_stopping() {
+        runtime.block_on(async {
+            if timeout(Duration::from_millis(200), events.recv_many(&mut batch, REPORT_QUEUE))
+                .await
+                .is_ok_and(|count| count < SMALL_BATCH)
+            {
+                tokio::time::sleep(LINGER).await;
+                batch.extend(std::iter::from_fn(|| events.try_recv().ok()).take(REPORT_QUEUE));
+            }
+        });
+
+        let (view, mut arrivals, mut confirmations) = (edge.fleet.view(), Vec::new(), Vec::new());
+        for event in batch.drain(..) {
+            let Event::Message(message) = event else {
+                edge.metrics.reports_connected.set(matches!(event, Event::Up).into());
+                continue;
+            };
+            match admit(&view, &mut allowances, &message.topic, &message.payload) {
+                Ok((name, arrival)) => {
+                    confirmations.push((name, arrival.report.seq));
+                    arrivals.push(arrival);
+                }
+                Err(reason) => {
+                    edge.metrics.refuse(reason);
+                    if warnings.admit() {
+                        tracing::warn!(
+                            "a report on {} is dropped: {reason}",
+                            alpine_diagnostics::printable(&String::from_utf8_lossy(&message.topic), 64)
+                        );
+                    }
+                }
+            }
+        }
+
+        if !arrivals.is_empty()
+            && (!store(edge, &arrivals, &mut warnings) || stored.blocking_send(confirmations).is_err())
+        {
+            return;
+        }
+    }
+}
+
+fn admit(
+    view: &View,
+    allowances: &mut HashMap<i64, Throttle>,
+    topic: &[u8],
+    payload: &[u8],
+) -> Result<(Name, Arrival), &'static str> {
+    let (name, _) = Topic::parse(topic).ok_or("unknown terminal")?;
+    let terminal = view.roster.get(&name).ok_or("unknown terminal")?.id;
+    if !allowances.entry(terminal).or_insert_with(|| Throttle::new(BURST, PER_SECOND)).admit() {
+        return Err("too many");
+    }
+    Ok((name, Arrival { terminal, report: Report::decode(payload).map_err(|_| "malformed")? }))
+}
+
+/// Keeps trying until the batch is stored. Returns `false` if the edge stops first.
+fn store(edge: &Edge, arrivals: &[Arrival], warnings: &mut Throttle) -> bool {
+    loop {
+        let started = Instant::now();
+        match edge.fleet.store.ingest(arrivals, unix_time()) {
+            Ok(new) => {
+                edge.metrics.store_seconds.observe(started.elapsed().as_secs_f64());
+                edge.metrics.stored.inc_by(new as u64);
+                edge.metrics.duplicates.inc_by((arrivals.len() - new) as u64);
+                return true;
+            }
+            Err(error) if warnings.admit() => {
+                tracing::error!("reports cannot be stored, and stay with their terminals: {error:#}")
+            }
+            Err(_) => {}
+        }
+        edge.metrics.store_working.set(0);
+        if edge.is_stopping() {
+            return false;
+        }
+        thread::sleep(Duration::from_millis(500));
+    }
+}

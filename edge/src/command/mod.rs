@@ -1,0 +1,107 @@
+//! The command line of `alpine-edge`.
+
+mod measure;
+mod remote;
+mod train;
+
+use std::{ffi::OsString, io, io::Write, path::PathBuf, sync::atomic::Ordering, thread, time::Duration};
+
+use alpine_lab::{demo, detectors, load, reproduce};
+use alpine_server::{api, service, service::Server};
+use anyhow::{Result, ensure};
+use clap::{CommandFactory, Parser, Subcommand};
+
+/// Collects private reports from terminals, measures them, and trains and releases their components.
+#[derive(Parser)]
+#[command(name = "alpine-edge", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Runs a broker, an edge and terminals on generated readings, and shows the whole loop
+    Demo(demo::Options),
+    /// Runs the edge: the API, the dashboard, and by default a broker
+    Serve {
+        #[command(flatten)]
+        options: service::Options,
+        /// Log JSON lines
+        #[arg(long)]
+        log_json: bool,
+    },
+    #[command(flatten)]
+    Remote(remote::Command),
+    /// Trains a policy or a channel detector
+    #[command(subcommand)]
+    Train(train::Train),
+    /// Estimates a field from a file of reports
+    Estimate(measure::EstimateFile),
+    /// Measures privacy and utility on reference data: a JSON line without noise, then one for each ε
+    Verify(measure::Verify),
+    /// Repeats the paper's experiments, as one HTML report
+    Reproduce(reproduce::Options),
+    /// Measures LightAE beside other detectors and the paper's figures
+    CompareDetectors {
+        /// The folder that holds wifi_channel and kdd99_http
+        #[arg(long, value_name = "DIR")]
+        data: PathBuf,
+        #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u64).range(1..=100))]
+        seeds: u64,
+        /// A Python with scikit-learn
+        #[arg(long, default_value = "python3")]
+        python: PathBuf,
+    },
+    /// Loads an edge with simulated terminals, each on its own MQTT connection
+    Load(load::Options),
+    /// Prints the API's OpenAPI description
+    Openapi,
+    /// Prints a shell's completions
+    Completions { shell: clap_complete::Shell },
+    /// `alpine-host`, so that the demo needs only this program
+    #[command(hide = true)]
+    Host {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<OsString>,
+    },
+}
+
+impl Cli {
+    /// Does what the command line says.
+    pub fn run(self) -> Result<()> {
+        if !matches!(self.command, Command::Demo(_)) {
+            alpine_diagnostics::logging::init(matches!(self.command, Command::Serve { log_json: true, .. }));
+        }
+        let out = &mut io::stdout();
+        match self.command {
+            Command::Demo(options) => demo::run(&options, out),
+            Command::Serve { options, .. } => serve(&options),
+            Command::Remote(command) => command.run(out),
+            Command::Train(train) => train.run(out),
+            Command::Estimate(estimate) => estimate.run(out),
+            Command::Verify(verify) => verify.run(out),
+            Command::Reproduce(options) => reproduce::run(&options, out),
+            Command::CompareDetectors { data, seeds, python } => detectors::print(&data, seeds, &python, out),
+            Command::Load(options) => load::run(&options, out),
+            Command::Openapi => Ok(writeln!(out, "{}", api::openapi().to_pretty_json()?)?),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "alpine-edge", &mut script);
+                Ok(out.write_all(&script)?)
+            }
+            Command::Host { arguments } => demo::run_host(arguments),
+        }
+    }
+}
+
+fn serve(options: &service::Options) -> Result<()> {
+    let (interrupted, server) = (service::interrupt_flag()?, Server::start(options)?);
+    while !interrupted.load(Ordering::Relaxed) && !server.has_failed() {
+        thread::sleep(Duration::from_millis(100));
+    }
+    server.stop()?;
+    ensure!(interrupted.load(Ordering::Relaxed), "the edge stopped unasked");
+    tracing::info!("stopped");
+    Ok(())
+}

@@ -1,0 +1,207 @@
+//! The command line of `alpine-host`.
+
+use std::{io, io::Write, path::PathBuf, time::Duration};
+
+use alpine_mqtt::Credentials;
+use alpine_protocol::{Enrolment, Field, Split};
+use alpine_readings::Format;
+use anyhow::Result;
+use clap::{Args, CommandFactory, Parser, Subcommand};
+use clap_complete::Shell;
+
+use crate::{config::Settings, link, probes::OwnerSignal, service, status::Overview};
+
+/// Privatises sensor readings, with a privacy budget that follows the current risk.
+///
+/// Prints a JSON line per report; after `join`, sends the reports to the edge instead.
+#[derive(Parser)]
+#[command(name = "alpine-host", version, args_conflicts_with_subcommands = true)]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    run: Run,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Joins a fleet and pins its root key
+    Join {
+        /// The token that `alpine-edge enrol` printed
+        #[arg(value_parser = |text: &str| text.parse().map(Box::<Enrolment>::new))]
+        token: Box<Enrolment>,
+        /// Reach the broker at this URL instead of the token's
+        #[arg(long, value_name = "URL")]
+        broker: Option<String>,
+        /// Leave the fleet that this terminal is in, dropping its unsent reports
+        #[arg(long)]
+        replace: bool,
+        #[command(flatten)]
+        credentials: Credentials,
+        #[command(flatten)]
+        place: Place,
+    },
+    /// Shows what runs, what was spent and what was sent
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        place: Place,
+    },
+    /// Prints a shell's completions
+    Completions { shell: Shell },
+}
+
+#[derive(Args)]
+struct Place {
+    /// A TOML file of settings; flags take precedence over it
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The folder for the ledger and all other state [default: ~/.local/state/alpine]
+    #[arg(long, value_name = "DIR")]
+    state: Option<PathBuf>,
+}
+
+#[derive(Args)]
+struct Run {
+    /// Readings: a delimited or JSON Lines file, gzipped or not, a sensor file, or - for standard input
+    #[arg(long, value_name = "FILE")]
+    input: Option<PathBuf>,
+    /// A field to report, with its range; or NAME:A|B|C for categories
+    #[arg(long = "field", value_name = "NAME:LOW:HIGH")]
+    fields: Vec<Field>,
+    #[command(flatten)]
+    format: Format,
+    /// Poll a field from a thermal, hwmon or IIO file
+    #[arg(long = "sensor", value_name = "NAME=FILE", value_parser = pair)]
+    sensors: Vec<(String, String)>,
+    /// A field's kind of data: location, health, environment or your own
+    #[arg(long = "category", value_name = "NAME=KIND", value_parser = pair)]
+    categories: Vec<(String, String)>,
+    /// The least time between readings [default: 2s for sensors, otherwise none]
+    #[arg(long, value_parser = humantime::parse_duration)]
+    period: Option<Duration>,
+
+    /// The most ε for one report [default: 5]
+    #[arg(long, value_name = "E", help_heading = "Budget", allow_negative_numbers = true)]
+    max_epsilon: Option<f64>,
+    /// The most ε within any --window
+    #[arg(long, value_name = "E", help_heading = "Budget")]
+    window_epsilon: Option<f64>,
+    /// The length of the rolling window, such as 1h
+    #[arg(long, value_parser = humantime::parse_duration, help_heading = "Budget")]
+    window: Option<Duration>,
+    /// How to divide ε over the fields: even, one-at-random, or weights such as 3,1
+    #[arg(long, help_heading = "Budget")]
+    split: Option<Split>,
+
+    /// A component, or builtin:NAME; it fills the slot that it exports
+    #[arg(long = "component", value_name = "FILE", help_heading = "Components")]
+    components: Vec<PathBuf>,
+    /// Accept only component files that are signed by one of these public keys
+    #[arg(long = "trust-key", value_name = "KEY", help_heading = "Components")]
+    trust_keys: Vec<PathBuf>,
+    /// Swap the components in when their files change
+    #[arg(long, help_heading = "Components")]
+    watch: bool,
+
+    /// Replay this file as the channel, one row per reading
+    #[arg(long, value_name = "FILE", help_heading = "Signals")]
+    channel_trace: Option<PathBuf>,
+    /// The trace's columns [default: all but its time and label]
+    #[arg(long, value_name = "A,B,…", value_delimiter = ',', help_heading = "Signals")]
+    channel_features: Vec<String>,
+    /// The wireless interface [default: the first with a link]
+    #[arg(long, help_heading = "Signals")]
+    interface: Option<String>,
+    /// Measure round trips to this peer
+    #[arg(long, value_name = "HOST:PORT", help_heading = "Signals")]
+    peer: Option<String>,
+    /// An extra signal for scorers: a constant, or a file that holds a number
+    #[arg(long = "signal", value_name = "NAME=NUMBER|FILE", value_parser = pair, help_heading = "Signals")]
+    signals: Vec<(String, String)>,
+
+    #[command(flatten, next_help_heading = "Files")]
+    place: Place,
+}
+
+impl Cli {
+    /// Does what the command line says.
+    pub fn run(self) -> Result<()> {
+        match self.command {
+            None => service::run(self.run.settings()?),
+            Some(Command::Join { mut token, broker, replace, credentials, place }) => {
+                token.broker = broker.unwrap_or(token.broker);
+                link::join(&place.settings()?.state_dir()?, *token, credentials, replace)
+            }
+            Some(Command::Status { json, place }) => {
+                let overview = Overview::read(&place.settings()?.state_dir()?)?;
+                Ok(writeln!(
+                    io::stdout(),
+                    "{}",
+                    if json { serde_json::to_string(&overview)? } else { overview.to_string() }
+                )?)
+            }
+            Some(Command::Completions { shell }) => print_completions(shell, Self::command()),
+        }
+    }
+}
+
+/// Prints `shell`'s completions for a program.
+pub fn print_completions(shell: Shell, mut command: clap::Command) -> Result<()> {
+    let name = command.get_name().to_owned();
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut command, name, &mut script);
+    Ok(io::stdout().write_all(&script)?)
+}
+
+/// Parses `NAME=VALUE`.
+pub fn pair(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or("expected NAME=VALUE")
+}
+
+impl Place {
+    fn settings(self) -> Result<Settings> {
+        let settings = self.config.as_deref().map(Settings::read).transpose()?.unwrap_or_default();
+        Ok(Settings { state: self.state.or(settings.state), ..settings })
+    }
+}
+
+impl Run {
+    fn settings(self) -> Result<Settings> {
+        fn prefer<T>(flags: Vec<T>, file: Vec<T>) -> Vec<T> {
+            if flags.is_empty() { file } else { flags }
+        }
+        let mut s = self.place.settings()?;
+        if self.input.is_some() {
+            s.sensors.clear();
+        }
+        s.input = self.input.or(s.input.filter(|_| self.sensors.is_empty()));
+        s.fields = prefer(self.fields, s.fields);
+        s.columns = prefer(self.format.columns, s.columns);
+        s.decimal = self.format.decimal.or(s.decimal);
+        s.sensors.extend(self.sensors.into_iter().map(|(name, file)| (name, file.into())));
+        s.categories.extend(self.categories);
+        s.period = self.period.or(s.period);
+        s.max_epsilon = self.max_epsilon.or(s.max_epsilon);
+        s.window_epsilon = self.window_epsilon.or(s.window_epsilon);
+        s.window = self.window.or(s.window);
+        s.split = self.split.unwrap_or(s.split);
+        s.components = prefer(self.components, s.components);
+        s.trust_keys = prefer(self.trust_keys, s.trust_keys);
+        s.watch |= self.watch;
+        s.channel.trace = self.channel_trace.or(s.channel.trace);
+        s.channel.features = prefer(self.channel_features, s.channel.features);
+        s.channel.interface = self.interface.or(s.channel.interface);
+        s.channel.peer = self.peer.or(s.channel.peer);
+        for (name, text) in self.signals {
+            let value = text.parse().ok();
+            s.signals.insert(
+                name,
+                OwnerSignal { value, file: value.is_none().then(|| text.into()), ..OwnerSignal::default() },
+            );
+        }
+        Ok(s)
+    }
+}

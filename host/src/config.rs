@@ -1,0 +1,225 @@
+//! The owner's settings, as one TOML file holds them. Nothing from the network changes them.
+
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use alpine_diagnostics::spelling;
+use alpine_protocol::{ComponentSettings, Epsilon, Field, Split};
+use alpine_readings::{Decimal, read_toml, slug};
+use alpine_runtime::sandbox;
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde::Deserialize;
+
+use crate::{
+    probes::{ChannelSettings, OwnerSignal},
+    round::EntropySettings,
+};
+
+const MAX_OWNER_SIGNALS: usize = 64;
+
+/// Everything that the owner can set. `docs/configuration.md` describes each key.
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[allow(missing_docs, reason = "the manual and `--help` document the keys")]
+pub struct Settings {
+    pub input: Option<PathBuf>,
+    pub columns: Vec<String>,
+    pub decimal: Option<Decimal>,
+    pub sensors: BTreeMap<String, PathBuf>,
+    pub fields: Vec<Field>,
+    pub categories: BTreeMap<String, String>,
+    pub split: Split,
+    #[serde(with = "humantime_serde")]
+    pub period: Option<Duration>,
+
+    pub max_epsilon: Option<f64>,
+    pub window_epsilon: Option<f64>,
+    #[serde(with = "humantime_serde")]
+    pub window: Option<Duration>,
+    pub entropy: EntropySettings,
+
+    pub components: Vec<PathBuf>,
+    pub trust_keys: Vec<PathBuf>,
+    pub watch: bool,
+    pub settings: ComponentSettings,
+    pub channel: ChannelSettings,
+    pub signals: BTreeMap<String, OwnerSignal>,
+    pub limits: Resources,
+
+    pub state: Option<PathBuf>,
+    pub system_root: Option<PathBuf>,
+}
+
+/// What the host may use of the machine.
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Resources {
+    /// Memory for each component.
+    pub memory_mb: u16,
+    /// Time for each call in a round.
+    #[serde(with = "humantime_serde")]
+    pub deadline: Duration,
+    /// The largest component to accept from the edge.
+    pub component_mb: u16,
+    /// The most reports to keep while the edge is out of reach.
+    pub spool_reports: usize,
+}
+
+impl Default for Resources {
+    fn default() -> Self {
+        let sandbox::Limits { memory, deadline } = sandbox::Limits::default();
+        Self { memory_mb: (memory >> 20) as u16, deadline, component_mb: 64, spool_reports: 100_000 }
+    }
+}
+
+impl Settings {
+    /// Reads a settings file. Paths in it are relative to its folder.
+    pub fn read(path: &Path) -> Result<Self> {
+        let mut settings: Self = read_toml(path)?;
+        let Self { input, sensors, components, trust_keys, channel, signals, state, system_root, .. } =
+            &mut settings;
+        let single = [input, &mut channel.trace, state, system_root]
+            .into_iter()
+            .chain(signals.values_mut().map(|s| &mut s.file));
+        let is_path = |text: &str| {
+            text != "-"
+                && !text.starts_with("builtin:")
+                && text.parse::<alpine_protocol::PublicKey>().is_err()
+        };
+        for file in single.flatten().chain(sensors.values_mut()).chain(components).chain(trust_keys) {
+            if file.to_str().is_none_or(is_path) {
+                *file = path.with_file_name(&*file);
+            }
+        }
+        Ok(settings)
+    }
+
+    /// Refuses settings that contradict one another or are out of range.
+    pub fn validate(&self) -> Result<()> {
+        Field::check_list(&self.fields)
+            .map_err(|e| anyhow!("{e}; say what to report with --field NAME:LOW:HIGH"))?;
+        self.split.validate(self.fields.len())?;
+        let names = || self.fields.iter().map(Field::name);
+        if let Some(name) =
+            self.categories.keys().chain(self.sensors.keys()).find(|name| names().all(|field| field != *name))
+        {
+            bail!("`{name}` is not one of the fields{}", spelling::suggestion(name, names()));
+        }
+        ensure!((0.0..=1.0).contains(&self.entropy.prior), "`entropy.prior` must be from 0 to 1");
+        ensure!(
+            self.period.is_none_or(|period| period.as_secs() <= 366 * 86_400),
+            "the period must be at most a year"
+        );
+        if let Some(peer) = &self.channel.peer {
+            ensure!(
+                peer.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok()),
+                "the peer `{peer}` is not HOST:PORT"
+            );
+        }
+        let Resources { memory_mb, deadline, spool_reports, .. } = self.limits;
+        ensure!((2..=2048).contains(&memory_mb), "`limits.memory_mb` must be from 2 to 2048");
+        ensure!((10..=60_000).contains(&deadline.as_millis()), "`limits.deadline` must be from 10ms to 60s");
+        ensure!(
+            (1..=10_000_000).contains(&spool_reports),
+            "`limits.spool_reports` must be from 1 to 10000000"
+        );
+        self.validate_signals()
+    }
+
+    /// The owner's limits on ε.
+    pub fn budget(&self) -> Result<alpine_privacy::Limits> {
+        let max = self.max_epsilon.unwrap_or(5.0);
+        let per_report = Epsilon::floor(max)
+            .with_context(|| format!("--max-epsilon must be at least {}, not {max}", Epsilon::MIN))?;
+        let window = match (self.window_epsilon, self.window) {
+            (None, None) => None,
+            (Some(epsilon), Some(length)) => {
+                ensure!(
+                    epsilon.is_finite() && epsilon >= Epsilon::MIN.get(),
+                    "--window-epsilon must be at least {}",
+                    Epsilon::MIN
+                );
+                ensure!(
+                    (1..=3660 * 86_400).contains(&length.as_secs()),
+                    "--window must be from a second to ten years"
+                );
+                Some(alpine_privacy::Window { epsilon, length })
+            }
+            _ => bail!("--window and --window-epsilon make one limit; give both"),
+        };
+        Ok(alpine_privacy::Limits { per_report, window })
+    }
+
+    /// What each component may use.
+    pub fn sandbox_limits(&self) -> sandbox::Limits {
+        sandbox::Limits { memory: usize::from(self.limits.memory_mb) << 20, deadline: self.limits.deadline }
+    }
+
+    /// The folder for the ledger, the spool and the installed components.
+    pub fn state_dir(&self) -> Result<PathBuf> {
+        let dir = self.state.clone().or_else(|| alpine_files::user_dir("XDG_STATE_HOME", ".local/state"));
+        dir.context("there is no home folder for the ledger; give one with --state")
+    }
+
+    /// The folder that holds `proc` and `sys`.
+    pub fn system_root(&self) -> &Path {
+        self.system_root.as_deref().unwrap_or(Path::new("/"))
+    }
+
+    /// Each field's name and category: the owner's choice, or else what its name suggests.
+    pub fn categorised_fields(&self) -> Vec<(String, String)> {
+        let category =
+            |name: &str| self.categories.get(name).cloned().unwrap_or_else(|| guess_category(name).into());
+        self.fields.iter().map(|field| (field.name().into(), category(field.name()))).collect()
+    }
+
+    fn validate_signals(&self) -> Result<()> {
+        ensure!(
+            self.signals.len() <= MAX_OWNER_SIGNALS,
+            "there may be at most {MAX_OWNER_SIGNALS} extra signals"
+        );
+        let reading_files: Vec<_> =
+            self.sensors.values().chain(&self.input).filter_map(|path| path.canonicalize().ok()).collect();
+        let holds_readings =
+            |path: &PathBuf| path.canonicalize().is_ok_and(|path| reading_files.contains(&path));
+        for (name, signal) in &self.signals {
+            ensure!(
+                signal.value.is_some() != signal.file.is_some(),
+                "the signal `{name}` needs either `value` or `file`"
+            );
+            let built_in =
+                matches!(name.as_str(), "cpu" | "memory" | "time.utc-hour") || name.starts_with("entropy.");
+            ensure!(!built_in, "the signal `{name}` is the host's own; choose another name");
+            ensure!(
+                !signal.file.as_ref().is_some_and(holds_readings),
+                "the signal `{name}` is also a reading; ε is published, so it must not depend on one"
+            );
+        }
+        if self.channel.trace.as_ref().is_some_and(holds_readings) {
+            let reported =
+                |feature: &String| self.fields.iter().any(|field| slug(field.name()) == slug(feature));
+            ensure!(
+                !self.channel.features.is_empty() && !self.channel.features.iter().any(reported),
+                "the channel trace holds the readings; ε is published, so name other columns with --channel-features"
+            );
+        }
+        Ok(())
+    }
+}
+
+fn guess_category(field: &str) -> &'static str {
+    let slug = slug(field);
+    let mentions = |words: &[&str]| slug.split('-').any(|word| words.contains(&word));
+    if mentions(&["lat", "latitude", "lon", "lng", "longitude", "location", "position", "gps"]) {
+        "location"
+    } else if mentions(&["heart", "pulse", "bpm", "glucose", "spo2", "blood", "body", "steps"]) {
+        "health"
+    } else if mentions(&["temp", "temperature", "humidity", "light", "lux", "pressure", "co2", "noise"]) {
+        "environment"
+    } else {
+        "other"
+    }
+}

@@ -1,0 +1,64 @@
+//! Which spooled reports to send, and when to send them again. It does no I/O and is told the time.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::{Duration, Instant},
+};
+
+/// The most reports that are out without a receipt.
+const SIZE: usize = 1024;
+/// Twice the longest that an edge holds back a receipt.
+const PATIENCE: Duration = Duration::from_secs(10);
+const MAX_DOUBLINGS: u32 = 4;
+
+/// The reports that await a receipt, by sequence number.
+pub type Spooled = BTreeMap<u64, Box<[u8]>>;
+
+#[derive(Default)]
+pub struct SendWindow {
+    /// What was sent and when, in order.
+    out: VecDeque<(u64, Instant)>,
+    next: u64,
+    timeouts: u32,
+}
+
+impl SendWindow {
+    /// The next report that is due, which then counts as sent.
+    pub fn next<'a>(&mut self, spooled: &'a Spooled, now: Instant) -> Option<&'a [u8]> {
+        while self.out.pop_front_if(|(seq, _)| !spooled.contains_key(seq)).is_some() {}
+        if self.out.front().is_some_and(|&(_, sent)| now - sent >= PATIENCE * (1 << self.timeouts)) {
+            *self = Self { timeouts: (self.timeouts + 1).min(MAX_DOUBLINGS), ..Self::default() };
+        }
+        let (&seq, report) = spooled.range(self.next..).next().filter(|_| self.out.len() < SIZE)?;
+        self.out.push_back((seq, now));
+        self.next = seq + 1;
+        Some(report)
+    }
+
+    /// Ends the backing off that an outage began.
+    pub fn edge_is_alive(&mut self) {
+        self.timeouts = 0;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn resends_only_what_is_unconfirmed_and_backs_off() {
+        let mut spooled: BTreeMap<u64, Box<[u8]>> = (0..3).map(|seq| (seq, [seq as u8].into())).collect();
+        let mut window = SendWindow::default();
+        let start = Instant::now();
+        let mut sent_at = |seconds, spooled: &BTreeMap<_, _>| {
+            let now = start + Duration::from_secs(seconds);
+            std::iter::from_fn(|| window.next(spooled, now)).map(|report| report[0]).collect::<Vec<_>>()
+        };
+        assert_eq!(sent_at(0, &spooled), [0, 1, 2]);
+        spooled.remove(&1);
+        assert_eq!(
+            [9, 10, 29, 30].map(|seconds| sent_at(seconds, &spooled)),
+            [vec![], vec![0, 2], vec![], vec![0, 2]]
+        );
+    }
+}

@@ -1,0 +1,168 @@
+//! Decides which of the edge's messages to obey. It does no I/O and is told the time.
+
+use std::cmp::Ordering;
+
+use alpine_protocol::{Document, Enrolment, Envelope, Feedback, Manifest, Name, Receipt, Task, Trust};
+use anyhow::{Context, Result, bail, ensure};
+use serde::{Deserialize, Serialize};
+
+/// What a terminal must remember to refuse forgeries and replays.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Verifier {
+    terminal: Name,
+    group: Name,
+    /// The current delegation.
+    pub trust: Trust,
+    /// The highest release that was installed or given up on.
+    pub release: u32,
+    /// The highest task that was accepted.
+    pub task: u32,
+    /// The highest feedback that was accepted.
+    pub feedback: u32,
+}
+
+/// An authentic, current message that is meant for this terminal.
+#[derive(Debug, PartialEq)]
+pub enum Order {
+    /// A new delegation, which the verifier now follows.
+    Trust,
+    /// A release to fetch. Record its outcome in [`Verifier::release`].
+    Release(Manifest),
+    /// A new task.
+    Task(Task),
+    /// New feedback.
+    Feedback(Feedback),
+    /// A receipt.
+    Receipt(Receipt),
+    /// What the terminal already has: the edge has missed its status.
+    Repeat,
+}
+
+impl Verifier {
+    /// The verifier of a terminal that has just joined.
+    pub fn new(enrolment: &Enrolment) -> Self {
+        let (terminal, group) = (enrolment.terminal.clone(), enrolment.group.clone());
+        Self {
+            terminal,
+            group,
+            trust: Trust::pinned(enrolment.root, enrolment.trust),
+            release: 0,
+            task: 0,
+            feedback: 0,
+        }
+    }
+
+    /// Judges a message at `now`, in seconds since 1970. A refusal changes nothing.
+    pub fn admit(&mut self, message: &[u8], now: u64) -> Result<Order> {
+        let envelope = Envelope::decode(message).context("refused a message")?;
+        let kind = [Trust::KIND, Manifest::KIND, Task::KIND, Feedback::KIND, Receipt::KIND]
+            .into_iter()
+            .find(|&kind| kind == envelope.kind());
+        let kind = kind.context("refused a message: its kind is unknown")?;
+        self.judge(kind, &envelope, now).with_context(|| format!("refused a {kind} message"))
+    }
+
+    fn judge(&mut self, kind: &str, envelope: &Envelope, now: u64) -> Result<Order> {
+        Ok(match kind {
+            Trust::KIND if envelope.open(&self.trust.root).as_ref() == Ok(&self.trust) => Order::Repeat,
+            Trust::KIND => {
+                let next = self.trust.advance(envelope)?;
+                if next.release != self.trust.release {
+                    // A stolen key may have run the counters up. What it signed is void now, so they can restart.
+                    (self.release, self.task, self.feedback) = (0, 0, 0);
+                }
+                self.trust = next;
+                Order::Trust
+            }
+            Manifest::KIND => {
+                let manifest: Manifest = self.trust.open(envelope)?;
+                ensure!(
+                    manifest.canary.as_ref().is_none_or(|canary| canary == &self.terminal),
+                    "it is on trial on another terminal"
+                );
+                let new =
+                    self.is_new(&manifest.group, manifest.counter, self.release, manifest.expires, now)?;
+                if new { Order::Release(manifest) } else { Order::Repeat }
+            }
+            Task::KIND => {
+                let task: Task = self.trust.open(envelope)?;
+                let new = self.is_new(&task.group, task.id, self.task, task.expires, now)?;
+                self.task = task.id;
+                if new { Order::Task(task) } else { Order::Repeat }
+            }
+            Feedback::KIND => {
+                let feedback: Feedback = self.trust.open(envelope)?;
+                let new =
+                    self.is_new(&feedback.group, feedback.counter, self.feedback, feedback.expires, now)?;
+                self.feedback = feedback.counter;
+                if new { Order::Feedback(feedback) } else { Order::Repeat }
+            }
+            _ => {
+                let receipt: Receipt = self.trust.open(envelope)?;
+                ensure!(receipt.terminal == self.terminal, "it is for the terminal `{}`", receipt.terminal);
+                Order::Receipt(receipt)
+            }
+        })
+    }
+
+    fn is_new(&self, group: &Name, counter: u32, known: u32, expires: u64, now: u64) -> Result<bool> {
+        ensure!(group == &self.group, "it is for the group `{group}`, not `{}`", self.group);
+        match counter.cmp(&known) {
+            Ordering::Less => bail!("it is a replay: number {counter} is older than {known}"),
+            Ordering::Equal => Ok(false),
+            Ordering::Greater if now > expires => {
+                bail!("number {counter} has expired, by this terminal's clock")
+            }
+            Ordering::Greater => Ok(true),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use alpine_protocol::{SecretKey, Split};
+
+    use super::*;
+
+    #[test]
+    fn a_new_release_key_undoes_a_fast_forward() {
+        let (root, stolen, fresh) = (SecretKey::generate(), SecretKey::generate(), SecretKey::generate());
+        let (terminal, group) = ("t".parse().unwrap(), Name::default_group());
+        let mut verifier = Verifier::new(&Enrolment {
+            terminal,
+            group: group.clone(),
+            broker: String::new(),
+            root: root.public(),
+            trust: 1,
+            first_seq: 0,
+        });
+        let delegate = |version, key: &SecretKey| {
+            Envelope::seal(&Trust { version, root: root.public(), release: Some(key.public()) }, &[&root])
+                .encode()
+        };
+        let task = |id, key| {
+            Envelope::seal(
+                &Task {
+                    id,
+                    group: group.clone(),
+                    expires: 9,
+                    fields: Vec::new(),
+                    period_ms: 0,
+                    split: Split::Even,
+                },
+                &[key],
+            )
+            .encode()
+        };
+
+        assert!(verifier.admit(&task(1, &stolen), 0).is_err(), "no key is delegated yet");
+        assert_eq!(verifier.admit(&delegate(1, &stolen), 0).unwrap(), Order::Trust);
+        assert!(matches!(verifier.admit(&task(u32::MAX, &stolen), 0), Ok(Order::Task(_))));
+        assert_eq!(verifier.admit(&delegate(2, &fresh), 0).unwrap(), Order::Trust);
+        assert!(verifier.admit(&task(u32::MAX, &stolen), 0).is_err());
+        assert!(matches!(verifier.admit(&task(2, &fresh), 0), Ok(Order::Task(_))));
+        assert!(verifier.admit(&delegate(1, &stolen), 0).is_err());
+        assert_eq!(verifier.admit(&delegate(2, &fresh), 0).unwrap(), Order::Repeat);
+        assert_eq!(verifier.task, 2);
+    }
+}

@@ -1,0 +1,148 @@
+//! What `alpine-host status` shows. A running host leaves a summary in its state folder for it.
+
+use std::{
+    fmt, fs,
+    path::{Path, PathBuf},
+    time::{Duration, UNIX_EPOCH},
+};
+
+use alpine_diagnostics::Lock;
+use alpine_privacy::{Ledger, Statement};
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    link::{Membership, Outbox},
+    round::Counters,
+    swap::SharedTerminal,
+};
+
+const SUMMARY: &str = "summary.json";
+
+/// A terminal, as its owner sees it.
+#[derive(Serialize)]
+pub struct Overview {
+    running: bool,
+    ledger: Statement,
+    fleet: Option<Membership>,
+    #[serde(flatten)]
+    summary: Option<Summary>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Summary {
+    format: u32,
+    pid: u32,
+    as_of: u64,
+    release: u32,
+    components: Vec<String>,
+    fields: Vec<String>,
+    max_epsilon: f64,
+    /// The window's limit, and its length in seconds.
+    window: Option<(f64, u64)>,
+    spent: f64,
+    #[serde(flatten)]
+    counters: Counters,
+    spooled: usize,
+}
+
+impl Overview {
+    /// Reads a state folder without disturbing the host that uses it.
+    pub fn read(state: &Path) -> Result<Self> {
+        let ledger =
+            Ledger::statement(state)?.with_context(|| format!("no host has used {} yet", state.display()))?;
+        let summary: Option<Summary> = alpine_files::read(&state.join(SUMMARY), 1 << 20)
+            .ok()
+            .and_then(|bytes| serde_json::from_slice(&bytes).ok());
+        Ok(Self { running: Ledger::is_held(state), ledger, fleet: Membership::read(state)?, summary })
+    }
+
+    /// What the last run did.
+    pub fn counters(&self) -> Option<Counters> {
+        self.summary.as_ref().map(|summary| summary.counters)
+    }
+}
+
+impl fmt::Display for Overview {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "host        {}", if self.running { "running" } else { "stopped" })?;
+        match &self.fleet {
+            Some(Membership { enrolment: e, .. }) => {
+                writeln!(f, "fleet       {} in group {} at {}", e.terminal, e.group, e.broker)?
+            }
+            None => writeln!(f, "fleet       not joined; reports go to standard output")?,
+        }
+        if let Some(s) = &self.summary {
+            writeln!(
+                f,
+                "as of       {}",
+                humantime::format_rfc3339_seconds(
+                    UNIX_EPOCH + Duration::from_secs(s.as_of.min(u32::MAX.into()))
+                )
+            )?;
+            writeln!(f, "release     {}", s.release)?;
+            writeln!(f, "components  {}", s.components.join("\n            "))?;
+            writeln!(f, "offers      {}", s.fields.join(", "))?;
+            write!(f, "limits      ε {} per report", s.max_epsilon)?;
+            if let Some((epsilon, seconds)) = s.window {
+                write!(f, ", {epsilon} per {}", humantime::format_duration(Duration::from_secs(seconds)))?;
+            }
+            let Counters { released, faults, .. } = s.counters;
+            writeln!(
+                f,
+                "\nthis run    {released} released, {} withheld, {faults} faults",
+                s.counters.withheld()
+            )?;
+            writeln!(f, "unconfirmed {} reports await the edge's receipt", s.spooled)?;
+        }
+        let Statement { spent, reserved } = self.ledger;
+        match self.summary.as_ref().filter(|_| self.running) {
+            Some(summary) => {
+                write!(f, "spent       ε {:.2} in all; a crash now would count {spent:.2}", summary.spent)
+            }
+            None => write!(f, "spent       ε {spent:.2} in all, of which {reserved:.2} was only reserved"),
+        }
+    }
+}
+
+/// Writes the summary when something has changed.
+pub(crate) struct Recorder {
+    state: PathBuf,
+    last: Option<(u64, Vec<String>, usize)>,
+}
+
+impl Recorder {
+    pub fn new(state: PathBuf) -> Self {
+        Self { state, last: None }
+    }
+
+    pub fn record(&mut self, shared: &SharedTerminal, outbox: Option<&Outbox>) {
+        let terminal = shared.terminal.locked();
+        let limits = terminal.ledger.limits();
+        let set = terminal.sets.active();
+        let counters = terminal.counters();
+        let summary = Summary {
+            format: 1,
+            pid: std::process::id(),
+            as_of: alpine_privacy::unix_time(),
+            release: set.release().counter(),
+            components: set.labels(),
+            fields: terminal.offer().iter().map(ToString::to_string).collect(),
+            max_epsilon: limits.per_report.get(),
+            window: limits.window.map(|window| (window.epsilon, window.length.as_secs())),
+            spent: terminal.ledger.spent(),
+            counters,
+            spooled: outbox.map_or(0, Outbox::spooled),
+        };
+        drop(terminal);
+        let state =
+            Some((counters.released + counters.withheld(), summary.components.clone(), summary.spooled));
+        if std::mem::replace(&mut self.last, state) != self.last {
+            // Only a convenience: it is not synced, and a failure to write it stops nothing.
+            let temporary = self.state.join("summary.new");
+            let written =
+                serde_json::to_vec(&summary).map_err(Into::into).and_then(|json| fs::write(&temporary, json));
+            let _ = written.and_then(|()| fs::rename(&temporary, self.state.join(SUMMARY)));
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! The owner's component files: loading them, and swapping them in when they change.
+
+use std::{fs, os::unix::fs::MetadataExt, path::PathBuf, sync::Arc, thread, time::Duration};
+
+use alpine_diagnostics::Lock;
+use alpine_protocol::component::Parts;
+use alpine_runtime::{
+    builtin,
+    sandbox::{Component, Sandbox, Slot},
+};
+use anyhow::{Context, Result, ensure};
+
+use super::SharedTerminal;
+use crate::config::Settings;
+
+const POLL: Duration = Duration::from_millis(100);
+
+pub fn load(sandbox: &Sandbox, settings: &Settings) -> Result<Vec<Component>> {
+    let trusted: Vec<_> =
+        settings.trust_keys.iter().map(|key| alpine_files::read_public_key(key)).collect::<Result<_>>()?;
+    let load = |path: &PathBuf| {
+        let (origin, bytes) = (path.display().to_string(), builtin::read(path)?);
+        if !trusted.is_empty() && !origin.starts_with("builtin:") {
+            Parts::parse(&bytes)
+                .and_then(|parts| parts.verify(&trusted))
+                .with_context(|| format!("component {origin} is refused"))?;
+        }
+        sandbox.load(&origin, &bytes)
+    };
+    settings.components.iter().map(load).collect()
+}
+
+pub fn watch(shared: Arc<SharedTerminal>, settings: Settings) -> Result<()> {
+    ensure!(!settings.components.is_empty(), "--watch needs a --component to watch");
+    let files = settings.components.clone();
+    let stamps = move || -> Vec<_> {
+        files
+            .iter()
+            .map(|file| fs::metadata(file).ok().map(|m| (m.ino(), m.len(), m.modified().ok())))
+            .collect()
+    };
+    let (mut loaded, mut previous) = (stamps(), stamps());
+    thread::Builder::new().name("watch".into()).spawn(move || {
+        while !shared.is_stopping() {
+            thread::sleep(POLL);
+            let current = stamps();
+            // A file that is still being written differs from one look to the next.
+            if current != loaded && current == previous {
+                loaded.clone_from(&current);
+                match reload(&shared, &settings) {
+                    Ok(()) => tracing::info!("the changed components are swapped in"),
+                    Err(error) => tracing::warn!("the running components stay: {error:#}"),
+                }
+            }
+            previous = current;
+        }
+    })?;
+    Ok(())
+}
+
+fn reload(shared: &SharedTerminal, settings: &Settings) -> Result<()> {
+    let mut loader = shared.loader.locked();
+    let changed = load(loader.sandbox(), settings)?;
+    let mechanisms =
+        |components: &[Component]| components.iter().filter(|c| c.slot() == Slot::Mechanism).count();
+    ensure!(
+        mechanisms(&changed) <= mechanisms(&loader.local),
+        "a file turned into a mechanism; restart to add one"
+    );
+    let previous = std::mem::replace(&mut loader.local, changed);
+    let release = shared.terminal.locked().sets.active().release().clone();
+    shared.swap(&mut loader, release).map(drop).inspect_err(|_| loader.local = previous)
+}
