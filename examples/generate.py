@@ -2,6 +2,7 @@
 
 import math
 import random
+from datetime import datetime, timedelta
 from pathlib import Path
 
 HERE = Path(__file__).parent
@@ -9,13 +10,14 @@ HERE = Path(__file__).parent
 
 def readings(rng: random.Random) -> str:
     """A room, every ten minutes for two weeks. It is warmer and damper while someone is in."""
-    rows = ["minute,temperature,humidity,occupied"]
+    rows = ["time,temperature,humidity,occupied"]
     occupied, warmth = False, 0.0
     for step in range(2016):
         occupied ^= rng.random() < 0.08
         warmth += 0.6 * (occupied - warmth)
         temperature = 17 + 7 * warmth + math.sin(step * math.tau / 144) + rng.gauss(0, 0.3)
-        rows.append(f"{step * 10},{temperature:.1f},{38 + 16 * warmth + rng.gauss(0, 2):.0f},{int(occupied)}")
+        time = datetime(2025, 3, 3) + timedelta(minutes=10 * step)
+        rows.append(f"{time:%Y-%m-%dT%H:%MZ},{temperature:.1f},{38 + 16 * warmth + rng.gauss(0, 2):.0f},{int(occupied)}")
     return "\n".join(rows) + "\n"
 
 

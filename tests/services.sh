@@ -25,6 +25,8 @@ as_an_operator() {
     read -ra join < <(alpine-edge enrol kitchen)
     systemd-run --wait -p DynamicUser=yes -p StateDirectory=alpine-host "${join[@]}" --state /var/lib/alpine-host
     echo 21000 > /etc/alpine/temp1_input
+    # A day's budget would keep the test waiting.
+    sed -i 's|^budget = .*|budget = "4/2s"|' /etc/alpine/host.toml
     printf '[sensors]\ntemperature = "temp1_input"\n' >> /etc/alpine/host.toml
     systemctl start alpine-host
     alpine-edge task launch --field temperature:-20:60 --period 2s

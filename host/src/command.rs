@@ -3,13 +3,13 @@
 use std::{io, io::Write, path::PathBuf, time::Duration};
 
 use alpine_mqtt::Credentials;
-use alpine_protocol::{Enrolment, Field, Split};
-use alpine_readings::Format;
+use alpine_protocol::{Budget, Enrolment, Field, Length, Split, Summary};
+use alpine_readings::{Format, TimeFormat, Zone};
 use anyhow::Result;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 
-use crate::{config::Settings, link, probes::OwnerSignal, service, status::Overview};
+use crate::{config::Config, link, probes::OwnerSignal, service, status::Overview};
 
 /// Privatises sensor readings, with a privacy budget that follows the current risk.
 ///
@@ -73,6 +73,15 @@ struct Run {
     fields: Vec<Field>,
     #[command(flatten)]
     format: Format,
+    /// The column with each row's time, or DATE,TIME for two; slots then follow it, not the clock
+    #[arg(long, value_name = "NAME")]
+    time_column: Option<String>,
+    /// How to read its times, where they leave that open
+    #[arg(long, value_name = "FORMAT")]
+    time_format: Option<TimeFormat>,
+    /// The zone of times that name none, such as Europe/Zurich [default: UTC]
+    #[arg(long, value_name = "ZONE", allow_hyphen_values = true)]
+    time_zone: Option<Zone>,
     /// Poll a field from a thermal, hwmon or IIO file
     #[arg(long = "sensor", value_name = "NAME=FILE", value_parser = pair)]
     sensors: Vec<(String, String)>,
@@ -83,6 +92,15 @@ struct Run {
     #[arg(long, value_parser = humantime::parse_duration)]
     period: Option<Duration>,
 
+    /// The most ε for all the readings of an hour, a day or a week, such as 4/day
+    #[arg(long, value_name = "E/WINDOW", help_heading = "Budget")]
+    budget: Option<Budget>,
+    /// The time that one report stands for, such as 1h [default: the budget's whole window]
+    #[arg(long, value_name = "DURATION", help_heading = "Budget")]
+    slot: Option<Length>,
+    /// How a slot's readings become one: mean, min, max or last [default: mean]
+    #[arg(long, help_heading = "Budget")]
+    summary: Option<Summary>,
     /// The most ε for one report [default: 5]
     #[arg(long, value_name = "E", help_heading = "Budget", allow_negative_numbers = true)]
     max_epsilon: Option<f64>,
@@ -162,14 +180,14 @@ pub fn pair(text: &str) -> Result<(String, String), &'static str> {
 }
 
 impl Place {
-    fn settings(self) -> Result<Settings> {
-        let settings = self.config.as_deref().map(Settings::read).transpose()?.unwrap_or_default();
-        Ok(Settings { state: self.state.or(settings.state), ..settings })
+    fn settings(self) -> Result<Config> {
+        let settings = self.config.as_deref().map(Config::read).transpose()?.unwrap_or_default();
+        Ok(Config { state: self.state.or(settings.state), ..settings })
     }
 }
 
 impl Run {
-    fn settings(self) -> Result<Settings> {
+    fn settings(self) -> Result<Config> {
         fn prefer<T>(flags: Vec<T>, file: Vec<T>) -> Vec<T> {
             if flags.is_empty() { file } else { flags }
         }
@@ -184,6 +202,12 @@ impl Run {
         s.sensors.extend(self.sensors.into_iter().map(|(name, file)| (name, file.into())));
         s.categories.extend(self.categories);
         s.period = self.period.or(s.period);
+        s.time_column = self.time_column.or(s.time_column);
+        s.time_format = self.time_format.or(s.time_format);
+        s.time_zone = self.time_zone.or(s.time_zone);
+        s.budget = self.budget.or(s.budget);
+        s.slot = self.slot.or(s.slot);
+        s.summary = self.summary.or(s.summary);
         s.max_epsilon = self.max_epsilon.or(s.max_epsilon);
         s.window_epsilon = self.window_epsilon.or(s.window_epsilon);
         s.window = self.window.or(s.window);

@@ -7,15 +7,15 @@ use std::{
 };
 
 use alpine_diagnostics::spelling;
-use alpine_protocol::{ComponentSettings, Epsilon, Field, Split};
-use alpine_readings::{Decimal, read_toml, slug};
+use alpine_protocol::{Budget, ComponentSettings, Epsilon, Field, Length, Pace, Split, Summary};
+use alpine_readings::{Decimal, TimeFormat, Zone, read_toml, slug};
 use alpine_runtime::sandbox;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::Deserialize;
 
 use crate::{
     probes::{ChannelSettings, OwnerSignal},
-    round::EntropySettings,
+    round::{EntropySettings, OwnerPace},
 };
 
 const MAX_OWNER_SIGNALS: usize = 64;
@@ -24,10 +24,13 @@ const MAX_OWNER_SIGNALS: usize = 64;
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[allow(missing_docs, reason = "the manual and `--help` document the keys")]
-pub struct Settings {
+pub struct Config {
     pub input: Option<PathBuf>,
     pub columns: Vec<String>,
     pub decimal: Option<Decimal>,
+    pub time_column: Option<String>,
+    pub time_format: Option<TimeFormat>,
+    pub time_zone: Option<Zone>,
     pub sensors: BTreeMap<String, PathBuf>,
     pub fields: Vec<Field>,
     pub categories: BTreeMap<String, String>,
@@ -35,6 +38,9 @@ pub struct Settings {
     #[serde(with = "humantime_serde")]
     pub period: Option<Duration>,
 
+    pub budget: Option<Budget>,
+    pub slot: Option<Length>,
+    pub summary: Option<Summary>,
     pub max_epsilon: Option<f64>,
     pub window_epsilon: Option<f64>,
     #[serde(with = "humantime_serde")]
@@ -75,7 +81,7 @@ impl Default for Resources {
     }
 }
 
-impl Settings {
+impl Config {
     /// Reads a settings file. Paths in it are relative to its folder.
     pub fn read(path: &Path) -> Result<Self> {
         let mut settings: Self = read_toml(path)?;
@@ -126,11 +132,17 @@ impl Settings {
             (1..=10_000_000).contains(&spool_reports),
             "`limits.spool_reports` must be from 1 to 10000000"
         );
+        self.validate_pace()?;
         self.validate_signals()
     }
 
-    /// The owner's limits on ε.
-    pub fn budget(&self) -> Result<alpine_privacy::Limits> {
+    /// The owner's budget, slot and summary.
+    pub fn pace(&self) -> OwnerPace {
+        OwnerPace { budget: self.budget, pace: Pace { slot: self.slot, summary: self.summary } }
+    }
+
+    /// The owner's limits on ε, besides the budget.
+    pub fn epsilon_limits(&self) -> Result<alpine_privacy::Limits> {
         let max = self.max_epsilon.unwrap_or(5.0);
         let per_report = Epsilon::floor(max)
             .with_context(|| format!("--max-epsilon must be at least {}, not {max}", Epsilon::MIN))?;
@@ -174,6 +186,24 @@ impl Settings {
         let category =
             |name: &str| self.categories.get(name).cloned().unwrap_or_else(|| guess_category(name).into());
         self.fields.iter().map(|field| (field.name().into(), category(field.name()))).collect()
+    }
+
+    fn validate_pace(&self) -> Result<()> {
+        if let Some((budget, slot)) = self.budget.zip(self.slot) {
+            ensure!(
+                slot.divides(budget.window()),
+                "--slot {slot} does not divide the window of --budget {budget}"
+            );
+        }
+        ensure!(
+            self.summary.is_none() || self.budget.is_some() || self.slot.is_some(),
+            "--summary says how a slot's readings become one; give --budget or --slot too"
+        );
+        ensure!(
+            self.time_column.is_some() || (self.time_format.is_none() && self.time_zone.is_none()),
+            "--time-format and --time-zone say how to read --time-column; give that too. Budgets go by UTC"
+        );
+        Ok(())
     }
 
     fn validate_signals(&self) -> Result<()> {

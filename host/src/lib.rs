@@ -2,9 +2,9 @@
 //!
 //! `input` and [`probes`] → a [`round`] → `output`, or the [`link`] to the edge.
 //!
-//! `sampling` repeats the round, a [`swap`] changes its components, and the [`service`] runs the
-//! threads for both. No component, edge or network can make a terminal leak more than its owner
-//! allowed. The argument is in [`alpine_privacy`].
+//! `sampling` makes a round of each reading, or has `slots` make one of many. A [`swap`] changes the
+//! components, and the [`service`] runs the threads. No component, edge or network can make a terminal
+//! leak more than its owner allowed. The argument is in [`alpine_privacy`].
 
 pub mod command;
 pub mod config;
@@ -16,6 +16,7 @@ mod release_0_1;
 pub mod round;
 mod sampling;
 pub mod service;
+mod slots;
 pub mod status;
 pub mod swap;
 

@@ -1,15 +1,68 @@
-//! A report as a line of JSON.
+//! Where reports go: to the link, or to standard output as lines of JSON.
+
+use std::{
+    io::{self, Write},
+    sync::Arc,
+};
 
 use alpine_privacy::CheckedTable;
-use alpine_protocol::Field;
+use alpine_protocol::{Field, Length};
+use anyhow::Context;
 use serde::{Serialize, Serializer};
 
-use crate::round::Released;
+use crate::{link::Outbox, round::Released};
+
+const BUFFER_BYTES: usize = 32 << 10;
+
+/// One thread's way out for its reports.
+#[derive(Clone)]
+pub struct Output {
+    /// Standard output if there is none.
+    pub outbox: Option<Arc<Outbox>>,
+    lines: Vec<u8>,
+}
+
+impl Output {
+    pub fn new(outbox: Option<Arc<Outbox>>) -> Self {
+        Self { outbox, lines: Vec::new() }
+    }
+
+    /// Ends a round, with or without a report. It never waits for a reader.
+    pub fn put(&mut self, released: Option<Released<'_>>) -> anyhow::Result<()> {
+        match (released, &self.outbox) {
+            (released, Some(outbox)) => {
+                outbox.push(released.map(|released| (released.report, released.timing)))
+            }
+            (Some(released), None) => Ok(write_line(&released, &mut self.lines)?),
+            (None, None) => Ok(()),
+        }
+    }
+
+    pub fn has_lines(&self) -> bool {
+        !self.lines.is_empty()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.lines.len() >= BUFFER_BYTES
+    }
+
+    pub fn flush(&mut self) -> anyhow::Result<()> {
+        if !self.has_lines() {
+            return Ok(());
+        }
+        let written = io::stdout().write_all(&self.lines);
+        self.lines.clear();
+        written.context("cannot write to standard output")
+    }
+}
 
 #[derive(Serialize)]
 struct Line<'a, V, D> {
     seq: u64,
     time: u32,
+    /// The length of its slot, in seconds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    slot: Option<u32>,
     risk: f64,
     epsilon: f64,
     values: V,
@@ -47,6 +100,7 @@ pub fn write_line(released: &Released<'_>, out: &mut Vec<u8>) -> serde_json::Res
     let line = Line {
         seq: released.report.seq,
         time: released.report.time,
+        slot: released.timing.slot.map(Length::seconds),
         risk: (released.risk.get() * 1e4).round() / 1e4,
         epsilon: released.report.epsilon.get(),
         values: ByField(released, |field, table, output| {

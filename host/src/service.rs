@@ -1,12 +1,13 @@
 //! A running terminal: its input, its output, and the threads around its rounds.
 
 use std::{
-    sync::{Arc, mpsc},
+    sync::{Arc, Mutex, mpsc},
     thread,
     time::Duration,
 };
 
 use alpine_diagnostics::Lock;
+use alpine_protocol::Pace;
 use alpine_runtime::{sandbox::Slot, signals::Signals};
 use anyhow::{Result, anyhow, ensure};
 use signal_hook::{
@@ -15,11 +16,16 @@ use signal_hook::{
 };
 
 use crate::{
-    config::Settings,
-    input, link,
+    config::Config,
+    input,
+    input::Choice,
+    link,
+    output::Output,
     probes::{self, Trace},
     round::{EntropySource, Plan},
+    sampling,
     sampling::Sampling,
+    slots::Slots,
     status::Recorder,
     swap::{SharedTerminal, local},
 };
@@ -34,14 +40,12 @@ enum End {
 }
 
 /// Runs a terminal until its input ends or the process is told to stop.
-pub fn run(mut settings: Settings) -> Result<()> {
+pub fn run(settings: impl Into<Config>) -> Result<()> {
+    let mut settings = settings.into();
     let input = input::choose(&mut settings)?;
     settings.validate()?;
-    if settings.entropy.source == EntropySource::Raw {
-        tracing::warn!(
-            "entropy is taken over raw readings: ε is published and now depends on them, a leak that no budget covers"
-        );
-    }
+    input.check_times(&settings)?;
+    state_exposure(&settings, &input)?;
     let mut signals = Signals::default();
     let trace = settings
         .channel
@@ -50,7 +54,7 @@ pub fn run(mut settings: Settings) -> Result<()> {
         .map(|path| Trace::open(path, &settings.channel.features, &mut signals))
         .transpose()?;
     probes::start(&mut signals, &settings.channel, &settings.signals, settings.system_root())?;
-    let shared = Arc::new(SharedTerminal::open(&settings, signals)?);
+    let shared = Arc::new(SharedTerminal::open(settings.clone(), signals)?);
 
     let state = settings.state_dir()?;
     let (ended, end) = mpsc::channel();
@@ -62,12 +66,13 @@ pub fn run(mut settings: Settings) -> Result<()> {
                 !has_mechanism,
                 "a joined terminal takes its mechanism from the edge, which needs it to debias the reports"
             );
-            let (outbox, session) = link::start(shared.clone(), &state, membership, settings.limits)?;
+            let (outbox, session) = link::start(shared.clone(), &state, membership, &settings)?;
             spawn("fleet", &ended, move || End::Finished(session()))?;
             Some(outbox)
         }
         None => {
-            shared.adopt(Plan::everything(&settings.fields, settings.split.clone()));
+            let plan = Plan::everything(&settings.fields, settings.split.clone());
+            shared.adopt(plan.paced(settings.pace().with(Pace::default())));
             None
         }
     };
@@ -79,28 +84,68 @@ pub fn run(mut settings: Settings) -> Result<()> {
         interrupts.forever().next();
         End::Interrupted
     })?;
-    let sampling = Sampling { shared: shared.clone(), settings, trace, outbox: outbox.clone() };
+
+    let slots = Arc::new(Mutex::new(Slots::open(&settings, &shared.terminal.locked())?));
+    let mut output = Output::new(outbox.clone());
+    // Slots are picked before the first reading, and one that ended while the host was down is reported.
+    slots.locked().tick(&mut shared.terminal.locked(), &mut output)?;
+    output.flush()?;
+    let mut recorder = Recorder::new(state, settings.pace());
+    spawn("clock", &ended, {
+        let (shared, slots, output) = (shared.clone(), slots.clone(), output.clone());
+        move || End::Finished(sampling::keep_time(&shared, &slots, output))
+    })?;
+    let sampling = Sampling { shared: shared.clone(), settings, trace, slots: slots.clone(), output };
     spawn("rounds", &ended, move || End::Finished(sampling.run(input)))?;
 
-    let mut recorder = Recorder::new(state);
     let outcome = loop {
-        recorder.record(&shared, outbox.as_deref());
+        recorder.record(&shared, &slots, outbox.as_deref());
         match end.recv_timeout(OVERVIEW_PERIOD) {
             Ok(End::Finished(outcome)) => break outcome,
             Ok(End::Interrupted) => {
                 shared.stop();
-                // Rounds that wait for input have nothing in hand, and never answer.
-                let _ = end.recv_timeout(STOP_GRACE);
+                // The clock's thread answers, and so do the rounds, unless they wait for input with nothing in hand.
+                let _ = end.recv_timeout(STOP_GRACE).and_then(|_| end.recv_timeout(STOP_GRACE));
                 break Ok(());
             }
             Err(_) => {}
         }
     };
     shared.stop();
+    let mut terminal = shared.terminal.locked();
     let settled =
-        shared.terminal.locked().ledger.settle().and(outbox.as_ref().map_or(Ok(()), |outbox| outbox.sync()));
-    recorder.record(&shared, outbox.as_deref());
+        slots.locked().save(&mut terminal).and(outbox.as_ref().map_or(Ok(()), |outbox| outbox.sync()));
+    drop(terminal);
+    recorder.record(&shared, &slots, outbox.as_deref());
     outcome.and(settled)
+}
+
+/// Tells the owner, once, of settings that give much away.
+fn state_exposure(settings: &Config, input: &Choice) -> Result<()> {
+    if settings.entropy.source == EntropySource::Raw {
+        tracing::warn!(
+            "entropy is taken over raw readings: ε is published and now depends on them, a leak that no budget covers"
+        );
+    }
+    let limits = settings.epsilon_limits()?;
+    if settings.budget.is_some() || limits.window.is_some() || input.is_file() {
+        return Ok(());
+    }
+    let slot = Duration::from_secs(settings.slot.map_or(0, |slot| slot.seconds().into()));
+    let period = sampling::least_period(settings, input).max(slot);
+    let most = limits.per_report;
+    let a_day = |period: Duration| (most.get() * 86_400.0 / period.as_secs_f64()).ceil();
+    let spending = match period {
+        Duration::ZERO => {
+            format!("ε {most} for each row, or {} a day at a row a second", a_day(Duration::from_secs(1)))
+        }
+        _ => format!("ε {} a day: {most} every {}", a_day(period), humantime::format_duration(period)),
+    };
+    tracing::info!(
+        "with no budget, this terminal spends up to {spending}. Whoever averages so many reports recovers the \
+         readings, and with them when people wake, cook and leave. --budget 4/day protects the whole day"
+    );
+    Ok(())
 }
 
 /// Runs `job` on a thread whose end, by a panic too, ends the host.

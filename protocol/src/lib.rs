@@ -8,6 +8,7 @@ mod enrolment;
 mod field;
 mod keys;
 mod name;
+mod pace;
 mod release;
 mod report;
 mod signed;
@@ -21,10 +22,11 @@ pub use enrolment::Enrolment;
 pub use field::{Domain, Field, MAX_FIELDS, Scale};
 pub use keys::{PublicKey, SecretKey};
 pub use name::Name;
+pub use pace::{Budget, Length, Pace, PacedTask, Span, Summary};
 pub use release::{Artifact, Chunk, ChunkRequest, ComponentSettings, Digest, Manifest};
-pub use report::Report;
+pub use report::{Report, Timing};
 pub use signed::{Document, Envelope};
-pub use status::{Failure, Status};
+pub use status::{Announcement, Failure, Pacing, Status};
 pub use trust::Trust;
 
 /// Why a value or a message was refused.

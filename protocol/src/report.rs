@@ -2,9 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Epsilon, Error, MAX_FIELDS, Result, require};
+use crate::{Epsilon, Error, Length, MAX_FIELDS, Result, require};
 
-const FORMAT: u8 = 1;
+const PLAIN: u8 = 1;
+/// The format of a report that has a [`Timing`].
+const TIMED: u8 = 2;
 /// Set in the first byte when a mask says which fields are present. Without it, the outputs belong
 /// to the task's first fields.
 const HAS_MASK: u8 = 0x80;
@@ -14,7 +16,7 @@ const HAS_MASK: u8 = 0x80;
 pub struct Report {
     /// Rises with every report of a terminal, and is never reused. Below 2^63.
     pub seq: u64,
-    /// Seconds since 1970, by the terminal's clock.
+    /// Seconds since 1970: when it was read, or when its slot began.
     pub time: u32,
     /// The task that defines the fields.
     pub task: u32,
@@ -28,6 +30,15 @@ pub struct Report {
     pub outputs: Vec<u8>,
 }
 
+/// What a report's time means. The default is one reading, at that time by the terminal's clock.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Timing {
+    /// The length of the slot that begins then, and that the report summarises.
+    pub slot: Option<Length>,
+    /// Whether the time came with the readings, and not from the terminal's clock.
+    pub recorded: bool,
+}
+
 #[derive(Serialize, Deserialize)]
 struct Header {
     seq: u64,
@@ -39,11 +50,16 @@ struct Header {
 
 impl Report {
     /// The most bytes that a report can take.
-    pub const MAX_BYTES: usize = 31 + MAX_FIELDS;
+    pub const MAX_BYTES: usize = 34 + MAX_FIELDS;
 
     /// The wire form. With one field it is at most 16 bytes, while `seq` is below 2^35 and the task
     /// and the release are below 2^14.
     pub fn encode(&self) -> Vec<u8> {
+        self.encode_timed(Timing::default())
+    }
+
+    /// The wire form with a timing, which takes up to three more bytes unless it is the default.
+    pub fn encode_timed(&self, timing: Timing) -> Vec<u8> {
         let Self { seq, time, task, release, epsilon, mask, outputs } = self;
         let header = Header {
             seq: *seq,
@@ -52,23 +68,38 @@ impl Report {
             release: *release,
             step: epsilon.step(),
         };
+        let timing = timing.slot.map_or(0, Length::seconds) << 1 | u32::from(timing.recorded);
+        let format = if timing == 0 { PLAIN } else { TIMED };
         let mut buffer = [0; Self::MAX_BYTES];
-        let written = if *mask == leading_mask(outputs.len()) {
-            postcard::to_slice(&(FORMAT, header), &mut buffer)
-        } else {
-            postcard::to_slice(&(FORMAT | HAS_MASK, header, mask), &mut buffer)
+        let written = match (format, *mask == leading_mask(outputs.len())) {
+            (PLAIN, true) => postcard::to_slice(&(format, header), &mut buffer),
+            (PLAIN, false) => postcard::to_slice(&(format | HAS_MASK, header, mask), &mut buffer),
+            (_, true) => postcard::to_slice(&(format, header, timing), &mut buffer),
+            (_, false) => postcard::to_slice(&(format | HAS_MASK, header, timing, mask), &mut buffer),
         };
         [written.expect("the buffer holds any header"), outputs.as_slice()].concat()
     }
 
     /// Parses the wire form.
     pub fn decode(bytes: &[u8]) -> Result<Self> {
+        Self::decode_timed(bytes).map(|(report, _)| report)
+    }
+
+    /// Parses the wire form, and gives its timing too.
+    pub fn decode_timed(bytes: &[u8]) -> Result<(Self, Timing)> {
         crate::check_size("the report", bytes.len(), Self::MAX_BYTES)?;
         let cut = |_| Error::Invalid("the report is cut off or malformed".into());
         let (first, rest) = postcard::take_from_bytes::<u8>(bytes).map_err(cut)?;
-        crate::check_format("the report", (first & !HAS_MASK).into())?;
+        let format = first & !HAS_MASK;
+        if format != TIMED {
+            crate::check_format("the report", format.into())?;
+        }
         let (Header { seq, time, task, release, step }, rest) =
             postcard::take_from_bytes(rest).map_err(cut)?;
+        let (timing, rest): (u32, _) =
+            if format == TIMED { postcard::take_from_bytes(rest).map_err(cut)? } else { (0, rest) };
+        let slot = Length::from_seconds(timing >> 1);
+        require!(slot.is_some() || timing >> 1 == 0, "the report's slot does not divide a week");
         let (mask, outputs) = match first & HAS_MASK {
             0 => (leading_mask(rest.len()), rest),
             _ => postcard::take_from_bytes(rest).map_err(cut)?,
@@ -80,7 +111,7 @@ impl Report {
         require!(i64::try_from(seq).is_ok(), "the report's sequence number is too large");
         let epsilon = Epsilon::from_step(step)
             .ok_or_else(|| Error::Invalid("the report's ε is not on the ladder".into()))?;
-        Ok(Self {
+        let report = Self {
             seq,
             time: u32::from_le_bytes(time),
             task,
@@ -88,7 +119,8 @@ impl Report {
             epsilon,
             mask,
             outputs: outputs.into(),
-        })
+        };
+        Ok((report, Timing { slot, recorded: timing & 1 == 1 }))
     }
 
     /// Each present field's index in the task, with its output.
@@ -129,6 +161,24 @@ mod tests {
         for mask in [1, 0b11, 0b1010, 1 << 31, u32::MAX] {
             assert_eq!(Report::decode(&report(mask).encode()), Ok(report(mask)));
         }
+    }
+
+    #[test]
+    fn the_largest_timed_report_fits_and_round_trips() {
+        let largest =
+            Report { seq: i64::MAX as u64, task: u32::MAX, release: u32::MAX, ..report(u32::MAX - 1) };
+        for (slot, recorded) in [(Some(Length::WEEK), true), (Some(Length::HOUR), false), (None, true)] {
+            let timing = Timing { slot, recorded };
+            assert_eq!(Report::decode_timed(&largest.encode_timed(timing)), Ok((largest.clone(), timing)));
+        }
+    }
+
+    #[test]
+    fn format_two_stays_readable() {
+        let (report, timing) =
+            Report::decode_timed(&[2, 7, 0x10, 0x0e, 0, 0, 2, 3, 80, 0xa1, 0x38, 9]).unwrap();
+        assert_eq!((report.seq, report.time, report.outputs), (7, 3600, vec![9]));
+        assert_eq!(timing, Timing { slot: Some(Length::HOUR), recorded: true });
     }
 
     #[test]

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Preference, Result};
+use crate::{Budget, Length, Preference, Result, Summary};
 
 /// A terminal's state, from which the edge works out what to send it. Nothing here depends on the
 /// value of a reading.
@@ -15,7 +15,7 @@ pub struct Status {
     pub release: u32,
     /// The highest release that it has installed or given up on.
     pub seen: u32,
-    /// Whether the running release has made enough reports without a fault to count as good.
+    /// Whether the running release has made enough rounds without a fault to count as good.
     pub proven: bool,
     /// Its task's number.
     pub task: u32,
@@ -49,10 +49,47 @@ pub struct Failure {
     pub reason: String,
 }
 
+/// A status as it is sent. An edge of release 0.1 reads it as a plain [`Status`].
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Announcement {
+    /// The terminal's state.
+    #[serde(flatten)]
+    pub status: Status,
+    /// How it spaces its reports, if it reports in slots.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pacing: Option<Pacing>,
+    /// Whether its reports have a [`Timing`](crate::Timing) that its task does not let it send.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub withholds_timing: bool,
+}
+
+/// How a terminal spaces its reports: its owner's settings and its task's, put together.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct Pacing {
+    /// Its budget. Without one, it reports every slot.
+    pub budget: Option<Budget>,
+    /// The time that one report stands for.
+    pub slot: Length,
+    /// How a slot's readings become one.
+    pub summary: Summary,
+}
+
 impl Status {
     /// The most bytes that a status can take.
     pub const MAX_BYTES: usize = 8 << 10;
 
+    /// The wire form: a format byte, then JSON.
+    pub fn encode(&self) -> Vec<u8> {
+        Announcement { status: self.clone(), ..Announcement::default() }.encode()
+    }
+
+    /// Parses the wire form.
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        Announcement::decode(bytes).map(|announcement| announcement.status)
+    }
+}
+
+impl Announcement {
     /// The wire form: a format byte, then JSON.
     pub fn encode(&self) -> Vec<u8> {
         [&[1], crate::to_json(self).as_bytes()].concat()
@@ -62,6 +99,13 @@ impl Status {
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let (&format, json) = bytes.split_first().unwrap_or((&1, &[]));
         crate::check_format("the status", format.into())?;
-        crate::from_json("the status", json, Self::MAX_BYTES)
+        crate::from_json("the status", json, Status::MAX_BYTES)
+    }
+}
+
+impl Pacing {
+    /// The time within which slots are picked: the budget's window, or else each slot by itself.
+    pub fn window(self) -> Length {
+        self.budget.map_or(self.slot, Budget::window)
     }
 }

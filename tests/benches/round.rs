@@ -5,7 +5,7 @@ use std::{hint::black_box, time::Instant};
 
 use alpine_diagnostics::Lock;
 use alpine_host::{
-    config::Settings,
+    config::Config,
     round::{Entropy, Plan},
     swap::SharedTerminal,
 };
@@ -146,16 +146,16 @@ fn main() {
     let trace: Vec<[f64; 3]> =
         rows.lines().map(|row| serde_json::from_str(&format!("[{row}]")).unwrap()).collect();
 
-    let settings = Settings {
+    let settings = Config {
         fields: vec![field.clone()],
         components: vec!["builtin:wifi-detector".into()],
         state: Some(scratch.path("sandboxed")),
-        ..Settings::default()
+        ..Config::default()
     };
     let mut signals = Signals::default();
     let [channel @ .., _, _] = ["channel.rssi", "channel.quality", "channel.rtt", "cpu", "memory"]
         .map(|name| signals.register(name));
-    let mut sandboxed = Sandboxed(SharedTerminal::open(&settings, signals).unwrap(), channel);
+    let mut sandboxed = Sandboxed(SharedTerminal::open(settings.clone(), signals).unwrap(), channel);
     sandboxed.0.adopt(Plan::everything(&settings.fields, Split::Even));
 
     let sandbox = Sandbox::new(Default::default(), None).unwrap();
@@ -193,7 +193,7 @@ fn main() {
             .map(|epsilon| mechanism.tabulate(epsilon.into(), Domain::NUMERIC).unwrap())
             .collect(),
         field: field.clone(),
-        ledger: Ledger::open(&scratch.path(name), settings.budget().unwrap()).unwrap(),
+        ledger: Ledger::open(&scratch.path(name), settings.epsilon_limits().unwrap()).unwrap(),
         sampler: Sampler::new().unwrap(),
     });
 

@@ -58,7 +58,8 @@ fn its_ledger_spool_keys_and_database_open_whole() {
     assert_eq!(scratch.run("alpine-host status --json --state a").json()["ledger"]["spent"], 25.0);
     scratch.run(&format!("alpine-host join $(cat repo/tests/fixtures/0.1/join-token) --state a --broker mqtt://127.0.0.1:{port}"));
     let fleet = Fleet::around(scratch, None, port, format!("--broker-listen 127.0.0.1:{port}"));
-    assert_eq!(fleet.cli("task estimate 1").json()[0]["reports"], 20);
+    let estimate = &fleet.cli("task estimate 1").json()[0];
+    assert!(estimate["reports"] == 20 && estimate["terminals"] == 1 && estimate["weigh"] == "terminal");
     assert_eq!(fleet.cli("group show").json()["watch"]["thresholds"]["utility"], 0.1);
 
     let mut host = fleet.host("a", "");

@@ -1,6 +1,7 @@
 //! End-to-end tests: the built programs, used as people use them.
 
 mod api;
+mod budget;
 mod compatibility;
 mod containment;
 mod dashboard;
@@ -19,6 +20,7 @@ mod recovery;
 mod refusals;
 mod releases;
 mod replicas;
+mod series;
 mod sources;
 mod terminal;
 mod traffic;

@@ -51,6 +51,11 @@ fn operations() {
 }
 
 #[test]
+fn estimates() {
+    run("docs/estimates.md");
+}
+
+#[test]
 fn feedback() {
     run("docs/feedback.md");
 }

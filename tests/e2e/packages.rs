@@ -35,10 +35,7 @@ fn the_tarball_and_the_debian_package_each_run_the_main_job() {
         );
         assert_eq!(
             scratch
-                .run("echo temperature,21 | tr , '\\n' | usr/bin/alpine-host --config etc/alpine/host.toml")
-                .lines()
-                .len(),
-            1
+                .run("usr/bin/alpine-host --config etc/alpine/host.toml --input usr/share/doc/alpine/examples/readings.csv --time-column time --period 0s --state other").lines().len(), 14
         );
         if alpine_tests::tool("systemd-analyze").is_some() {
             scratch.run("for unit in $PWD/lib/systemd/system/*; do systemd-analyze security --offline=true --threshold=20 $unit; done");

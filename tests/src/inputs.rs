@@ -15,6 +15,17 @@ pub fn readings(value: f64, rows: usize) -> String {
     format!("x\n{}", format!("{value}\n").repeat(rows))
 }
 
+/// The start of Monday 2018-10-29, in seconds since 1970.
+pub const MONDAY: i64 = 1_540_771_200;
+/// The seconds in a day.
+pub const DAY: i64 = 86_400;
+
+/// A table with the columns `time` and `x`, and a row for each of these hours after [`MONDAY`].
+pub fn hourly(hours: impl IntoIterator<Item = i64>, value: impl Fn(i64) -> f64) -> String {
+    let rows = hours.into_iter().map(|hour| format!("{},{}\n", MONDAY + 3600 * hour, value(hour)));
+    format!("time,x\n{}", rows.collect::<String>())
+}
+
 /// A trace of a calm channel at about `rssi`, with no header.
 pub fn channel(rssi: f64, rows: usize, seed: u64) -> String {
     let mut rng = StdRng::seed_from_u64(seed);

@@ -1,6 +1,7 @@
 //! The harness of the end-to-end tests and the benchmarks: real programs, as separate processes,
 //! on loopback. Its functions panic where a test should fail.
 
+pub mod attacks;
 pub mod broker;
 pub mod browser;
 pub mod fleet;

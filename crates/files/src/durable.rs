@@ -24,10 +24,14 @@ pub fn create_secret(path: &Path, text: &str) -> Result<()> {
 
 /// Replaces a file so that, after any crash, it holds either its old bytes or `bytes`.
 pub fn replace(path: &Path, bytes: &[u8]) -> Result<()> {
+    replace_with_mode(path, bytes, 0o666)
+}
+
+fn replace_with_mode(path: &Path, bytes: &[u8], mode: u32) -> Result<()> {
     let mut temporary = path.as_os_str().to_owned();
     temporary.push(".new");
     let write = || {
-        let mut file = File::create(&temporary)?;
+        let mut file = File::options().write(true).create(true).truncate(true).mode(mode).open(&temporary)?;
         file.write_all(bytes)?;
         file.sync_all()?;
         fs::rename(&temporary, path)?;
@@ -48,20 +52,43 @@ struct Record<'a> {
 
 /// Stores `value` durably as JSON, with a format version and a checksum.
 pub fn write_record(path: &Path, value: &impl Serialize) -> Result<()> {
-    let record = serde_json::value::to_raw_value(value)?;
-    let crc32 = crc32fast::hash(record.get().as_bytes());
-    replace(path, &serde_json::to_vec(&Record { format: 1, crc32, record: &record })?)
+    write_record_in(1, path, value)
+}
+
+/// Like [`write_record`], in a later format, which a release that does not know it refuses.
+pub fn write_record_in(format: u32, path: &Path, value: &impl Serialize) -> Result<()> {
+    replace(path, &encode(format, value)?)
+}
+
+/// Like [`write_record`], for the owner's eyes alone.
+pub fn write_secret_record(path: &Path, value: &impl Serialize) -> Result<()> {
+    replace_with_mode(path, &encode(1, value)?, 0o600)
 }
 
 /// What [`write_record`] stored, or `None` if there is no such file.
 pub fn read_record<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
+    read_record_up_to(1, path)
+}
+
+/// Like [`read_record`], for any format up to `newest`.
+pub fn read_record_up_to<T: DeserializeOwned>(newest: u32, path: &Path) -> Result<Option<T>> {
     if fs::metadata(path).is_err_and(|e| e.kind() == ErrorKind::NotFound) {
         return Ok(None);
     }
     let bytes = read(path, MAX_RECORD_BYTES)?;
     let damaged = || format!("{} is damaged", path.display());
     let Record { format, crc32, record } = serde_json::from_slice(&bytes).with_context(damaged)?;
-    ensure!(format == 1, "{} has format {format}, which needs a newer release", path.display());
+    ensure!(
+        (1..=newest).contains(&format),
+        "{} has format {format}, which needs a newer release",
+        path.display()
+    );
     ensure!(crc32 == crc32fast::hash(record.get().as_bytes()), "{}: its checksum is wrong", damaged());
     serde_json::from_str(record.get()).map(Some).with_context(damaged)
+}
+
+fn encode(format: u32, value: &impl Serialize) -> Result<Vec<u8>> {
+    let record = serde_json::value::to_raw_value(value)?;
+    let crc32 = crc32fast::hash(record.get().as_bytes());
+    Ok(serde_json::to_vec(&Record { format, crc32, record: &record })?)
 }

@@ -2,7 +2,8 @@
 //!
 //! The file always holds an account and a reservation that together cover every [`Charge`] handed
 //! out. Charges come out of the reservation, so only renewing it costs a write. A clean stop
-//! returns what is left of it; after a crash all of it counts as spent.
+//! returns what is left of it; after a crash all of it counts as spent. Under a [`Budget`] reports are
+//! few, so each is written by itself and a crash forfeits nothing.
 
 use std::{
     fs::{File, TryLockError},
@@ -10,25 +11,30 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use alpine_protocol::{Epsilon, Share};
+use alpine_protocol::{Budget, Epsilon, Share, Span};
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Limits,
+    Limits, Timeline,
     account::Account,
+    calendar::Calendar,
     clock::{Clock, Stamp},
 };
 
 const LEDGER: &str = "ledger.json";
 /// Held while a host runs. It is not empty once a ledger exists, which exposes a deleted one.
 const LOCK: &str = "lock";
+/// The format of a ledger that has a calendar. Without one it keeps format 1.
+const WITH_CALENDAR: u32 = 2;
 
 /// A terminal's budget. One process at a time can hold it.
 pub struct Ledger {
     path: PathBuf,
     limits: Limits,
+    budget: Option<Budget>,
     account: Account,
+    calendar: Option<Calendar>,
     reserved: u64,
     /// The size of the last reservation, and when it was made.
     renewed: (u64, u64),
@@ -36,7 +42,7 @@ pub struct Ledger {
     _lock: File,
 }
 
-/// Permission to draw one report. Only [`Ledger::charge`] makes one.
+/// Permission to draw one report. Only the [`Ledger`] makes one.
 #[derive(Debug)]
 pub struct Charge {
     seq: u64,
@@ -57,6 +63,8 @@ struct Record {
     account: Account,
     reserved: u64,
     clock: Stamp,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    calendar: Option<Calendar>,
 }
 
 impl Ledger {
@@ -67,12 +75,21 @@ impl Ledger {
         let used_before = lock.metadata()?.len() > 0;
         let record = read(&path)?;
         ensure!(record.is_some() || !used_before, "the ledger {} is missing. {MEND}", path.display());
-        let Record { mut account, reserved, clock } = record.unwrap_or_default();
+        let Record { mut account, reserved, clock, calendar } = record.unwrap_or_default();
         let clock = Clock::resume(&clock);
         account.forfeit(reserved, &limits, clock.now());
 
-        let mut ledger =
-            Self { path, limits, account, reserved: 0, renewed: (0, 0), clock, _lock: lock.try_clone()? };
+        let mut ledger = Self {
+            path,
+            limits,
+            budget: None,
+            account,
+            calendar,
+            reserved: 0,
+            renewed: (0, 0),
+            clock,
+            _lock: lock.try_clone()?,
+        };
         ledger.reserve(0)?;
         if !used_before {
             lock.write_all(b"This folder has a ledger.\n").context("cannot write the state folder's lock")?;
@@ -114,7 +131,12 @@ impl Ledger {
         Ok(read(&state.join(LEDGER))?.map(statement))
     }
 
-    /// The most that the next report may cost.
+    /// Sets the owner's budget. With one, only [`Self::charge_slot`] charges.
+    pub fn keep_to(&mut self, budget: Option<Budget>) {
+        self.budget = budget;
+    }
+
+    /// The most that the next report may cost, by the [`Limits`].
     pub fn allowance(&self) -> Option<Epsilon> {
         match self.limits.window {
             Some(_) => self.account.allowance(&self.limits, self.clock.now()),
@@ -125,7 +147,7 @@ impl Ledger {
     /// Charges one report, unless that would break a limit. When this returns, the disk covers it.
     pub fn charge(&mut self, epsilon: Epsilon) -> Result<Option<Charge>> {
         let amount = u64::from(epsilon.step());
-        if self.allowance() < Some(epsilon) {
+        if self.budget.is_some() || self.allowance() < Some(epsilon) {
             return Ok(None);
         }
         if self.reserved < amount {
@@ -134,10 +156,45 @@ impl Ledger {
             self.reserve(self.renewed.0)?;
         }
         self.reserved -= amount;
-        self.account.spend(amount, &self.limits, self.clock.now());
-        let seq = self.account.next_seq;
-        self.account.next_seq += 1;
-        Ok(Some(Charge { seq, millionths_left: Share::from(epsilon).millionths() }))
+        Ok(Some(self.spend(epsilon)))
+    }
+
+    /// Charges the report of a slot, unless that would break a limit or the budget of its window.
+    pub fn charge_slot(
+        &mut self,
+        slot: Span,
+        timeline: Timeline,
+        epsilon: Epsilon,
+    ) -> Result<Option<Charge>> {
+        let Some(budget) = self.budget else { return self.charge(epsilon) };
+        let fits = self.allowance() >= Some(epsilon) && self.left(slot) >= Some(epsilon.step().into());
+        if !fits || (timeline == Timeline::Live && !self.is_earned(slot)) {
+            return Ok(None);
+        }
+        self.calendar.get_or_insert_default().spend(
+            budget.window(),
+            slot,
+            epsilon,
+            timeline,
+            self.clock.now(),
+        );
+        let charge = self.spend(epsilon);
+        self.settle()?;
+        Ok(Some(charge))
+    }
+
+    /// The steps of ε that the readings of `slot` may still cost; `None` if there is no budget.
+    pub fn left(&self, slot: Span) -> Option<u32> {
+        let budget = self.budget?;
+        Some(self.calendar.as_ref().unwrap_or(&Calendar::default()).left(budget, slot))
+    }
+
+    /// Whether enough time has provably passed for a live slot's window to be spent on.
+    pub fn is_earned(&self, slot: Span) -> bool {
+        let known = self.budget.zip(self.calendar.as_ref());
+        known.is_none_or(|(budget, calendar)| {
+            calendar.is_earned(budget.window().around(slot.start), self.clock.now())
+        })
     }
 
     /// Writes the exact account, returning the unused reservation.
@@ -164,11 +221,36 @@ impl Ledger {
         self.limits
     }
 
+    /// Ends all spending on a window of the budget's. The next write records it.
+    pub(crate) fn close(&mut self, window: Span) {
+        if self.budget.is_some() {
+            self.calendar.get_or_insert_default().close(window);
+        }
+    }
+
+    #[cfg(test)]
+    pub(crate) fn skip(&mut self, ms: u64) {
+        self.clock.skip(ms);
+    }
+
+    fn spend(&mut self, epsilon: Epsilon) -> Charge {
+        self.account.spend(epsilon.step().into(), &self.limits, self.clock.now());
+        let seq = self.account.next_seq;
+        self.account.next_seq += 1;
+        Charge { seq, millionths_left: Share::from(epsilon).millionths() }
+    }
+
     fn reserve(&mut self, amount: u64) -> Result<()> {
         // If the write fails, either record may be on disk, so rely on neither.
         self.reserved = 0;
-        let record = Record { account: self.account.clone(), reserved: amount, clock: self.clock.stamp() };
-        alpine_files::write_record(&self.path, &record)
+        let record = Record {
+            account: self.account.clone(),
+            reserved: amount,
+            clock: self.clock.stamp(),
+            calendar: self.calendar.clone(),
+        };
+        let format = if self.calendar.is_some() { WITH_CALENDAR } else { 1 };
+        alpine_files::write_record_in(format, &self.path, &record)
             .context("cannot update the ledger, so nothing more is released")?;
         self.reserved = amount;
         Ok(())
@@ -190,7 +272,8 @@ const MEND: &str =
     "What was spent is unknown, so nothing is released. To start a new budget, move the state folder away";
 
 fn read(path: &Path) -> Result<Option<Record>> {
-    alpine_files::read_record(path).map_err(|e| anyhow::anyhow!("the ledger is unusable: {e:#}. {MEND}"))
+    alpine_files::read_record_up_to(WITH_CALENDAR, path)
+        .map_err(|e| anyhow::anyhow!("the ledger is unusable: {e:#}. {MEND}"))
 }
 
 fn to_epsilon(steps: u64) -> f64 {

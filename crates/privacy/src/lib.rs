@@ -11,16 +11,26 @@
 //!    sequential composition (the paper's Theorem 1), a report leaks at most its charge.
 //! 4. Only the [`Ledger`] makes a `Charge`: within the owner's [`Limits`], and after the disk holds a
 //!    record that covers it.
-//! 5. A [`Reading`] cannot be printed or serialised, and its number is private to this crate.
+//! 5. Under a budget, a charge is for one slot, which lies in one window. The ledger's calendar keeps
+//!    each window's sum within the budget, and never opens a window twice.
+//! 6. The [`Pacer`] gives a slot a summary of that slot's readings alone. Which slots it picks, and
+//!    when they end, does not depend on any value. So all that is released about a window's readings
+//!    costs at most its budget.
+//! 7. A [`Reading`] cannot be printed or serialised, and its number is private to this crate.
 
 mod account;
+mod calendar;
 mod clock;
 mod draw;
 mod ledger;
+mod pacer;
+mod summary;
 mod table;
 
 pub use account::{Limits, Window};
+pub use calendar::Timeline;
 pub use clock::unix_time;
 pub use draw::{Reading, Sampler};
 pub use ledger::{Charge, Ledger, Statement};
+pub use pacer::{Division, Due, Pacer};
 pub use table::{CheckedTable, TableError};

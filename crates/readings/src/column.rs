@@ -18,6 +18,8 @@ pub(crate) enum Kind {
     Category(Vec<String>),
     /// Read as 1 if it is among these, and else as 0.
     OneOf(Vec<String>),
+    /// The row's time, or a part of it. It has no place in the row.
+    Time,
 }
 
 impl Column {
@@ -29,6 +31,12 @@ impl Column {
     /// A column that reads as 1 where it holds one of `texts`, and as 0 elsewhere.
     pub fn one_of(name: &str, texts: Vec<String>) -> Self {
         Self { name: name.trim().into(), kind: Kind::OneOf(texts) }
+    }
+
+    /// A column with the rows' times, for [`Table::read_timed`](crate::Table::read_timed). A date and a time
+    /// of day can be two such columns.
+    pub fn time(name: &str) -> Self {
+        Self { name: name.trim().into(), kind: Kind::Time }
     }
 
     /// The column that holds `field`.
@@ -44,6 +52,7 @@ impl Column {
         let find = |texts: &[String]| texts.iter().position(|text| text.eq_ignore_ascii_case(cell));
         let parsed = match &self.kind {
             Kind::Number => numbers.parse(cell),
+            Kind::Time => Ok(None),
             Kind::Category(texts) | Kind::OneOf(texts)
                 if find(texts).is_none() && number::is_missing(cell) =>
             {

@@ -11,6 +11,7 @@ mod sensor;
 mod settings;
 pub mod statistics;
 mod table;
+mod time;
 
 pub use cells::opens_array;
 pub use column::Column;
@@ -20,3 +21,4 @@ pub use number::Decimal;
 pub use sensor::{Sensor, read_small};
 pub use settings::read_toml;
 pub use table::{Format, Table};
+pub use time::{TimeFormat, Times, Zone};

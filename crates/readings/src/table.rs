@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use alpine_diagnostics::Throttle;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use csv::StringRecord;
 use serde_json::Value;
 
@@ -13,6 +13,7 @@ use crate::{
     layout,
     layout::Layout,
     number::Numbers,
+    time::{TimeError, Times},
 };
 
 /// What cannot be told from a file itself.
@@ -37,6 +38,8 @@ pub struct Table {
     positions: Vec<Option<usize>>,
     numbers: Numbers,
     cells: StringRecord,
+    /// The current row's cells in the columns of time, between spaces.
+    time: String,
     read: u64,
     malformed: u64,
     warnings: Throttle,
@@ -71,6 +74,7 @@ impl Table {
             layout,
             wanted,
             cells: StringRecord::new(),
+            time: String::new(),
             read: 0,
             malformed: 0,
             warnings: Throttle::new(100.0, 1.0),
@@ -88,19 +92,32 @@ impl Table {
                 return self.finish().with_context(|| self.name()).map(|()| false);
             }
             row.clear();
+            self.time.clear();
             match self.parse(row) {
                 Ok(()) => {
                     self.read += 1;
                     return Ok(true);
                 }
-                Err(why) => {
-                    self.malformed += 1;
-                    if self.warnings.admit() {
-                        tracing::warn!("{} line {} is skipped: {why}", self.name(), self.lines.number());
-                    }
+                Err(why) => self.skip(&why),
+            }
+        }
+    }
+
+    /// Reads the next row that has a time, and gives that in seconds since 1970; `None` at the end.
+    pub fn read_timed(&mut self, row: &mut Vec<Option<f64>>, times: &mut Times) -> Result<Option<i64>> {
+        while self.read(row)? {
+            match times.parse(self.time.trim()) {
+                Ok(time) => return Ok(Some(time)),
+                Err(TimeError::Ambiguous(why)) => {
+                    bail!("{} line {}: {why}", self.name(), self.lines.number())
+                }
+                Err(TimeError::Unreadable(why)) => {
+                    self.read -= 1;
+                    self.skip(why);
                 }
             }
         }
+        Ok(None)
     }
 
     /// Reads all rows, refusing more than `limit` of them.
@@ -142,6 +159,13 @@ impl Table {
         name(&self.path)
     }
 
+    fn skip(&mut self, why: &str) {
+        self.malformed += 1;
+        if self.warnings.admit() {
+            tracing::warn!("{} line {} is skipped: {why}", self.name(), self.lines.number());
+        }
+    }
+
     fn parse(&mut self, row: &mut Vec<Option<f64>>) -> Result<(), String> {
         let line = self.lines.text().ok_or_else(|| format!("it is longer than {MAX_LINE_BYTES} bytes"))?;
         let Some(delimiter) = self.layout.delimiter else {
@@ -162,10 +186,11 @@ impl Table {
             return Err("it is a row of totals".into());
         }
         for (column, position) in self.wanted.iter().zip(&self.positions) {
-            row.push(
-                column
-                    .parse(position.and_then(|i| self.cells.get(i)).unwrap_or_default(), &mut self.numbers)?,
-            );
+            let cell = position.and_then(|i| self.cells.get(i)).unwrap_or_default();
+            match column.kind {
+                Kind::Time => self.time.extend([cell, " "]),
+                _ => row.push(column.parse(cell, &mut self.numbers)?),
+            }
         }
         Ok(())
     }
@@ -184,7 +209,14 @@ impl Table {
                     header.len() - 1
                 });
             }
-            row.push(match position.and_then(|i| object.get(&header[i])) {
+            let value = position.and_then(|i| object.get(&header[i]));
+            if matches!(column.kind, Kind::Time) {
+                self.time.extend(
+                    value.map(|value| value.as_str().map_or_else(|| value.to_string(), Into::into) + " "),
+                );
+                continue;
+            }
+            row.push(match value {
                 None | Some(Value::Null) => None,
                 Some(Value::Number(number)) if matches!(column.kind, Kind::Number) => number.as_f64(),
                 Some(Value::String(text)) => column.parse(text.trim(), &mut self.numbers)?,

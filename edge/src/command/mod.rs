@@ -1,8 +1,10 @@
 //! The command line of `alpine-edge`.
 
-mod measure;
+mod estimate;
+mod plan;
 mod remote;
 mod train;
+mod verify;
 
 use std::{ffi::OsString, io, io::Write, path::PathBuf, sync::atomic::Ordering, thread, time::Duration};
 
@@ -36,10 +38,12 @@ enum Command {
     /// Trains a policy or a channel detector
     #[command(subcommand)]
     Train(train::Train),
-    /// Estimates a field from a file of reports
-    Estimate(measure::EstimateFile),
+    /// Estimates a field from files of reports
+    Estimate(estimate::EstimateFiles),
+    /// Says what error a fleet's estimates will have, and how many terminals a wanted error needs
+    Plan(plan::Plan),
     /// Measures privacy and utility on reference data: a JSON line without noise, then one for each ε
-    Verify(measure::Verify),
+    Verify(verify::Verify),
     /// Repeats the paper's experiments, as one HTML report
     Reproduce(reproduce::Options),
     /// Measures LightAE beside other detectors and the paper's figures
@@ -80,6 +84,7 @@ impl Cli {
             Command::Remote(command) => command.run(out),
             Command::Train(train) => train.run(out),
             Command::Estimate(estimate) => estimate.run(out),
+            Command::Plan(plan) => plan.run(out),
             Command::Verify(verify) => verify.run(out),
             Command::Reproduce(options) => reproduce::run(&options, out),
             Command::CompareDetectors { data, seeds, python } => detectors::print(&data, seeds, &python, out),

@@ -9,8 +9,8 @@ use alpine_server::{
     client::{Client, Target, with_query},
     feedback::NewWatch,
     fleet::{
-        Author, ComponentRecord, Delegation, Invitation, NewRelease, NewTask, NewTerminals, Release, Rollout,
-        Stage, Window,
+        Author, ComponentRecord, Delegation, Invitation, NewPacedTask, NewRelease, NewTerminals, Release,
+        Rollout, Stage, Window,
     },
 };
 use anyhow::{Result, ensure};
@@ -84,7 +84,7 @@ pub enum TerminalCommand {
 #[derive(Subcommand)]
 pub enum TaskCommand {
     /// Launches a task, in place of its group's current one
-    Launch(NewTask),
+    Launch(NewPacedTask),
     /// Lists tasks, newest first
     List,
     /// Shows one task
@@ -96,6 +96,15 @@ pub enum TaskCommand {
         id: u32,
         #[command(flatten)]
         window: Window,
+        /// Give a series instead, with a point for each of these
+        #[arg(long, value_parser = ["day", "hour", "hour-of-day"], conflicts_with = "quantiles")]
+        by: Option<String>,
+        /// The zone whose days and hours count, such as Europe/Zurich [default: UTC]
+        #[arg(long, value_name = "ZONE", requires = "by", allow_hyphen_values = true)]
+        time_zone: Option<String>,
+        /// What counts equally [default: terminal]
+        #[arg(long, value_parser = ["terminal", "report"])]
+        weigh: Option<String>,
         /// Print CSV
         #[arg(long)]
         csv: bool,
@@ -267,15 +276,26 @@ impl Remote<'_> {
             TaskCommand::List => self.list("/tasks", &[]),
             TaskCommand::Show { id } => self.ask("GET", &format!("/tasks/{id}")),
             TaskCommand::Stop { id } => self.ask("DELETE", &format!("/tasks/{id}")),
-            TaskCommand::Estimate { id, window: Window { field, from, to, quantiles }, csv } => {
+            TaskCommand::Estimate {
+                id,
+                window: Window { field, from, to, quantiles },
+                by,
+                time_zone,
+                weigh,
+                csv,
+            } => {
+                let route = if by.is_some() { "series" } else { "estimates" };
                 let query = [
                     ("field", field),
                     ("from", from),
                     ("to", to),
                     ("quantiles", quantiles),
+                    ("by", by),
+                    ("time_zone", time_zone),
+                    ("weigh", weigh),
                     ("csv", Some(csv.to_string())),
                 ];
-                self.ask("GET", &with_query(&format!("/tasks/{id}/estimates"), &query))
+                self.ask("GET", &with_query(&format!("/tasks/{id}/{route}"), &query))
             }
         }
     }

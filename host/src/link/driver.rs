@@ -14,9 +14,9 @@ use anyhow::{Context, Result};
 use super::{
     Outbox, PROGRESS,
     component_store::ComponentStore,
-    session::{Action, Event, Now, Running, Session, SwapError},
+    session::{Action, Event, Now, Owner, Running, Session, SwapError},
 };
-use crate::{config::Resources, swap::SharedTerminal};
+use crate::{config::Config, swap::SharedTerminal};
 
 /// A session, with all that it acts on but the network.
 pub struct Driver {
@@ -42,12 +42,17 @@ impl Driver {
         outbox: Arc<Outbox>,
         state: &Path,
         enrolment: &Enrolment,
-        limits: Resources,
+        settings: &Config,
     ) -> Result<Self> {
         let saved = state.join(PROGRESS);
         let on_disk = alpine_files::read_record(&saved).context("join again with --replace")?;
-        let offer = shared.terminal.locked().offer().to_vec();
-        let session = Session::new(enrolment, on_disk, offer, limits.component_mb);
+        let owner = Owner {
+            offer: settings.fields.clone(),
+            pace: settings.pace(),
+            has_recorded_times: settings.time_column.is_some(),
+            component_mb: settings.limits.component_mb,
+        };
+        let session = Session::new(enrolment, on_disk, owner);
         let store = ComponentStore::open(state.join("components"))?;
         let mut driver = Self { outbox, session, shared, store, saved, swap: None };
         driver.act()?;

@@ -23,7 +23,7 @@ use serde::{Deserialize, Serialize};
 pub use spool::Spool;
 pub use verifier::{Order, Verifier};
 
-use crate::{config::Resources, swap::SharedTerminal};
+use crate::{config::Config, swap::SharedTerminal};
 
 const MEMBERSHIP: &str = "membership.json";
 const PROGRESS: &str = "fleet.json";
@@ -89,13 +89,13 @@ pub(crate) fn start(
     shared: Arc<SharedTerminal>,
     state: &Path,
     membership: Membership,
-    limits: Resources,
+    settings: &Config,
 ) -> Result<(Arc<Outbox>, impl FnOnce() -> Result<()> + use<>)> {
     let options = membership.options()?;
     shared.terminal.locked().ledger.skip_to(membership.enrolment.first_seq)?;
-    let outbox = Arc::new(Outbox::new(Spool::open(&state.join(SPOOL))?, limits.spool_reports));
+    let outbox = Arc::new(Outbox::new(Spool::open(&state.join(SPOOL))?, settings.limits.spool_reports));
     let name = membership.enrolment.terminal.clone();
-    let driver = driver::Driver::restore(shared, outbox.clone(), state, &membership.enrolment, limits)?;
+    let driver = driver::Driver::restore(shared, outbox.clone(), state, &membership.enrolment, settings)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     Ok((outbox, move || runtime.block_on(connection::run(driver, name, options))))
 }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use alpine_diagnostics::{Lock, Throttle};
-use alpine_protocol::Report;
+use alpine_protocol::{Report, Timing};
 use anyhow::{Result, ensure};
 use tokio::sync::Notify;
 
@@ -36,8 +36,8 @@ impl Outbox {
     }
 
     /// Ends a round, which may have changed the terminal's status even if it gave no report.
-    pub(crate) fn push(&self, report: Option<&Report>) -> Result<()> {
-        report.map_or(Ok(()), |report| self.spool.locked().push(report))?;
+    pub(crate) fn push(&self, report: Option<(&Report, Timing)>) -> Result<()> {
+        report.map_or(Ok(()), |(report, timing)| self.spool.locked().push_timed(report, timing))?;
         self.stirred.notify_one();
         Ok(())
     }

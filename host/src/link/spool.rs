@@ -11,7 +11,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use alpine_protocol::Report;
+use alpine_protocol::{Report, Timing};
 use anyhow::{Context, Result, ensure};
 
 const MAGIC: &[u8] = b"alpine-spool ";
@@ -51,10 +51,15 @@ impl Spool {
 
     /// Adds a report. It survives the process at once, and a power cut after [`Self::sync`].
     pub fn push(&mut self, report: &Report) -> Result<()> {
-        let bytes = report.encode();
+        self.push_timed(report, Timing::default())
+    }
+
+    /// Adds a report with its timing. A slot's report cannot be drawn again, so it is forced to disk at once.
+    pub fn push_timed(&mut self, report: &Report, timing: Timing) -> Result<()> {
+        let bytes = report.encode_timed(timing);
         self.append(REPORT, &bytes)?;
         self.reports.insert(report.seq, bytes.into());
-        Ok(())
+        if timing.slot.is_some() { self.sync() } else { Ok(()) }
     }
 
     /// Forgets the reports from `first` to `last`.

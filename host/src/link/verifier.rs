@@ -2,7 +2,9 @@
 
 use std::cmp::Ordering;
 
-use alpine_protocol::{Document, Enrolment, Envelope, Feedback, Manifest, Name, Receipt, Task, Trust};
+use alpine_protocol::{
+    Document, Enrolment, Envelope, Feedback, Manifest, Name, PacedTask, Receipt, Task, Trust,
+};
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
@@ -54,12 +56,29 @@ impl Verifier {
 
     /// Judges a message at `now`, in seconds since 1970. A refusal changes nothing.
     pub fn admit(&mut self, message: &[u8], now: u64) -> Result<Order> {
+        self.admit_paced(message, now).map(|(order, _)| order)
+    }
+
+    /// Like [`Self::admit`]. If the message is the current task, new or repeated, it gives that whole.
+    pub fn admit_paced(&mut self, message: &[u8], now: u64) -> Result<(Order, Option<PacedTask>)> {
         let envelope = Envelope::decode(message).context("refused a message")?;
         let kind = [Trust::KIND, Manifest::KIND, Task::KIND, Feedback::KIND, Receipt::KIND]
             .into_iter()
             .find(|&kind| kind == envelope.kind());
         let kind = kind.context("refused a message: its kind is unknown")?;
-        self.judge(kind, &envelope, now).with_context(|| format!("refused a {kind} message"))
+        let judged = match kind {
+            Task::KIND => self.judge_task(&envelope, now),
+            _ => self.judge(kind, &envelope, now).map(|order| (order, None)),
+        };
+        judged.with_context(|| format!("refused a {kind} message"))
+    }
+
+    fn judge_task(&mut self, envelope: &Envelope, now: u64) -> Result<(Order, Option<PacedTask>)> {
+        let paced: PacedTask = self.trust.open(envelope)?;
+        let task = &paced.task;
+        let new = self.is_new(&task.group, task.id, self.task, task.expires, now)?;
+        self.task = task.id;
+        Ok((if new { Order::Task(task.clone()) } else { Order::Repeat }, Some(paced)))
     }
 
     fn judge(&mut self, kind: &str, envelope: &Envelope, now: u64) -> Result<Order> {
@@ -83,12 +102,6 @@ impl Verifier {
                 let new =
                     self.is_new(&manifest.group, manifest.counter, self.release, manifest.expires, now)?;
                 if new { Order::Release(manifest) } else { Order::Repeat }
-            }
-            Task::KIND => {
-                let task: Task = self.trust.open(envelope)?;
-                let new = self.is_new(&task.group, task.id, self.task, task.expires, now)?;
-                self.task = task.id;
-                if new { Order::Task(task) } else { Order::Repeat }
             }
             Feedback::KIND => {
                 let feedback: Feedback = self.trust.open(envelope)?;

@@ -1,5 +1,6 @@
 //! One round: from signals and a row of readings to a report, within the owner's limits.
 
+mod decision;
 mod entropy;
 mod plan;
 mod succession;
@@ -7,16 +8,15 @@ mod succession;
 use std::sync::Arc;
 
 use alpine_diagnostics::Throttle;
-use alpine_privacy::{CheckedTable, Ledger, Reading, Sampler};
-use alpine_protocol::{Epsilon, Field, Preference, Report, Risk, Split};
+use alpine_privacy::{CheckedTable, Ledger, Reading, Sampler, Timeline};
+use alpine_protocol::{Epsilon, Field, Length, Preference, Report, Risk, Span, Split, Timing};
 use alpine_runtime::{
     components::ComponentSet,
-    sandbox::Fault,
     signals::{Signal, Signals},
 };
 use anyhow::{Context, Result};
 pub use entropy::{Entropy, EntropySettings, EntropySource};
-pub use plan::Plan;
+pub use plan::{OwnerPace, Plan};
 pub use succession::Succession;
 
 /// A terminal's state between readings.
@@ -66,12 +66,25 @@ impl Counters {
 pub struct Released<'a> {
     /// What goes to the edge.
     pub report: &'a Report,
+    /// What its time means.
+    pub timing: Timing,
     /// The risk that its ε answers.
     pub risk: Risk,
     /// The name of the mechanism that gave the tables.
     pub mechanism: &'a str,
     plan: &'a Plan,
     draws: &'a [Draw],
+}
+
+/// What a report is of.
+#[derive(Clone, Copy)]
+pub(crate) enum Occasion {
+    /// A reading that was just taken.
+    Now,
+    /// A reading with a time of its own.
+    Recorded(i64),
+    /// A slot that has ended, and may cost at most `share`.
+    Slot { slot: Span, timeline: Timeline, share: Epsilon },
 }
 
 struct Draw {
@@ -142,6 +155,15 @@ impl Terminal {
     /// Privatises one reading of each offered field. Gives no report if none of the plan's fields is
     /// present, or the report is withheld. Fails only if the ledger cannot be written.
     pub fn round(&mut self, readings: &[Option<Reading>]) -> Result<Option<Released<'_>>> {
+        self.release(readings, Occasion::Now)
+    }
+
+    /// A [round](Self::round), for any occasion.
+    pub(crate) fn release(
+        &mut self,
+        readings: &[Option<Reading>],
+        occasion: Occasion,
+    ) -> Result<Option<Released<'_>>> {
         let reading = |plan: &Plan, field: usize| {
             plan.fields[field].1.and_then(|offered| readings.get(offered).copied()?)
         };
@@ -152,8 +174,23 @@ impl Terminal {
         if mask == 0 {
             return Ok(None);
         }
-        let Some((risk, epsilon)) = self.prepare(mask) else { return Ok(None) };
-        let Some(mut charge) = self.ledger.charge(epsilon)? else { return Ok(None) };
+        let most = if let Occasion::Slot { share, .. } = occasion { share } else { Epsilon::MAX };
+        let decision = self.decide(mask, most);
+        if !decision.has_tables {
+            self.counters.unchecked += 1;
+            return Ok(None);
+        }
+        let charge = match (decision.epsilon, occasion) {
+            (Some(epsilon), Occasion::Slot { slot, timeline, .. }) => {
+                self.ledger.charge_slot(slot, timeline, epsilon)?
+            }
+            (Some(epsilon), _) => self.ledger.charge(epsilon)?,
+            (None, _) => None,
+        };
+        let Some((epsilon, mut charge)) = decision.epsilon.zip(charge) else {
+            self.withhold(occasion);
+            return Ok(None);
+        };
 
         self.report.outputs.clear();
         for Draw { field: index, table } in &self.draws {
@@ -177,10 +214,11 @@ impl Terminal {
             }
         }
 
+        let (time, timing) = occasion.time();
         let set = self.sets.active();
         self.report = Report {
             seq: charge.seq(),
-            time: alpine_privacy::unix_time() as u32,
+            time: time.clamp(0, u32::MAX.into()) as u32,
             task: self.plan.task,
             release: set.release().counter(),
             epsilon,
@@ -190,7 +228,8 @@ impl Terminal {
         self.counters.released += 1;
         Ok(Some(Released {
             report: &self.report,
-            risk,
+            timing: self.plan.readable(timing),
+            risk: decision.risk,
             mechanism: &set.mechanism().about().name,
             plan: &self.plan,
             draws: &self.draws,
@@ -243,70 +282,31 @@ impl Terminal {
         1 << rest.trailing_zeros()
     }
 
-    /// Settles ε and fetches the tables, all from one set. No reading is in reach here.
-    fn prepare(&mut self, mask: u32) -> Option<(Risk, Epsilon)> {
-        self.signals.collect();
-        let mut faults = Vec::new();
-        let set = self.sets.active_mut();
-        let risk = set.assess(&self.signals).unwrap_or_else(|fault| {
-            faults.push((fault, "the risk counts as 1"));
-            Risk::MAX
-        });
-        let proposed = set.propose(risk).unwrap_or_else(|fault| {
-            faults.push((fault, "the smallest ε is used"));
-            Epsilon::MIN.get()
-        });
-        let cap = self.ledger.limits().per_report;
-        if proposed >= cap.get() + Epsilon::MIN.get() && !std::mem::replace(&mut self.capped, true) {
-            tracing::warn!(
-                "{} asks for ε = {proposed:.2}; it is capped at this terminal's limit of {cap}",
-                set.policy().label()
-            );
+    fn withhold(&mut self, occasion: Occasion) {
+        self.counters.over_budget += 1;
+        let count = self.counters.over_budget;
+        if count.is_power_of_two() && self.warnings.admit() {
+            let cause = match occasion {
+                Occasion::Slot { slot, timeline: Timeline::Live, .. } if !self.ledger.is_earned(slot) => {
+                    "the date is ahead of the time that this terminal has run"
+                }
+                _ => "the window's budget is spent",
+            };
+            tracing::warn!("{cause}; reports withheld so far: {count}");
         }
-
-        let epsilon = self
-            .ledger
-            .allowance()
-            .map(|allowed| Epsilon::floor(proposed).unwrap_or(Epsilon::MIN).min(allowed));
-        let unchecked = epsilon.and_then(|epsilon| self.fetch_tables(mask, epsilon).err());
-        let checked = unchecked.is_none();
-        faults.extend(unchecked.map(|fault| (fault, "the report is withheld")));
-
-        self.counters.faults += faults.len() as u64;
-        for (fault, consequence) in faults.iter().filter(|_| self.warnings.admit()) {
-            tracing::warn!("{fault}; {consequence}");
-        }
-        if self.sets.record(faults.first().map(|(fault, _)| fault)) {
-            self.follow(self.preference);
-            self.fetched = None;
-            return self.prepare(mask);
-        }
-        self.counters.unchecked += u64::from(!checked);
-        self.counters.over_budget += u64::from(epsilon.is_none());
-        if epsilon.is_none() && self.counters.over_budget.is_power_of_two() && self.warnings.admit() {
-            tracing::warn!(
-                "the window's budget is spent; reports withheld so far: {}",
-                self.counters.over_budget
-            );
-        }
-        Some((risk, epsilon.filter(|_| checked)?))
     }
+}
 
-    fn fetch_tables(&mut self, mask: u32, epsilon: Epsilon) -> Result<(), Fault> {
-        if self.fetched == Some((mask, epsilon)) {
-            return Ok(());
+impl Occasion {
+    /// The report's time, and what that means.
+    fn time(self) -> (i64, Timing) {
+        match self {
+            Self::Now => (alpine_privacy::unix_time() as i64, Timing::default()),
+            Self::Recorded(time) => (time, Timing { slot: None, recorded: true }),
+            Self::Slot { slot, timeline, .. } => {
+                let length = Length::from_seconds((slot.end - slot.start) as u32);
+                (slot.start, Timing { slot: length, recorded: timeline == Timeline::Recorded })
+            }
         }
-        self.fetched = None;
-        let Plan { fields, split, .. } = &self.plan;
-        let chosen = (0..fields.len()).filter(|i| mask >> i & 1 == 1);
-        let total = chosen.clone().map(|i| split.weight(i)).sum();
-        self.draws.clear();
-        for field in chosen {
-            let share = epsilon.share(split.weight(field), total);
-            self.draws
-                .push(Draw { field, table: self.sets.active_mut().table(share, fields[field].0.domain())? });
-        }
-        self.fetched = Some((mask, epsilon));
-        Ok(())
     }
 }

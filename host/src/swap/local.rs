@@ -11,11 +11,11 @@ use alpine_runtime::{
 use anyhow::{Context, Result, ensure};
 
 use super::SharedTerminal;
-use crate::config::Settings;
+use crate::config::Config;
 
 const POLL: Duration = Duration::from_millis(100);
 
-pub fn load(sandbox: &Sandbox, settings: &Settings) -> Result<Vec<Component>> {
+pub fn load(sandbox: &Sandbox, settings: &Config) -> Result<Vec<Component>> {
     let trusted: Vec<_> =
         settings.trust_keys.iter().map(|key| alpine_files::read_public_key(key)).collect::<Result<_>>()?;
     let load = |path: &PathBuf| {
@@ -30,7 +30,7 @@ pub fn load(sandbox: &Sandbox, settings: &Settings) -> Result<Vec<Component>> {
     settings.components.iter().map(load).collect()
 }
 
-pub fn watch(shared: Arc<SharedTerminal>, settings: Settings) -> Result<()> {
+pub fn watch(shared: Arc<SharedTerminal>, settings: Config) -> Result<()> {
     ensure!(!settings.components.is_empty(), "--watch needs a --component to watch");
     let files = settings.components.clone();
     let stamps = move || -> Vec<_> {
@@ -58,7 +58,7 @@ pub fn watch(shared: Arc<SharedTerminal>, settings: Settings) -> Result<()> {
     Ok(())
 }
 
-fn reload(shared: &SharedTerminal, settings: &Settings) -> Result<()> {
+fn reload(shared: &SharedTerminal, settings: &Config) -> Result<()> {
     let mut loader = shared.loader.locked();
     let changed = load(loader.sandbox(), settings)?;
     let mechanisms =

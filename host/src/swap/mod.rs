@@ -20,7 +20,7 @@ use alpine_runtime::{
 use anyhow::{Context, Result};
 
 use crate::{
-    config::Settings,
+    config::Config,
     round::{Plan, Terminal},
 };
 
@@ -30,16 +30,18 @@ pub struct SharedTerminal {
     pub terminal: Mutex<Terminal>,
     /// Locked for each swap, so swaps happen one at a time.
     pub loader: Mutex<Loader>,
-    /// Wakes the rounds when their plan changes or they should stop.
+    /// Wakes the rounds when their plan or their components change, or they should stop.
     changed: Condvar,
     stopping: AtomicBool,
 }
 
 impl SharedTerminal {
     /// Opens the ledger and starts the owner's components. `signals` holds all but the entropies.
-    pub fn open(settings: &Settings, mut signals: Signals) -> Result<Self> {
+    pub fn open(settings: impl Into<Config>, mut signals: Signals) -> Result<Self> {
+        let settings = &settings.into();
         let state = settings.state_dir()?;
-        let ledger = Ledger::open(&state, settings.budget()?)?;
+        let mut ledger = Ledger::open(&state, settings.epsilon_limits()?)?;
+        ledger.keep_to(settings.budget);
         Terminal::register_entropy(&mut signals, &settings.fields, settings.entropy);
         let sandbox = Sandbox::new(settings.sandbox_limits(), Some(state.join("cache")))?;
         let local = local::load(&sandbox, settings)?;
@@ -73,6 +75,7 @@ impl SharedTerminal {
         let pause = paused.elapsed();
         drop(terminal);
         drop(retired);
+        self.changed.notify_all();
         Ok(pause)
     }
 
@@ -82,7 +85,7 @@ impl SharedTerminal {
         self.changed.notify_all();
     }
 
-    /// Unlocks the terminal until its plan changes, it should stop, or `limit` has passed.
+    /// Unlocks the terminal until its plan or its components change, it should stop, or `limit` has passed.
     pub(crate) fn wait<'a>(
         &self,
         terminal: MutexGuard<'a, Terminal>,

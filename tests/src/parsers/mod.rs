@@ -7,17 +7,17 @@ use std::{io::Cursor, path::Path, sync::LazyLock};
 
 use alpine_privacy::CheckedTable;
 use alpine_protocol::{
-    Artifact, Chunk, Document, Domain, Enrolment, Envelope, Epsilon, Field, Manifest, Name, Report,
-    SecretKey, Share, Split, Status, Task, component, component::Parts,
+    Artifact, Chunk, Document, Domain, Enrolment, Envelope, Epsilon, Field, Length, Manifest, Name, Report,
+    SecretKey, Share, Split, Status, Task, Timing, component, component::Parts,
 };
-use alpine_readings::{Column, Format, Lines, Table};
+use alpine_readings::{Column, Format, Lines, Table, Times};
 use alpine_runtime::inference::Vetted;
 
 /// A parser's name and its check.
 pub type Target = (&'static str, fn(&[u8]) -> bool);
 
 /// Every parser.
-pub const TARGETS: [Target; 8] = [
+pub const TARGETS: [Target; 9] = [
     ("report", report),
     ("message", message),
     ("envelope", envelope),
@@ -26,6 +26,7 @@ pub const TARGETS: [Target; 8] = [
     ("graph", |choices| model(&graph::model(choices))),
     ("table", table),
     ("readings", readings),
+    ("time", time),
 ];
 
 static KEY: LazyLock<SecretKey> = LazyLock::new(SecretKey::generate);
@@ -61,9 +62,18 @@ pub fn seeds(name: &str) -> Vec<Vec<u8>> {
                     mask,
                     outputs: vec![3; mask.count_ones() as usize],
                 }
-                .encode()
+                .encode_timed(Timing { slot: (mask > 1).then_some(Length::HOUR), recorded: false })
             })
             .into(),
+        "time" => [
+            "2018-10-29T13:05:00.5+01:00",
+            "10/29/2018 1:05 PM",
+            "Mon, 29 Oct 2018 13:05:00 GMT",
+            "1540818300123",
+            "20181029130500",
+        ]
+        .map(Vec::from)
+        .into(),
         "message" => {
             let chunk = Chunk { digest: Artifact::of(b"").digest, offset: 0, bytes: b"x" }.encode();
             vec![
@@ -125,8 +135,8 @@ fn manifest() -> Manifest {
 }
 
 fn report(bytes: &[u8]) -> bool {
-    let Ok(report) = Report::decode(bytes) else { return false };
-    assert_eq!(Report::decode(&report.encode()).as_ref(), Ok(&report));
+    let Ok((report, timing)) = Report::decode_timed(bytes) else { return false };
+    assert_eq!(Report::decode_timed(&report.encode_timed(timing)), Ok((report.clone(), timing)));
     assert!(
         Split::Even.shares(&report).map(|(_, share, _)| share.millionths()).sum::<u32>()
             <= Share::from(report.epsilon).millionths()
@@ -205,4 +215,9 @@ fn readings(bytes: &[u8]) -> bool {
         && row[0].is_none_or(|a| !a.is_nan())
         && row[1].is_none_or(|b| b == 0.0 || b == 1.0)));
     !rows.is_empty()
+}
+
+fn time(bytes: &[u8]) -> bool {
+    let time = Times::new(None, "Europe/Zurich".parse().ok()).parse(&String::from_utf8_lossy(bytes));
+    time.inspect(|&time| assert!(u32::try_from(time).is_ok())).is_ok()
 }

@@ -2,20 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Result, ensure};
+use alpine_privacy::CheckedTable;
 
-use super::{
-    Counts, newton,
-    newton::{Local, dot},
-};
+use super::newton::{self, Local, dot};
 
 /// The prior's weight at each of 64 levels, in reports. It steadies the mean where the counts say
 /// little; more would pull it toward the middle of the range.
 const PRIOR: f64 = 0.05;
 /// Half of the 95th percentile of chi-square with one degree of freedom.
 const PLAUSIBLE_DROP: f64 = 1.9208;
-/// Tables whose ε differ by less than this factor are pooled into their mixture.
-const BAND: f64 = 1.2;
+
 /// How closely the end of an interval is found, as a share of the statistic's range.
 const PRECISION: f64 = 2e-5;
 
@@ -29,28 +25,23 @@ pub struct Fit {
     /// The estimate.
     pub distribution: Vec<f64>,
     likelihood: Likelihood,
-    /// The log likelihood below which a distribution is implausible, and one well above that.
+    /// The log likelihood below which a distribution is implausible, and a distribution well above that.
     floor: f64,
     inside: Vec<f64>,
 }
 
 impl Likelihood {
-    pub fn new(counts: &[Counts], levels: usize) -> Result<Self> {
+    /// The likelihood of each table's weighted counts, if all come from one distribution of readings.
+    pub fn new<'a>(counts: impl IntoIterator<Item = (&'a CheckedTable, Vec<f64>)>, levels: usize) -> Self {
         // Reports from a mixture of tables follow the mixed table, so pooling costs only a little
         // precision, and bounds the work however many ε there are.
         let mut pools = BTreeMap::<_, Vec<(f64, Vec<f64>)>>::new();
-        for Counts { table, outputs } in counts {
-            ensure!(table.levels() == levels, "a table does not fit the field");
-            let band = table.share().get().log(BAND).floor() as i32;
-            let pool = pools
-                .entry((band, outputs.len()))
-                .or_insert_with(|| vec![(0.0, vec![0.0; levels]); outputs.len()]);
-            let total = outputs.iter().sum::<u64>() as f64;
+        for (table, outputs) in counts {
+            let pool =
+                pools.entry(outputs.len()).or_insert_with(|| vec![(0.0, vec![0.0; levels]); outputs.len()]);
+            let total: f64 = outputs.iter().sum();
             for (output, (count, column)) in pool.iter_mut().enumerate() {
-                // No honest terminal sends an output that cannot occur.
-                if table.probability(0, output) > 0.0 {
-                    *count += outputs[output] as f64;
-                }
+                *count += outputs[output];
                 column
                     .iter_mut()
                     .enumerate()
@@ -62,10 +53,11 @@ impl Likelihood {
             let mean = column.iter().sum::<f64>() / levels as f64;
             column.iter_mut().for_each(|p| *p /= mean);
         }
-        Ok(Self { pairs, levels })
+        Self { pairs, levels }
     }
 
-    pub fn fit(self) -> Fit {
+    /// `inflation` is how many times the variance exceeds that of independent reports (Rao and Scott).
+    pub fn fit(self, inflation: f64) -> Fit {
         let prior = PRIOR * 64.0 / self.levels.max(64) as f64;
         let mut p = vec![1.0 / self.levels as f64; self.levels];
         // Following the optimum as the prior fades keeps each start close to its goal.
@@ -79,7 +71,7 @@ impl Likelihood {
                 self.maximise(&mut p, weight.min(prior));
                 p.clone()
             });
-        Fit { distribution, floor: self.log(&best) - PLAUSIBLE_DROP, inside, likelihood: self }
+        Fit { distribution, floor: self.log(&best) - inflation * PLAUSIBLE_DROP, inside, likelihood: self }
     }
 
     fn maximise(&self, p: &mut [f64], prior: f64) {

@@ -1,12 +1,14 @@
-//! Counts from the JSON lines that `alpine-host` prints.
+//! Reports from the JSON lines that `alpine-host` prints.
 
 use std::{
-    collections::{BTreeMap, HashMap, btree_map::Entry},
+    collections::{BTreeMap, HashMap, HashSet},
     path::Path,
+    sync::Arc,
 };
 
 use alpine_diagnostics::{Throttle, printable, spelling};
-use alpine_protocol::{ComponentSettings, Field, Share};
+use alpine_privacy::CheckedTable;
+use alpine_protocol::{ComponentSettings, Field, Length, Share};
 use alpine_readings::{Lines, opens_array};
 use alpine_runtime::{
     builtin,
@@ -14,14 +16,16 @@ use alpine_runtime::{
 };
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
+use serde_json::Value;
 
-use super::Counts;
-
-const MAX_TABLES: usize = 10_000;
+use super::{Cell, Collection, Counts, When};
 
 #[derive(Deserialize)]
 struct Line {
-    values: HashMap<String, serde_json::Value>,
+    terminal: Option<Value>,
+    time: Option<u32>,
+    slot: Option<u32>,
+    values: HashMap<String, Value>,
     mechanism: String,
     draws: BTreeMap<String, Draw>,
 }
@@ -32,74 +36,121 @@ struct Draw {
     output: usize,
 }
 
-/// Counts `field`'s outputs in the file at `path`. `mechanisms` are component files for those that
-/// are not built in. A malformed line is skipped, with a warning.
+/// Who sent a line.
+#[derive(PartialEq, Eq, Hash)]
+enum Sender {
+    Named(String),
+    File(usize),
+}
+
+struct Reader<'a> {
+    collection: Collection,
+    sandbox: Sandbox,
+    settings: &'a ComponentSettings,
+    mechanisms: HashMap<String, Mechanism>,
+    tables: HashMap<(String, Share), (u16, Arc<CheckedTable>)>,
+    terminals: HashMap<Sender, u32>,
+    /// The fields of the last line that lacked the wanted one.
+    other_fields: Vec<String>,
+    skipped: u64,
+    warnings: Throttle,
+}
+
+/// Adds the reports in `paths` to a collection. A file is one terminal, unless its lines name theirs.
+/// `mechanisms` are component files for those that are not built in. A malformed line is skipped, with
+/// a warning.
+pub fn read_files(
+    paths: &[impl AsRef<Path>],
+    collection: Collection,
+    mechanisms: &[impl AsRef<Path>],
+    settings: &ComponentSettings,
+) -> Result<Collection> {
+    let mut reader = Reader {
+        collection,
+        sandbox: Sandbox::for_user()?,
+        settings,
+        mechanisms: HashMap::new(),
+        tables: HashMap::new(),
+        terminals: HashMap::new(),
+        other_fields: Vec::new(),
+        skipped: 0,
+        warnings: Throttle::warnings(),
+    };
+    for file in mechanisms.iter().map(AsRef::as_ref) {
+        let component = reader.sandbox.load(&file.display().to_string(), &builtin::read(file)?)?;
+        let mechanism = Mechanism::start(&component, settings)?;
+        reader.mechanisms.insert(mechanism.about().name.clone(), mechanism);
+    }
+    let mut seen = HashSet::new();
+    for (index, path) in paths.iter().map(AsRef::as_ref).enumerate() {
+        ensure!(seen.insert(path.canonicalize().unwrap_or(path.into())), "{} is given twice", path.display());
+        reader.read(path, index)?;
+    }
+    if reader.skipped > 0 {
+        tracing::warn!("{} lines were skipped", reader.skipped);
+    }
+
+    let Reader { collection, other_fields, .. } = reader;
+    let name = collection.field().name();
+    let source = if let [only] = paths { only.as_ref().display().to_string() } else { "the input".into() };
+    ensure!(!collection.is_empty() || !other_fields.is_empty(), "{source} holds no report");
+    let hint = spelling::suggestion(name, other_fields.iter().map(String::as_str));
+    ensure!(
+        !collection.is_empty(),
+        "no report holds `{name}`; they hold: {}{hint}",
+        printable(&other_fields.join(", "), 512)
+    );
+    Ok(collection)
+}
+
+/// Counts `field`'s outputs in one file, as [`read_files`] reads it.
 pub fn read_counts(
     path: &Path,
     field: &Field,
     mechanisms: &[impl AsRef<Path>],
     settings: &ComponentSettings,
 ) -> Result<Vec<Counts>> {
-    let sandbox = Sandbox::for_user()?;
-    let mut running = HashMap::new();
-    for file in mechanisms {
-        let component = sandbox.load(&file.as_ref().display().to_string(), &builtin::read(file.as_ref())?)?;
-        let mechanism = Mechanism::start(&component, settings)?;
-        running.insert(mechanism.about().name.clone(), mechanism);
+    Ok(read_files(&[path], Collection::new(field.clone(), None), mechanisms, settings)?.counts())
+}
+
+impl Reader<'_> {
+    fn read(&mut self, path: &Path, file: usize) -> Result<()> {
+        let mut lines = Lines::open(path)?;
+        let mut has_report = false;
+        while lines.advance().with_context(|| format!("cannot read {}", path.display()))? {
+            let at = || format!("{} line {}", path.display(), lines.number());
+            let text = lines.text().unwrap_or_default();
+            ensure!(
+                has_report || !opens_array(text),
+                "{} is a JSON array; save it as JSON Lines, with one report on each line",
+                path.display()
+            );
+            match serde_json::from_str(text) {
+                Ok(line) => {
+                    has_report = true;
+                    self.add(line, file).with_context(at)?;
+                }
+                Err(error) => {
+                    self.skipped += 1;
+                    if self.warnings.admit() {
+                        let cause = printable(&error.to_string(), 256);
+                        let cause = cause.split(" at line ").next().unwrap_or_default();
+                        tracing::warn!("{} is skipped: it is not a report of alpine-host's: {cause}", at());
+                    }
+                }
+            }
+        }
+        Ok(())
     }
 
-    let (mut lines, mut counts) = (Lines::open(path)?, BTreeMap::<_, Counts>::new());
-    let (mut names, mut skipped, mut warnings) = (Vec::new(), 0, Throttle::warnings());
-    while lines.advance().with_context(|| format!("cannot read {}", path.display()))? {
-        let at = || format!("{} line {}", path.display(), lines.number());
-        let text = lines.text().unwrap_or_default();
-        ensure!(
-            !(counts.is_empty() && opens_array(text)),
-            "{} is a JSON array; save it as JSON Lines, with one report on each line",
-            path.display()
-        );
-        let mut line: Line = match serde_json::from_str(text) {
-            Ok(line) => line,
-            Err(error) => {
-                skipped += 1;
-                if warnings.admit() {
-                    let cause = printable(&error.to_string(), 256);
-                    let cause = cause.split(" at line ").next().unwrap_or_default();
-                    tracing::warn!("{} is skipped: it is not a report of alpine-host's: {cause}", at());
-                }
-                continue;
-            }
+    fn add(&mut self, mut line: Line, file: usize) -> Result<()> {
+        let Some(Draw { epsilon, output }) = line.draws.remove(self.collection.field().name()) else {
+            self.other_fields = line.draws.into_keys().collect();
+            return Ok(());
         };
-        let Some(Draw { epsilon, output }) = line.draws.remove(field.name()) else {
-            names = line.draws.into_keys().collect();
-            continue;
-        };
-
-        ensure!(counts.len() < MAX_TABLES, "the reports use more than {MAX_TABLES} different tables");
-        let share = Share::nearest(epsilon).with_context(|| format!("{}: its ε is out of range", at()))?;
-        let Counts { table, outputs } = match counts.entry((line.mechanism, share)) {
-            Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(new) => {
-                let name = &new.key().0;
-                if !running.contains_key(name) {
-                    let unknown = || {
-                        format!(
-                            "{}: the mechanism `{}` is not built in; give its file with --mechanism",
-                            at(),
-                            printable(name, 64)
-                        )
-                    };
-                    let builtin = builtin::MECHANISMS
-                        .iter()
-                        .find(|builtin| builtin.name == name)
-                        .with_context(unknown)?;
-                    running.insert(name.clone(), Mechanism::start(&builtin.load(&sandbox)?, settings)?);
-                }
-                let table =
-                    running.get_mut(name).context("the mechanism has gone")?.table(share, field.domain())?;
-                new.insert(Counts::new(table))
-            }
-        };
+        let share = Share::nearest(epsilon).context("its ε is out of range")?;
+        let (number, table) = self.table(line.mechanism, share)?;
+        let field = self.collection.field();
         let agrees = |&unit: &f64| match (field.label(unit), line.values.get(field.name())) {
             (Some(label), Some(value)) => value == label,
             (None, Some(value)) => value.as_f64().is_some_and(|value| {
@@ -109,21 +160,43 @@ pub fn read_counts(
         };
         ensure!(
             table.values().get(output).is_some_and(agrees),
-            "{}: its value does not fit `{field}`; give the --field and the mechanism that the terminal used",
-            at()
+            "its value does not fit `{field}`; give the --field and the mechanism that the terminal used"
         );
-        outputs[output] += 1;
+
+        let sender = line.terminal.map_or(Sender::File(file), |name| Sender::Named(name.to_string()));
+        let next = self.terminals.len() as u32;
+        let terminal = *self.terminals.entry(sender).or_insert(next);
+        let slot = line
+            .slot
+            .map(|seconds| Length::from_seconds(seconds).context("its slot does not divide a week"))
+            .transpose()?;
+        let when = line
+            .time
+            .map(|start| When { time: i64::from(start) + i64::from(line.slot.unwrap_or(0) / 2), slot });
+        self.collection.add(Cell { terminal, table: number, output: output as u8, reports: 1 }, when)
     }
-    if skipped > 0 {
-        tracing::warn!("{skipped} lines were skipped");
+
+    fn table(&mut self, name: String, share: Share) -> Result<(u16, Arc<CheckedTable>)> {
+        let key = (name, share);
+        if let Some(known) = self.tables.get(&key) {
+            return Ok(known.clone());
+        }
+        let name = &key.0;
+        if !self.mechanisms.contains_key(name) {
+            let builtin =
+                builtin::MECHANISMS.iter().find(|builtin| builtin.name == name).with_context(|| {
+                    format!(
+                        "the mechanism `{}` is not built in; give its file with --mechanism",
+                        printable(name, 64)
+                    )
+                })?;
+            self.mechanisms
+                .insert(name.clone(), Mechanism::start(&builtin.load(&self.sandbox)?, self.settings)?);
+        }
+        let mechanism = self.mechanisms.get_mut(name).context("the mechanism has gone")?;
+        let table = mechanism.table(share, self.collection.field().domain())?;
+        let numbered = (self.collection.add_table(table.clone())?, table);
+        self.tables.insert(key, numbered.clone());
+        Ok(numbered)
     }
-    ensure!(!counts.is_empty() || !names.is_empty(), "{} holds no report", path.display());
-    let hint = spelling::suggestion(field.name(), names.iter().map(String::as_str));
-    ensure!(
-        !counts.is_empty(),
-        "no report holds `{}`; they hold: {}{hint}",
-        field.name(),
-        printable(&names.join(", "), 512)
-    );
-    Ok(counts.into_values().collect())
 }

@@ -1,31 +1,37 @@
 //! Answers from noisy reports, for any mechanism and any mix of ε.
 //!
-//! The estimate is the distribution over the field's levels that makes the counts most likely,
-//! under a faint prior. An interval holds every value of a statistic that some distribution gives
-//! while being almost as likely: a profile likelihood interval. Where a mechanism cannot tell a
-//! statistic, as Duchi's cannot tell a quantile, its interval is wide instead of wrong.
+//! A terminal's ε and its rate of reports both go with what it measures, so no estimate here takes
+//! them to be independent of the readings. The mean is an `average` of scores that `debias` each
+//! report alone. The `distribution` is fitted by likelihood, separately for each band of ε. Where a
+//! mechanism cannot tell a statistic, as Duchi's cannot tell a quantile, its interval is wide instead
+//! of wrong.
 
+mod average;
+mod collection;
+mod debias;
+mod distribution;
+mod forecast;
 mod likelihood;
 mod lines;
 mod newton;
+mod sample;
+mod series;
 
 use std::sync::Arc;
 
 use alpine_privacy::CheckedTable;
-use alpine_protocol::{Field, Scale};
-use anyhow::{Result, ensure};
-pub use lines::read_counts;
-use rayon::prelude::*;
+use alpine_protocol::Field;
+use anyhow::Result;
+pub use collection::{Collection, When};
+pub use forecast::{Forecast, Spending};
+pub use lines::{read_counts, read_files};
+pub use sample::{Cell, Weigh};
 use serde::Serialize;
+pub use series::{By, FieldSeries, Grouping, Point, Series};
 use utoipa::ToSchema;
-
-use self::likelihood::{Fit, Likelihood};
 
 /// The quantiles that are estimated unless others are asked for.
 pub const DEFAULT_QUANTILES: [f64; 3] = [0.25, 0.5, 0.75];
-const MAX_QUANTILES: usize = 16;
-/// Categories past this many get no interval each, which would take minutes.
-const MAX_CATEGORY_INTERVALS: usize = 32;
 
 /// How often each output of one table came up.
 pub struct Counts {
@@ -51,7 +57,7 @@ pub struct Estimate {
     pub reports: u64,
     /// The mean; for categories, of their index.
     pub mean: f64,
-    /// Its interval.
+    /// Its interval, for terminals like these.
     pub mean_interval: [f64; 2],
     /// The quantiles of a number.
     pub quantiles: Vec<Quantile>,
@@ -62,6 +68,20 @@ pub struct Estimate {
     /// For categories, each one's share.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub categories: Vec<Category>,
+}
+
+/// An estimate, and the terminals behind it.
+#[derive(Debug, Clone, Serialize, ToSchema)]
+pub struct Answer {
+    /// The estimate.
+    #[serde(flatten)]
+    pub estimate: Estimate,
+    /// The mean's interval for these very terminals. It takes their reports to be independent.
+    pub noise_interval: [f64; 2],
+    /// How many terminals it rests on.
+    pub terminals: usize,
+    /// What counts equally.
+    pub weigh: Weigh,
 }
 
 /// A value below which a given share of the readings lies.
@@ -86,62 +106,16 @@ pub struct Category {
     pub interval: Option<[f64; 2]>,
 }
 
-/// Estimates `field` from `counts`. The time depends on the distinct (ε, output) pairs alone.
+/// Estimates `field` from the `counts` of one terminal. For several, use a [`Collection`].
 pub fn estimate(field: &Field, counts: &[Counts], quantiles: &[f64]) -> Result<Estimate> {
-    ensure!(
-        quantiles.len() <= MAX_QUANTILES && quantiles.iter().all(|&q| q > 0.0 && q < 1.0),
-        "give up to {MAX_QUANTILES} quantiles between 0 and 1"
-    );
-    let reports = counts.iter().flat_map(|counts| &counts.outputs).sum();
-    ensure!(reports > 0, "no report holds the field `{}`", field.name());
-    let size = field.domain().levels;
-    let fit = Likelihood::new(counts, size)?.fit();
-    let units: Vec<f64> = (0..size).map(|level| level as f64 / (size - 1) as f64).collect();
-
-    let (mut estimated, mut categories) = (Vec::new(), Vec::new());
-    if let Scale::Categorical(labels) = field.scale() {
-        let category = |(index, label): (usize, &String)| {
-            let interval = (size <= MAX_CATEGORY_INTERVALS)
-                .then(|| fit.interval(&indicator(size, |level| level == index)));
-            Category { label: label.clone(), share: fit.distribution[index], interval }
-        };
-        categories = labels.par_iter().enumerate().map(category).collect();
-    } else {
-        estimated = quantiles.par_iter().map(|&q| quantile(&fit, field, q)).collect();
+    let mut collection = Collection::new(field.clone(), None);
+    for Counts { table, outputs } in counts {
+        let table = collection.add_table(table.clone())?;
+        for (&reports, output) in outputs.iter().zip(0..=u8::MAX) {
+            collection.add(Cell { terminal: 0, table, output, reports }, None)?;
+        }
     }
-    Ok(Estimate {
-        field: field.name().into(),
-        reports,
-        mean: field.from_unit(newton::dot(&units, &fit.distribution)),
-        mean_interval: fit.interval(&units).map(|unit| field.from_unit(unit)),
-        quantiles: estimated,
-        levels: units.iter().map(|&unit| field.from_unit(unit)).collect(),
-        histogram: fit.distribution,
-        categories,
-    })
-}
-
-/// Each level stands for the half step on either side of it.
-fn quantile(fit: &Fit, field: &Field, q: f64) -> Quantile {
-    let levels: Vec<usize> = (0..fit.distribution.len()).collect();
-    let value = |position: f64| field.from_unit((position / (levels.len() - 1) as f64).clamp(0.0, 1.0));
-    let up_to = |top: usize| indicator(levels.len(), |level| level <= top);
-    let share_up_to = |top| newton::dot(&up_to(top), &fit.distribution);
-
-    let level = levels.partition_point(|&top| share_up_to(top) < q).min(levels.len() - 1);
-    let lowest = levels[..level].partition_point(|&top| fit.extreme(&up_to(top), 1.0) < q);
-    let highest =
-        level + levels[level..levels.len() - 1].partition_point(|&top| fit.extreme(&up_to(top), -1.0) < q);
-    let within = 0.5 - (share_up_to(level) - q) / fit.distribution[level];
-    Quantile {
-        q,
-        value: value(level as f64 + within),
-        interval: [value(lowest as f64 - 0.5), value(highest as f64 + 0.5)],
-    }
-}
-
-fn indicator(size: usize, holds: impl Fn(usize) -> bool) -> Vec<f64> {
-    (0..size).map(|level| holds(level).into()).collect()
+    Ok(collection.answer(Weigh::Report, quantiles)?.estimate)
 }
 
 impl Estimate {

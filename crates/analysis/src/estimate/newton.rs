@@ -66,8 +66,9 @@ fn add_scaled(to: &mut [f64], v: &[f64], weight: f64) {
     to.iter_mut().zip(v).for_each(|(sum, x)| *sum += weight * x);
 }
 
-/// Cholesky, in place. The barrier's share keeps every pivot at 1 or more, but for rounding.
-fn factorise(rows: &mut [Vec<f64>]) {
+/// Cholesky, in place, of a lower triangle that holds the identity plus a positive matrix. Every pivot
+/// is then 1 or more, but for rounding.
+pub fn factorise(rows: &mut [Vec<f64>]) {
     for i in 0..rows.len() {
         let (done, rest) = rows.split_at_mut(i);
         let row = &mut rest[0];
@@ -78,7 +79,7 @@ fn factorise(rows: &mut [Vec<f64>]) {
     }
 }
 
-fn solve(factor: &[Vec<f64>], right: &[f64]) -> Vec<f64> {
+pub fn solve(factor: &[Vec<f64>], right: &[f64]) -> Vec<f64> {
     let mut x = right.to_vec();
     for (i, row) in factor.iter().enumerate() {
         x[i] = (x[i] - dot(&x[..i], row)) / row[i];

@@ -4,6 +4,7 @@
 //! privatised by the terminals' own tables and sampler.
 
 mod attacks;
+mod markov;
 mod noise;
 mod reconstruction;
 mod reference;
@@ -11,6 +12,7 @@ mod trees;
 mod utility;
 
 use anyhow::Result;
+pub use markov::Markov;
 pub use noise::{Noise, Tabulate};
 use rand::{SeedableRng, rngs::StdRng};
 pub use reconstruction::Denoisers;

@@ -12,6 +12,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use alpine_analysis::estimate::{Answer, Weigh};
 use alpine_protocol::{Field, Name};
 use alpine_readings::statistics::mean;
 use alpine_runtime::builtin;
@@ -62,8 +63,11 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
     let story: &mut dyn Write = if options.json { &mut stderr } else { out };
     writeln!(
         story,
-        "The readings and the channel are generated. Dashboard: http://{}/#{}\n",
-        server.address, server.edge.token
+        "The readings, their times and the channel are generated. Each terminal has a budget of ε {}, and \
+         {READINGS_PER_SECOND} hours pass in a second.\nDashboard: http://{}/#{}\n",
+        world::BUDGET,
+        server.address,
+        server.edge.token
     )?;
     let summary = Demo { fleet, story, interrupted: &interrupted, told: 0 }.play(options, folder.path());
     server.stop()?;
@@ -112,13 +116,15 @@ impl Demo<'_> {
             thread::sleep(READING);
         }
 
-        let (started, mut truths, mut watching) = (Instant::now(), Vec::new(), false);
+        // Even the last hour must lie in the past, or its slot would not be over.
+        let longest = rounds + PATIENCE.as_secs() as usize * READINGS_PER_SECOND;
+        let first_hour = alpine_privacy::unix_time() / world::WINDOW_SECONDS - longest as u64;
+        let started = Instant::now();
+        let mut truths = Vec::new();
+        let mut watching = false;
         for round in 0.. {
             let settled = self.swapped()? == terminals.len();
-            if self.is_interrupted()
-                || (round >= rounds
-                    && (settled || round >= rounds + PATIENCE.as_secs() as usize * READINGS_PER_SECOND))
-            {
+            if self.is_interrupted() || (round >= rounds && (settled || round >= longest)) {
                 break;
             } else if round == hostile.start {
                 writeln!(self.story, "-- the channel turns hostile")?;
@@ -149,7 +155,8 @@ impl Demo<'_> {
             }
             for terminal in &mut terminals {
                 truths.push(world::room(&mut rand::rng()).1);
-                terminal.feed(truths[truths.len() - 1])?;
+                terminal
+                    .feed((first_hour + round as u64) * world::WINDOW_SECONDS, truths[truths.len() - 1])?;
             }
             self.tell(
                 (round % READINGS_PER_SECOND == READINGS_PER_SECOND - 1)
@@ -167,10 +174,12 @@ impl Demo<'_> {
             "\n{sent} reports sent, {stored} stored; {swapped} of {} terminals run the new release",
             options.terminals
         )?;
-        for estimate in
-            fleet.estimates(task.id, &Window { quantiles: Some(String::new()), ..Window::default() })?
-        {
-            let ([low, high], truth) = (estimate.mean_interval, mean(truths.iter().copied()));
+        for Answer { estimate, noise_interval: [low, high], .. } in fleet.answers(
+            task.id,
+            &Window { quantiles: Some(String::new()), ..Window::default() },
+            Weigh::Terminal,
+        )? {
+            let truth = mean(truths.iter().copied());
             writeln!(
                 self.story,
                 "from the noise, the edge puts the mean at {:.1} °C ({low:.1} to {high:.1}); it was {truth:.1}",

@@ -27,7 +27,8 @@ impl Terminal {
         let state = folder.join(invitation.name.as_str());
         link::join(&state, invitation.token.parse()?, Default::default(), false)?;
         let mut host = Command::new(env::current_exe()?);
-        host.args(["host", "--input", "-", "--columns", "temperature", "--field", world::FIELD]);
+        host.args(["host", "--input", "-", "--columns", "time,temperature", "--field", world::FIELD]);
+        host.args(["--time-column", "time", "--budget", world::BUDGET]);
         host.arg("--channel-trace").arg(trace).arg("--state").arg(&state);
         // In a group of its own, it outlives a Ctrl-C by long enough to deliver its last reports.
         let process = host
@@ -39,12 +40,11 @@ impl Terminal {
         Ok(Self { process, state })
     }
 
-    pub fn feed(&mut self, temperature: f64) -> Result<()> {
-        let fed = self
-            .process
-            .stdin
-            .as_mut()
-            .is_some_and(|input| input.write_all(format!("{temperature:.2}\n").as_bytes()).is_ok());
+    pub fn feed(&mut self, time: u64, temperature: f64) -> Result<()> {
+        let fed =
+            self.process.stdin.as_mut().is_some_and(|input| {
+                input.write_all(format!("{time},{temperature:.2}\n").as_bytes()).is_ok()
+            });
         ensure!(fed, "a terminal has stopped:\n{}", self.log());
         Ok(())
     }

@@ -7,6 +7,9 @@ use alpine_protocol::Field;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
 pub const FIELD: &str = "temperature:10:35";
+/// The time is generated too: each reading is of the next window.
+pub const BUDGET: &str = "5/hour";
+pub const WINDOW_SECONDS: u64 = 3600;
 
 /// Whether the heating is on, and the temperature.
 pub fn room(rng: &mut impl Rng) -> (bool, f64) {

@@ -2,16 +2,11 @@
 
 use std::fs;
 
-use alpine_analysis::estimate::Estimate;
 use alpine_privacy::unix_time;
-use alpine_protocol::Name;
-use axum::{
-    Json,
-    http::header,
-    response::{IntoResponse, Response},
-};
+use alpine_protocol::{Length, Name, Timing};
+use axum::Json;
 use serde::{Deserialize, Serialize};
-use utoipa::{IntoParams, ToSchema};
+use utoipa::ToSchema;
 use utoipa_axum::routes;
 
 use super::{
@@ -19,34 +14,32 @@ use super::{
     extract::{Answer, Body, Handle, Paging, Path, Problem, Query},
 };
 use crate::{
-    fleet::{NewTask, TaskRecord, Window},
+    fleet::{NewPacedTask, PacedTaskRecord, TaskRecord},
     refusal::{OrMissing, require},
     store::{Event, StoredReport},
 };
 
 pub fn routes() -> Routes {
-    let tasks = Routes::default()
-        .routes(routes!(list_tasks, launch_task))
-        .routes(routes!(show_task, stop_task))
-        .routes(routes!(estimates));
+    let tasks =
+        Routes::default().routes(routes!(list_tasks, launch_task)).routes(routes!(show_task, stop_task));
     tasks.routes(routes!(list_reports)).routes(routes!(list_events)).routes(routes!(back_up))
 }
 
 /// Lists tasks, newest first.
-#[utoipa::path(get, path = "/tasks", params(Paging), responses((status = OK, body = Page<TaskRecord>)))]
-async fn list_tasks(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page<TaskRecord>> {
-    edge.documents(paging, |task: &TaskRecord| task.id.to_string()).await
+#[utoipa::path(get, path = "/tasks", params(Paging), responses((status = OK, body = Page<PacedTaskRecord>)))]
+async fn list_tasks(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page<PacedTaskRecord>> {
+    edge.documents(paging, |task: &PacedTaskRecord| task.record.id.to_string()).await
 }
 
 /// Launches a task, in place of its group's current one.
-#[utoipa::path(post, path = "/tasks", request_body = NewTask, responses((status = OK, body = TaskRecord)))]
-async fn launch_task(edge: Handle, Body(request): Body<NewTask>) -> Answer<TaskRecord> {
-    edge.run(move |fleet| fleet.launch(request)).await
+#[utoipa::path(post, path = "/tasks", request_body = NewPacedTask, responses((status = OK, body = PacedTaskRecord)))]
+async fn launch_task(edge: Handle, Body(request): Body<NewPacedTask>) -> Answer<PacedTaskRecord> {
+    edge.run(move |fleet| fleet.launch_paced(request)).await
 }
 
 /// Shows one task.
-#[utoipa::path(get, path = "/tasks/{id}", params(("id" = u32, Path)), responses((status = OK, body = TaskRecord)))]
-async fn show_task(edge: Handle, Path(id): Path<u32>) -> Answer<TaskRecord> {
+#[utoipa::path(get, path = "/tasks/{id}", params(("id" = u32, Path)), responses((status = OK, body = PacedTaskRecord)))]
+async fn show_task(edge: Handle, Path(id): Path<u32>) -> Answer<PacedTaskRecord> {
     edge.run(move |fleet| {
         Ok(fleet.store.view(|session| session.get(id))?.or_missing(format_args!("task {id}"))?)
     })
@@ -59,34 +52,6 @@ async fn stop_task(edge: Handle, Path(id): Path<u32>) -> Answer<TaskRecord> {
     edge.run(move |fleet| fleet.stop_task(id)).await
 }
 
-#[derive(Deserialize, IntoParams)]
-#[into_params(parameter_in = Query)]
-struct Form {
-    /// Answer with CSV.
-    #[serde(default)]
-    csv: bool,
-}
-
-/// Estimates the distribution, mean and quantiles of each field that has reports in the window.
-#[utoipa::path(
-    get, path = "/tasks/{id}/estimates", params(("id" = u32, Path), Window, Form),
-    responses((status = OK, content((Vec<Estimate> = "application/json"), (String = "text/csv"))))
-)]
-async fn estimates(
-    edge: Handle,
-    Path(id): Path<u32>,
-    Query(window): Query<Window>,
-    Query(form): Query<Form>,
-) -> Result<Response, Problem> {
-    let estimates = edge.run(move |fleet| fleet.estimates(id, &window)).await?;
-    if !form.csv {
-        return Ok(estimates.into_response());
-    }
-    let mut csv = Vec::new();
-    Estimate::write_csv(&estimates, &mut csv)?;
-    Ok(([(header::CONTENT_TYPE, "text/csv; charset=utf-8")], csv).into_response())
-}
-
 /// A stored report.
 #[derive(Serialize, ToSchema)]
 struct ReportRow {
@@ -94,9 +59,12 @@ struct ReportRow {
     id: i64,
     terminal: Name,
     seq: u64,
-    /// By the terminal's clock, in seconds since 1970.
+    /// When it was read, or when its slot began, in seconds since 1970.
     time: u32,
-    /// By the edge's.
+    /// The length of its slot, in seconds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    slot: Option<u32>,
+    /// When it was stored.
     received: u64,
     task: u32,
     release: u32,
@@ -108,13 +76,14 @@ struct ReportRow {
 /// Lists reports, oldest first.
 #[utoipa::path(get, path = "/reports", params(Paging), responses((status = OK, body = Page<ReportRow>)))]
 async fn list_reports(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page<ReportRow>> {
-    let row = |StoredReport { id, terminal, received, report }| {
+    let row = |(StoredReport { id, terminal, received, report }, timing): (_, Timing)| {
         let (outputs, epsilon) = (report.fields().collect(), report.epsilon.get());
         ReportRow {
             id,
             terminal,
             seq: report.seq,
             time: report.time,
+            slot: timing.slot.map(Length::seconds),
             received,
             task: report.task,
             release: report.release,
@@ -125,7 +94,7 @@ async fn list_reports(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page
     let after = paging.after_number()?.unwrap_or(0);
     edge.run(move |fleet| {
         paging.fill(
-            |limit| Ok(fleet.store.reports(after, limit)?.into_iter().map(row).collect()),
+            |limit| Ok(fleet.store.timed_reports(after, limit)?.into_iter().map(row).collect()),
             |row| row.id.to_string(),
         )
     })

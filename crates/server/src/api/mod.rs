@@ -1,6 +1,7 @@
 //! The HTTP API, its OpenAPI description, and the dashboard's files.
 
 mod data;
+mod estimates;
 mod extract;
 mod groups;
 mod releases;
@@ -43,7 +44,14 @@ const FILES: [(&str, &str, &str); 4] = [
 type Routes = OpenApiRouter<Arc<Edge>>;
 
 fn routes() -> Routes {
-    let parts = [terminals::routes(), data::routes(), releases::routes(), groups::routes(), trust::routes()];
+    let parts = [
+        terminals::routes(),
+        data::routes(),
+        estimates::routes(),
+        releases::routes(),
+        groups::routes(),
+        trust::routes(),
+    ];
     Routes::default().nest("/api/v1", parts.into_iter().fold(Routes::default(), Routes::merge))
 }
 

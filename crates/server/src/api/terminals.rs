@@ -12,7 +12,7 @@ use super::{
 use crate::{
     fleet::{Invitation, NewTerminals},
     refusal::OrMissing,
-    store::Terminal,
+    store::PacedTerminal,
 };
 
 pub fn routes() -> Routes {
@@ -29,20 +29,22 @@ struct Filter {
 }
 
 /// Lists terminals by name.
-#[utoipa::path(get, path = "/terminals", params(Filter, Paging), responses((status = OK, body = Page<Terminal>)))]
+#[utoipa::path(get, path = "/terminals", params(Filter, Paging), responses((status = OK, body = Page<PacedTerminal>)))]
 async fn list_terminals(
     edge: Handle,
     Query(filter): Query<Filter>,
     Query(paging): Query<Paging>,
-) -> Answer<Page<Terminal>> {
+) -> Answer<Page<PacedTerminal>> {
     edge.run(move |fleet| {
         let (search, after) =
             (filter.search.unwrap_or_default(), paging.after.as_deref().unwrap_or_default());
         paging.fill(
             |limit| {
-                fleet.store.view(|session| session.terminals(filter.group.as_ref(), &search, after, limit))
+                fleet
+                    .store
+                    .view(|session| session.paced_terminals(filter.group.as_ref(), &search, after, limit))
             },
-            |t| t.name.to_string(),
+            |paced| paced.terminal.name.to_string(),
         )
     })
     .await
@@ -55,12 +57,12 @@ async fn enrol(edge: Handle, Body(request): Body<NewTerminals>) -> Answer<Vec<In
 }
 
 /// Shows one terminal.
-#[utoipa::path(get, path = "/terminals/{name}", params(("name" = String, Path)), responses((status = OK, body = Terminal)))]
-async fn show_terminal(edge: Handle, Path(name): Path<Name>) -> Answer<Terminal> {
+#[utoipa::path(get, path = "/terminals/{name}", params(("name" = String, Path)), responses((status = OK, body = PacedTerminal)))]
+async fn show_terminal(edge: Handle, Path(name): Path<Name>) -> Answer<PacedTerminal> {
     edge.run(move |fleet| {
         Ok(fleet
             .store
-            .view(|session| session.terminal(&name))?
+            .view(|session| session.paced_terminal(&name))?
             .or_missing(format_args!("terminal `{name}`"))?)
     })
     .await

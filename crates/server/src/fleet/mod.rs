@@ -2,6 +2,7 @@
 //! change whom they trust. Each operation is one transaction; the server carries it to the terminals.
 
 mod components;
+mod estimates;
 mod groups;
 mod keyring;
 mod releases;
@@ -19,11 +20,12 @@ use alpine_protocol::{Enrolment, Name, PublicKey};
 use alpine_runtime::sandbox::{Limits, Sandbox};
 use anyhow::Result;
 pub use components::{Author, ComponentRecord};
+pub use estimates::Window;
 pub use groups::Group;
 pub use keyring::Delegation;
 pub use releases::{NewRelease, Release, Rollout, Stage};
 use serde::{Deserialize, Serialize};
-pub use tasks::{NewTask, TaskRecord, Window};
+pub use tasks::{NewPacedTask, NewTask, PacedTaskRecord, TaskRecord};
 use utoipa::ToSchema;
 pub use view::{Lack, View, Wanted};
 

@@ -1,24 +1,17 @@
-//! Sensing tasks, and the estimates that their reports give.
+//! Sensing tasks.
 
-use std::{
-    collections::{BTreeMap, btree_map::Entry},
-    time::Duration,
-};
+use std::time::Duration;
 
-use alpine_analysis::{
-    estimate,
-    estimate::{Counts, Estimate},
-};
 use alpine_privacy::unix_time;
-use alpine_protocol::{Document as _, Field, Name, Split, Task};
+use alpine_protocol::{Document as _, Field, Length, Name, Pace, PacedTask, Split, Summary, Task};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
-use utoipa::{IntoParams, ToSchema};
+use utoipa::ToSchema;
 
 use super::{Fleet, Group};
 use crate::{
     refusal::{OrInvalid, OrMissing, check_text, require},
-    store::{Document, Session, Tally},
+    store::{Document, Session},
 };
 
 /// A request for a task.
@@ -64,6 +57,56 @@ impl NewTask {
     }
 }
 
+/// A request for a task, with its slots.
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema, clap::Args)]
+#[serde(try_from = "serde_json::Map<String, serde_json::Value>")]
+pub struct NewPacedTask {
+    /// What to collect.
+    #[command(flatten)]
+    #[serde(flatten)]
+    pub task: NewTask,
+    /// The time that one report stands for, such as 1h [default: each terminal's own]
+    #[arg(long, value_name = "DURATION")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub slot: Option<Length>,
+    /// How a slot's readings become one: mean, min, max or last [default: each terminal's own]
+    #[arg(long)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub summary: Option<Summary>,
+}
+
+/// By hand, since a flattened `NewTask` would no longer name an unknown key.
+impl TryFrom<serde_json::Map<String, serde_json::Value>> for NewPacedTask {
+    type Error = serde_json::Error;
+
+    fn try_from(mut keys: serde_json::Map<String, serde_json::Value>) -> serde_json::Result<Self> {
+        let slot = serde_json::from_value(keys.remove("slot").unwrap_or_default())?;
+        let summary = serde_json::from_value(keys.remove("summary").unwrap_or_default())?;
+        Ok(Self { task: serde_json::from_value(keys.into())?, slot, summary })
+    }
+}
+
+impl From<NewTask> for NewPacedTask {
+    fn from(task: NewTask) -> Self {
+        Self { task, slot: None, summary: None }
+    }
+}
+
+/// A task that was launched, with its slots.
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct PacedTaskRecord {
+    /// The task.
+    #[serde(flatten)]
+    pub record: TaskRecord,
+    /// The slot and the summary that it asks for.
+    #[serde(flatten)]
+    pub pace: Pace,
+}
+
+impl Document for PacedTaskRecord {
+    const KIND: &'static str = TaskRecord::KIND;
+}
+
 /// A task that was launched. One with no fields stops its group's reporting.
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
 pub struct TaskRecord {
@@ -88,6 +131,11 @@ impl Document for TaskRecord {
 }
 
 impl TaskRecord {
+    /// The task to sign, with its slots.
+    pub(super) fn paced_task(&self, pace: Pace, expires: u64) -> PacedTask {
+        PacedTask { task: self.task(expires), pace, reads_timing: true }
+    }
+
     /// The task to sign.
     pub fn task(&self, expires: u64) -> Task {
         Task {
@@ -101,62 +149,16 @@ impl TaskRecord {
     }
 }
 
-/// Which reports an estimate rests on, and what it includes.
-#[derive(Debug, Clone, Default, Deserialize, IntoParams, clap::Args)]
-#[into_params(parameter_in = Query)]
-pub struct Window {
-    /// Only this field
-    #[arg(long, value_name = "NAME")]
-    pub field: Option<String>,
-    /// From this time: RFC 3339, seconds since 1970, or an age such as 1h
-    #[arg(long, value_name = "TIME")]
-    pub from: Option<String>,
-    /// Up to this time, in the same forms
-    #[arg(long, value_name = "TIME")]
-    pub to: Option<String>,
-    /// The quantiles to estimate [default: 0.25,0.5,0.75]
-    #[arg(long, value_name = "Q,Q,…")]
-    pub quantiles: Option<String>,
-}
-
-impl Window {
-    /// The quantiles that are asked for.
-    pub fn quantiles(&self) -> Result<Vec<f64>> {
-        let Some(list) = &self.quantiles else { return Ok(estimate::DEFAULT_QUANTILES.into()) };
-        let parsed: Result<Vec<f64>, _> =
-            list.split(',').filter(|q| !q.is_empty()).map(|q| q.trim().parse()).collect();
-        Ok(parsed.map_err(|_| "the quantiles must be numbers between commas").or_invalid()?)
-    }
-
-    fn span(&self) -> Result<(u64, u64)> {
-        let parse = |text: &Option<String>, open: u64| {
-            let Some(text) = text else { return Ok(open) };
-            let dated = || {
-                humantime::parse_rfc3339_weak(text)
-                    .ok()?
-                    .duration_since(std::time::UNIX_EPOCH)
-                    .ok()
-                    .map(|time| time.as_secs())
-            };
-            let aged =
-                || humantime::parse_duration(text).ok().map(|age| unix_time().saturating_sub(age.as_secs()));
-            text.parse()
-                .ok()
-                .or_else(dated)
-                .or_else(aged)
-                .ok_or("a time must be RFC 3339 in UTC, seconds since 1970, or an age such as 1h")
-        };
-        let (from, to) = (parse(&self.from, 0).or_invalid()?, parse(&self.to, u64::MAX).or_invalid()?);
-        require!(from < to, "the window ends before it begins");
-        Ok((from, to))
-    }
-}
-
 impl Fleet {
     /// Launches a task, in place of its group's current one.
     pub fn launch(&self, request: NewTask) -> Result<TaskRecord> {
-        check_text("the task's name", &request.name)?;
-        Field::check_list(&request.fields).or_invalid()?;
+        Ok(self.launch_paced(request.into())?.record)
+    }
+
+    /// Like [`Self::launch`], with slots.
+    pub fn launch_paced(&self, request: NewPacedTask) -> Result<PacedTaskRecord> {
+        check_text("the task's name", &request.task.name)?;
+        Field::check_list(&request.task.fields).or_invalid()?;
         self.change(|session| launch(session, request))
     }
 
@@ -168,62 +170,15 @@ impl Fleet {
                 Group::load(session, &task.group)?.task == id && !task.fields.is_empty(),
                 "task {id} is not running"
             );
-            launch(
-                session,
-                NewTask { group: task.group, name: format!("stops task {id}"), ..NewTask::of(Vec::new()) },
-            )
+            let nothing =
+                NewTask { group: task.group, name: format!("stops task {id}"), ..NewTask::of(Vec::new()) };
+            Ok(launch(session, nothing.into())?.record)
         })
-    }
-
-    /// An estimate of each field of a task that has reports in the window.
-    pub fn estimates(&self, id: u32, window: &Window) -> Result<Vec<Estimate>> {
-        let task: TaskRecord =
-            self.store.view(|session| session.get(id))?.or_missing(format_args!("task {id}"))?;
-        let is_wanted = |field: &Field| window.field.as_ref().is_none_or(|name| name == field.name());
-        let names: Vec<_> = task.fields.iter().map(Field::name).collect();
-        require!(
-            task.fields.iter().any(is_wanted),
-            "task {id} has no such field; its fields are: {}",
-            names.join(", ")
-        );
-        let (span, quantiles) = (window.span()?, window.quantiles()?);
-        self.store.count()?;
-
-        let (mut mechanisms, mut estimates) = (BTreeMap::new(), Vec::new());
-        for (index, field) in task.fields.iter().enumerate().filter(|(_, field)| is_wanted(field)) {
-            let mut counts = BTreeMap::<_, Counts>::new();
-            for Tally { mechanism: release, share, output, reports } in
-                self.store.tallies(id, index as u32, span)?
-            {
-                let mechanism = match mechanisms.entry(release) {
-                    Entry::Occupied(running) => running.into_mut(),
-                    Entry::Vacant(new) => new.insert(self.mechanism(release)?),
-                };
-                // A report that no checked table can have given is a dishonest terminal's, and left out.
-                if let Ok(table) = mechanism.table(share, field.domain())
-                    && let Some(count) = counts
-                        .entry((release, share))
-                        .or_insert_with(|| Counts::new(table))
-                        .outputs
-                        .get_mut(usize::from(output))
-                {
-                    *count += reports;
-                }
-            }
-            let counts: Vec<_> =
-                counts.into_values().filter(|counts| counts.outputs.iter().any(|&count| count > 0)).collect();
-            if !counts.is_empty() {
-                estimates.push(estimate::estimate(field, &counts, &quantiles).or_invalid()?);
-            }
-        }
-        Ok(estimates)
     }
 }
 
-fn launch(
-    session: &mut Session<'_>,
-    NewTask { fields, period, group, split, name }: NewTask,
-) -> Result<TaskRecord> {
+fn launch(session: &mut Session<'_>, request: NewPacedTask) -> Result<PacedTaskRecord> {
+    let NewPacedTask { task: NewTask { fields, period, group, split, name }, slot, summary } = request;
     let id = session.list_back::<TaskRecord>(None, 1)?.pop().map_or(1, |last| last.id + 1);
     let task = TaskRecord {
         id,
@@ -246,5 +201,6 @@ fn launch(
         task.fields.iter().map(Field::name).collect::<Vec<_>>().join(", ")
     };
     session.log(Some(&task.group), "task", format_args!("task {id} collects {what}"))?;
+    let task = PacedTaskRecord { record: task, pace: Pace { slot, summary } };
     session.put(id, &task).map(|()| task)
 }

@@ -2,10 +2,10 @@
 
 use std::collections::HashMap;
 
-use alpine_protocol::{Envelope, Feedback, Name, SecretKey, Status};
+use alpine_protocol::{Envelope, Feedback, Name, Pace, SecretKey, Status};
 use anyhow::Result;
 
-use super::{Delegation, Fleet, Group, Release, TaskRecord};
+use super::{Delegation, Fleet, Group, PacedTaskRecord, Release, TaskRecord};
 use crate::store::{Member, Session};
 
 /// How long a signed instruction can be acted on. Each is signed when it is sent, so this only has
@@ -24,6 +24,8 @@ pub struct View {
     /// The release key in force, if there is one and this replica holds it.
     pub key: Option<SecretKey>,
     delegations: Vec<Delegation>,
+    /// The slots of each group's task, by its number.
+    paces: HashMap<u32, Pace>,
 }
 
 /// A group, with the documents that it points to.
@@ -53,12 +55,23 @@ impl View {
                 .ok()
         });
         let mut groups = HashMap::new();
+        let mut paces = HashMap::new();
         for group in session.list::<Group>(None, u32::MAX)? {
-            let (task, live, trial) =
-                (session.get(group.task)?, session.get(group.live)?, session.get(group.trial)?);
+            let paced: Option<PacedTaskRecord> = session.get(group.task)?;
+            paces.extend(paced.as_ref().map(|paced| (group.task, paced.pace)));
+            let task = paced.map(|paced| paced.record);
+            let live = session.get(group.live)?;
+            let trial = session.get(group.trial)?;
             groups.insert(group.name.clone(), Wanted { group, task, live, trial });
         }
-        Ok(Self { generation, roster: session.roster()?.into_iter().collect(), groups, key, delegations })
+        Ok(Self {
+            generation,
+            roster: session.roster()?.into_iter().collect(),
+            groups,
+            key,
+            delegations,
+            paces,
+        })
     }
 
     /// What the terminal lacks, by its own account.
@@ -92,10 +105,15 @@ impl View {
                 &[key],
             ));
         }
-        messages.extend(
-            wanted.task.iter().filter(|_| task > 0).map(|task| Envelope::seal(&task.task(expires), &[key])),
-        );
+        if let Some(record) = wanted.task.as_ref().filter(|_| task > 0) {
+            messages.push(Envelope::seal(&record.paced_task(self.pace(record.id), expires), &[key]));
+        }
         messages
+    }
+
+    /// The slot and the summary that a group's current task asks for.
+    pub fn pace(&self, task: u32) -> Pace {
+        self.paces.get(&task).copied().unwrap_or_default()
     }
 
     /// A message that asks a terminal for its status: the delegation that it already has.

@@ -9,7 +9,9 @@ use std::{
 use alpine_diagnostics::{Throttle, printable};
 use alpine_mqtt::Event;
 use alpine_privacy::unix_time;
-use alpine_protocol::{Chunk, ChunkRequest, Digest, Envelope, Name, Receipt, Status, topic::Topic};
+use alpine_protocol::{
+    Announcement, Chunk, ChunkRequest, Digest, Envelope, Name, Receipt, Status, topic::Topic,
+};
 use anyhow::Result;
 use rumqttc::{AsyncClient, Publish, PublishOptions};
 use tokio::{runtime::Handle, sync::mpsc};
@@ -118,7 +120,7 @@ impl Courier<'_> {
             if !self.peers.entry(name.clone()).or_default().allowance.admit() {
                 self.edge.metrics.refuse("too many");
             } else if topic == Topic::Status
-                && let Ok(status) = Status::decode(&payload)
+                && let Ok(status) = Announcement::decode(&payload)
             {
                 statuses.insert(member.id, (name, status));
             } else if topic == Topic::Request
@@ -130,12 +132,16 @@ impl Courier<'_> {
             }
         }
         if !statuses.is_empty() {
-            self.edge
-                .fleet
-                .store
-                .record_statuses(statuses.iter().map(|(&id, (_, status))| (id, status)), unix_time())?;
+            self.edge.fleet.store.record_announcements(
+                statuses.iter().map(|(&id, (_, status))| (id, status.clone())),
+                unix_time(),
+            )?;
         }
-        for (name, status) in statuses.into_values() {
+        for (name, Announcement { mut status, withholds_timing, .. }) in statuses.into_values() {
+            if withholds_timing {
+                // It has its task from before this edge was upgraded, and needs it as it is signed now.
+                status.task = 0;
+            }
             let peer = self.peers.entry(name.clone()).or_default();
             // It is there, so a retry need not wait any longer than the first.
             peer.instructed.iter_mut().for_each(|(_, _, wait)| *wait = RETRY.0);

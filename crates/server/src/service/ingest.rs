@@ -9,7 +9,7 @@ use std::{
 use alpine_diagnostics::Throttle;
 use alpine_mqtt::Event;
 use alpine_privacy::unix_time;
-use alpine_protocol::{Name, Report, topic::Topic};
+use alpine_protocol::{Name, Report, Timing, topic::Topic};
 use tokio::{runtime::Handle, sync::mpsc, time::timeout};
 
 use super::REPORT_QUEUE;
@@ -48,9 +48,9 @@ pub fn run(
                 continue;
             };
             match admit(&view, &mut allowances, &message.topic, &message.payload) {
-                Ok((name, arrival)) => {
+                Ok((name, arrival, timing)) => {
                     confirmations.push((name, arrival.report.seq));
-                    arrivals.push(arrival);
+                    arrivals.push((arrival, timing));
                 }
                 Err(reason) => {
                     edge.metrics.refuse(reason);
@@ -77,20 +77,21 @@ fn admit(
     allowances: &mut HashMap<i64, Throttle>,
     topic: &[u8],
     payload: &[u8],
-) -> Result<(Name, Arrival), &'static str> {
+) -> Result<(Name, Arrival, Timing), &'static str> {
     let (name, _) = Topic::parse(topic).ok_or("unknown terminal")?;
     let terminal = view.roster.get(&name).ok_or("unknown terminal")?.id;
     if !allowances.entry(terminal).or_insert_with(|| Throttle::new(BURST, PER_SECOND)).admit() {
         return Err("too many");
     }
-    Ok((name, Arrival { terminal, report: Report::decode(payload).map_err(|_| "malformed")? }))
+    let (report, timing) = Report::decode_timed(payload).map_err(|_| "malformed")?;
+    Ok((name, Arrival { terminal, report }, timing))
 }
 
 /// Keeps trying until the batch is stored. Returns `false` if the edge stops first.
-fn store(edge: &Edge, arrivals: &[Arrival], warnings: &mut Throttle) -> bool {
+fn store(edge: &Edge, arrivals: &[(Arrival, Timing)], warnings: &mut Throttle) -> bool {
     loop {
         let started = Instant::now();
-        match edge.fleet.store.ingest(arrivals, unix_time()) {
+        match edge.fleet.store.ingest_timed(arrivals, unix_time()) {
             Ok(new) => {
                 edge.metrics.store_seconds.observe(started.elapsed().as_secs_f64());
                 edge.metrics.stored.inc_by(new as u64);

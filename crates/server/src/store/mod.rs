@@ -1,11 +1,15 @@
-//! Everything that the edge keeps, in SQLite or PostgreSQL. `schema.sql` describes the tables.
+//! Everything that the edge keeps, in SQLite or PostgreSQL. `schema.sql` and `counts.sql` describe
+//! the tables.
 
 mod backup;
+mod counts;
 mod documents;
+mod filing;
+mod migration;
 mod ranges;
 mod reports;
 pub(crate) mod sql;
-mod tallies;
+
 mod terminals;
 #[cfg(test)]
 mod tests;
@@ -16,14 +20,14 @@ use std::{
 };
 
 use alpine_diagnostics::Lock;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
+pub use counts::{Outcome, Tally};
 pub use documents::{Document, Event, Session};
 pub use ranges::Ranges;
 pub use reports::{Arrival, StoredReport};
-pub use tallies::Tally;
-pub use terminals::{Member, Terminal};
+pub use terminals::{Member, PacedTerminal, Terminal};
 
-use self::sql::{Connection, values};
+use self::sql::Connection;
 
 const MAX_CONNECTIONS: usize = 8;
 /// Names of PostgreSQL's advisory locks: "ALPINE" and a number.
@@ -51,7 +55,7 @@ pub struct Store {
 }
 
 impl Store {
-    /// Opens a store, creating its tables the first time.
+    /// Opens a store, creating its tables the first time, and migrating those of an earlier release.
     pub fn open(location: Location) -> Result<Self> {
         let store = Self {
             location,
@@ -59,7 +63,7 @@ impl Store {
             returned: Condvar::new(),
             sqlite_writer: Mutex::new(()),
         };
-        let format: Option<i64> = store.write(|db| {
+        store.write(|db| {
             let (exists, key) = if db.is_postgres() {
                 db.script(&format!("SELECT pg_advisory_xact_lock({SCHEMA_LOCK})"))?;
                 ("SELECT tablename FROM pg_tables WHERE schemaname = current_schema() AND tablename = 'meta'", "BIGSERIAL PRIMARY KEY")
@@ -68,14 +72,14 @@ impl Store {
             };
             if db.first(exists, &[], |_| Ok(()))?.is_none() {
                 db.script(&include_str!("schema.sql").replace("SERIAL_KEY", key))?;
-            }
-            db.first("SELECT value FROM meta WHERE key = $1", &values!["format"], |row| row.integer(0))
-        })?;
-        ensure!(
-            format == Some(1),
-            "the database has format {}, which needs a newer release",
-            format.unwrap_or(0)
-        );
+            db.script(include_str!("counts.sql"))?;
+}
+match counts::meta(db, "format")? {
+    1 => migration::from_format_1(db).context("cannot migrate the database, which is unchanged"),
+    2 => Ok(()),
+    format => bail!("the database has format {format}, which needs a newer release"),
+}
+})?;
         Ok(store)
     }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use alpine_protocol::{Name, Report};
+use alpine_protocol::{Name, Report, Timing};
 use anyhow::Result;
 
 use super::{
@@ -43,20 +43,25 @@ struct Progress {
 impl Store {
     /// Durably stores the reports that are new. Returns how many those were.
     pub fn ingest(&self, arrivals: &[Arrival], now: u64) -> Result<usize> {
+        let untimed = |Arrival { terminal, report }: &Arrival| {
+            (Arrival { terminal: *terminal, report: report.clone() }, Timing::default())
+        };
+        self.ingest_timed(&arrivals.iter().map(untimed).collect::<Vec<_>>(), now)
+    }
+
+    /// Like [`Self::ingest`], with each report's timing.
+    pub fn ingest_timed(&self, arrivals: &[(Arrival, Timing)], now: u64) -> Result<usize> {
         self.write(|db| {
             let mut progress = lock_progress(db, arrivals)?;
-            let (mut rows, mut uncounted) = (Vec::with_capacity(arrivals.len()), Vec::new());
-            for Arrival { terminal, report } in arrivals {
+            let mut rows = Vec::with_capacity(arrivals.len());
+            for (Arrival { terminal, report }, timing) in arrivals {
                 if let Some(progress) = progress.get_mut(terminal)
                     && progress.stored.insert(report.seq)
                 {
                     progress.reports += 1;
                     progress.steps += i64::from(report.epsilon.step());
                     progress.last_step = report.epsilon.step();
-                    let bytes = report.encode();
-                    uncounted.push(bytes.len() as u8);
-                    uncounted.extend(&bytes);
-                    rows.push(values![*terminal, report.seq, now, bytes]);
+                    rows.push(values![*terminal, report.seq, now, report.encode_timed(*timing)]);
                 }
             }
             let progress: Vec<_> = progress.into_iter().map(|(id, p)| values![id, p.stored.encode(), p.reports, p.steps, p.last_step, now]).collect();
@@ -67,9 +72,6 @@ impl Store {
                 db.script(&format!("SELECT pg_advisory_xact_lock_shared({REPORTS_LOCK})"))?;
             }
             db.many("INSERT INTO reports (terminal, seq, received, report) VALUES {}", &rows, |_| Ok(()))?;
-            if !rows.is_empty() {
-                db.execute("INSERT INTO uncounted (received, reports) VALUES ($1, $2)", &values![now, uncounted])?;
-            }
             Ok(rows.len())
         })
     }
@@ -77,26 +79,34 @@ impl Store {
     /// Up to `limit` reports after the one with the id `after`. None appears later among them, so the
     /// last one's id is a cursor.
     pub fn reports(&self, after: i64, limit: u32) -> Result<Vec<StoredReport>> {
+        Ok(self.timed_reports(after, limit)?.into_iter().map(|(stored, _)| stored).collect())
+    }
+
+    /// Like [`Self::reports`], with each one's timing.
+    pub fn timed_reports(&self, after: i64, limit: u32) -> Result<Vec<(StoredReport, Timing)>> {
         let sql = "SELECT reports.id, name, received, report FROM reports JOIN terminals ON terminals.id = terminal \
                    WHERE reports.id > $1 AND reports.id <= $2 ORDER BY reports.id LIMIT $3";
         self.read(|db| {
             let settled = last_settled_id(db)?;
             db.query(sql, &values![after, settled, limit], |row| {
-                Ok(StoredReport {
+                let (report, timing) = Report::decode_timed(row.bytes(3)?)?;
+                let stored = StoredReport {
                     id: row.integer(0)?,
                     terminal: row.text(1)?.parse()?,
                     received: row.integer(2)?,
-                    report: Report::decode(row.bytes(3)?)?,
-                })
+                    report,
+                };
+                Ok((stored, timing))
             })
         })
     }
 
-    /// Deletes the reports and the events from before `cutoff`, and the tallies by the minute. Those
+    /// Deletes the reports and the events from before `cutoff`, and the counts by the minute. Those
     /// by the hour and the day stay, so estimates still reach back. Returns how many reports went.
     pub fn expire(&self, cutoff: u64, mut go_on: impl FnMut() -> bool) -> Result<usize> {
         let oldest = "DELETE FROM reports WHERE received < $1 AND id IN (SELECT id FROM reports ORDER BY id LIMIT $2) \
-                      AND id < (SELECT MAX(id) FROM reports) RETURNING id";
+                      AND id < (SELECT value FROM meta WHERE key = 'counted') RETURNING id";
+        self.count()?;
         let mut total = 0;
         loop {
             let deleted =
@@ -108,7 +118,12 @@ impl Store {
         }
         self.write(|db| {
             db.execute("DELETE FROM events WHERE time < $1", &values![cutoff])?;
-            db.execute("DELETE FROM tallies WHERE span = 60 AND start < $1", &values![cutoff - cutoff % 3600])
+            let minutes_from = cutoff - cutoff % 3600;
+            db.execute(
+                "UPDATE meta SET value = $1 WHERE key = 'minutes_from' AND value < $1",
+                &values![minutes_from],
+            )?;
+            db.execute("DELETE FROM counts WHERE span = 60 AND start < $1", &values![minutes_from])
                 .map(|()| total)
         })
     }
@@ -116,7 +131,7 @@ impl Store {
 
 /// An id below which no report is yet to be committed. Replicas take ids in one order and commit in
 /// another, so this waits for those that have taken some. They do not wait for each other.
-fn last_settled_id(db: &mut Connection) -> Result<i64> {
+pub(super) fn last_settled_id(db: &mut Connection) -> Result<i64> {
     if !db.is_postgres() {
         return Ok(i64::MAX);
     }
@@ -127,8 +142,8 @@ fn last_settled_id(db: &mut Connection) -> Result<i64> {
 }
 
 /// Locks the rows in the order of their keys, so that replicas queue instead of deadlocking.
-fn lock_progress(db: &mut Connection, arrivals: &[Arrival]) -> Result<BTreeMap<i64, Progress>> {
-    let mut ids: Vec<i64> = arrivals.iter().map(|arrival| arrival.terminal).collect();
+fn lock_progress(db: &mut Connection, arrivals: &[(Arrival, Timing)]) -> Result<BTreeMap<i64, Progress>> {
+    let mut ids: Vec<i64> = arrivals.iter().map(|(arrival, _)| arrival.terminal).collect();
     ids.sort_unstable();
     ids.dedup();
     let lock = if db.is_postgres() { "ORDER BY terminal FOR UPDATE" } else { "" };

@@ -1,8 +1,9 @@
--- Format 1 of the edge's database, for SQLite and PostgreSQL alike. Times are seconds since 1970.
+-- Format 2 of the edge's database, for SQLite and PostgreSQL alike, together with `counts.sql`.
+-- Times are seconds since 1970.
 
 -- `format`, and `generation`, which rises with every change to `documents` or the roster.
 CREATE TABLE meta (key TEXT PRIMARY KEY, value BIGINT NOT NULL);
-INSERT INTO meta VALUES ('format', 1), ('generation', 0);
+INSERT INTO meta VALUES ('format', 2), ('generation', 0);
 
 -- What the operator and the feedback loop have decided, as JSON: tasks, releases, groups and so on.
 CREATE TABLE documents (kind TEXT, key TEXT, body TEXT NOT NULL, PRIMARY KEY (kind, key));
@@ -32,14 +33,5 @@ CREATE TABLE progress (
 -- `report` is the bytes that the terminal sent.
 CREATE TABLE reports (id SERIAL_KEY, terminal BIGINT NOT NULL, seq BIGINT NOT NULL, received BIGINT NOT NULL, report BYTEA NOT NULL);
 
--- Stored reports that are not yet counted in `tallies` and `usage`, a batch to a row.
-CREATE TABLE uncounted (id SERIAL_KEY, received BIGINT NOT NULL, reports BYTEA NOT NULL);
--- How often each output came up, by minute, hour and day. `mechanism` is the first release that had
--- the same one, and `share` is the field's ε in millionths.
-CREATE TABLE tallies (
-    task BIGINT, field BIGINT, span BIGINT, start BIGINT, mechanism BIGINT, share BIGINT, output BIGINT,
-    reports BIGINT NOT NULL,
-    PRIMARY KEY (task, field, span, start, mechanism, share, output)
-);
 -- How many reports of a task had each step of ε.
 CREATE TABLE usage (task BIGINT, step BIGINT, reports BIGINT NOT NULL, PRIMARY KEY (task, step));

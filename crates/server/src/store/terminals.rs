@@ -1,6 +1,6 @@
 //! The roster, and what is known of each terminal.
 
-use alpine_protocol::{Epsilon, Name, Status};
+use alpine_protocol::{Announcement, Epsilon, Name, Pacing, Status};
 use anyhow::Result;
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -40,20 +40,36 @@ pub struct Terminal {
     pub spent: f64,
 }
 
+/// A terminal, and how it spaces its reports.
+#[derive(Debug, Clone, Serialize, ToSchema)]
+pub struct PacedTerminal {
+    /// The terminal.
+    #[serde(flatten)]
+    pub terminal: Terminal,
+    /// Its budget and its slots. A terminal that has them is silent between reports, but for its status.
+    pub pacing: Option<Pacing>,
+}
+
 const SELECT: &str = "SELECT name, grp, label, status, status_time, last_time, reports, last_step, steps \
                       FROM terminals JOIN progress ON id = terminal WHERE retired = 0";
 
 fn terminal(row: Row) -> Result<Terminal> {
-    Ok(Terminal {
+    Ok(paced_terminal(row)?.terminal)
+}
+
+fn paced_terminal(row: Row) -> Result<PacedTerminal> {
+    let Announcement { status, pacing, .. } = row.json(3)?;
+    let terminal = Terminal {
         name: row.text(0)?.parse()?,
         group: row.text(1)?.parse()?,
         label: row.text(2)?.into(),
-        status: row.json(3)?,
+        status,
         last_seen: Some(row.integer::<u64>(4)?.max(row.integer(5)?)).filter(|&time| time > 0),
         reports: row.integer(6)?,
         epsilon: Epsilon::from_step(row.integer(7)?).map(Epsilon::get),
         spent: row.integer::<u64>(8)? as f64 / f64::from(Epsilon::STEPS_PER_UNIT),
-    })
+    };
+    Ok(PacedTerminal { terminal, pacing })
 }
 
 impl Session<'_> {
@@ -92,7 +108,12 @@ impl Session<'_> {
 
     /// One terminal.
     pub fn terminal(&mut self, name: &Name) -> Result<Option<Terminal>> {
-        self.0.first(&format!("{SELECT} AND name = $1"), &values![name.as_str()], terminal)
+        Ok(self.paced_terminal(name)?.map(|paced| paced.terminal))
+    }
+
+    /// One terminal, with its pacing.
+    pub fn paced_terminal(&mut self, name: &Name) -> Result<Option<PacedTerminal>> {
+        self.0.first(&format!("{SELECT} AND name = $1"), &values![name.as_str()], paced_terminal)
     }
 
     /// Up to `limit` terminals after the name `after`: those in `group`, if one is given, whose name
@@ -104,13 +125,24 @@ impl Session<'_> {
         after: &str,
         limit: u32,
     ) -> Result<Vec<Terminal>> {
+        Ok(self.paced_terminals(group, text, after, limit)?.into_iter().map(|paced| paced.terminal).collect())
+    }
+
+    /// Like [`Self::terminals`], with each one's pacing.
+    pub fn paced_terminals(
+        &mut self,
+        group: Option<&Name>,
+        text: &str,
+        after: &str,
+        limit: u32,
+    ) -> Result<Vec<PacedTerminal>> {
         let pattern =
             format!("%{}%", text.to_lowercase().replace('!', "!!").replace('%', "!%").replace('_', "!_"));
         let sql = format!(
             "{SELECT} AND ($1 = '' OR grp = $1) AND LOWER(name || ' ' || label) LIKE $2 ESCAPE '!' AND name {0} > $3 ORDER BY name {0} LIMIT $4",
             self.bytewise()
         );
-        self.0.query(&sql, &values![group.map_or("", Name::as_str), pattern, after, limit], terminal)
+        self.0.query(&sql, &values![group.map_or("", Name::as_str), pattern, after, limit], paced_terminal)
     }
 
     /// Every terminal, or every one in `group`.
@@ -131,11 +163,24 @@ impl Store {
         statuses: impl Iterator<Item = (i64, &'a Status)>,
         now: u64,
     ) -> Result<()> {
+        self.record_announcements(
+            statuses
+                .map(|(id, status)| (id, Announcement { status: status.clone(), ..Announcement::default() })),
+            now,
+        )
+    }
+
+    /// Like [`Self::record_statuses`], with all that was announced.
+    pub fn record_announcements(
+        &self,
+        statuses: impl Iterator<Item = (i64, Announcement)>,
+        now: u64,
+    ) -> Result<()> {
         self.write(|db| {
             for (id, status) in statuses {
                 db.execute(
                     "UPDATE terminals SET status = $1, status_time = $2 WHERE id = $3",
-                    &values![serde_json::to_string(status)?, now, id],
+                    &values![serde_json::to_string(&status)?, now, id],
                 )?;
             }
             Ok(())

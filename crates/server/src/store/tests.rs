@@ -1,6 +1,6 @@
 //! The store's behaviour, on SQLite and, where `ALPINE_TEST_POSTGRES` names a server, on PostgreSQL.
 
-use alpine_protocol::{Epsilon, Name, Report, Split};
+use alpine_protocol::{Epsilon, Length, Name, Report, Split, Timing};
 
 use super::*;
 use crate::fleet::TaskRecord;
@@ -220,7 +220,73 @@ fn one_replica_leads_until_it_goes() {
 #[test]
 fn a_newer_format_is_refused() {
     on_each_database("format", |store, location| {
-        store.write(|db| db.script("UPDATE meta SET value = 2 WHERE key = 'format'")).unwrap();
-        assert!(Store::open(location.clone()).err().unwrap().to_string().contains("format 2"));
+        store.write(|db| db.script("UPDATE meta SET value = 3 WHERE key = 'format'")).unwrap();
+        assert!(Store::open(location.clone()).err().unwrap().to_string().contains("format 3"));
+    });
+}
+
+#[test]
+fn a_report_counts_under_its_slot_however_late_it_comes() {
+    on_each_database("slots", |store, _| {
+        let now = 20_000 * DAY;
+        let timed = |seq, day: u64, recorded| {
+            (arrival(1, seq, day * DAY), Timing { slot: Some(Length::DAY), recorded })
+        };
+        store.ingest_timed(&[timed(0, 19_900, false), timed(1, 3, true), timed(2, 3, false)], now).unwrap();
+        let on = |day: u64| counted(store, day * DAY, (day + 1) * DAY);
+        assert_eq!([on(19_900), on(3), on(19_999)], [1, 1, 1], "only a clock that was never set gives way");
+    });
+}
+
+#[test]
+fn many_small_batches_merge_and_keep_their_terminals() {
+    on_each_database("merging", |store, _| {
+        for seq in 0..40 {
+            store.ingest(&[arrival(1 + i64::from(seq % 4 == 0), seq, 10 * DAY)], 10 * DAY).unwrap();
+            store.count().unwrap();
+        }
+        let rows =
+            store.read(|db| db.query("SELECT level FROM counts WHERE span = 60", &[], |_| Ok(()))).unwrap();
+        assert_eq!((rows.len(), by_terminal(store)), (2 + 8, [0, 30, 10]));
+    });
+}
+
+/// The reports of the first field, by the terminal's key.
+fn by_terminal(store: &Store) -> [u64; 3] {
+    let mut sums = [0; 3];
+    let add = |_, outcome: Outcome, reports| {
+        sums[outcome.terminal as usize] += if outcome.field == 0 { reports } else { 0 };
+        Ok(())
+    };
+    store.visit_counts(1, (0, u64::MAX), Length::DAY, add).unwrap();
+    sums
+}
+
+#[test]
+fn format_one_keeps_what_was_counted_queued_or_expired() {
+    on_each_database("migration", |store, location| {
+        // Five reports have expired, two are stored and counted, and one is stored and queued.
+        let stored = [arrival(1, 5, 10 * DAY), arrival(2, 0, 10 * DAY), arrival(2, 1, 11 * DAY)];
+        store.ingest(&stored, 11 * DAY).unwrap();
+        let queued = stored[2].report.encode();
+        let format_one = "DROP TABLE counts; DELETE FROM meta WHERE key IN ('counted', 'minutes_from');
+            UPDATE meta SET value = 1 WHERE key = 'format';
+            CREATE TABLE uncounted (id BIGINT, received BIGINT, reports BYTEA);
+            CREATE TABLE tallies (task BIGINT, field BIGINT, span BIGINT, start BIGINT, mechanism BIGINT, share BIGINT, output BIGINT, reports BIGINT);
+            INSERT INTO tallies VALUES (1, 0, 3600, 864000, 0, 3000000, 5, 7), (1, 0, 86400, 864000, 0, 3000000, 5, 7);
+            INSERT INTO usage VALUES (1, 80, 7)";
+        store.write(|db| db.script(format_one)).unwrap();
+        let batch = [&[queued.len() as u8][..], &queued].concat();
+        store
+            .write(|db| {
+                db.execute("INSERT INTO uncounted VALUES (1, $1, $2)", &sql::values![11 * DAY, batch])
+            })
+            .unwrap();
+
+        let migrated = Store::open(location.clone()).unwrap();
+        migrated.count().unwrap();
+        assert_eq!(by_terminal(&migrated), [5, 1, 2]);
+        assert_eq!(migrated.usage(1).unwrap().into_values().sum::<u64>(), 8);
+        assert_eq!(counted(&migrated, 10 * DAY + 60, 10 * DAY + 120), 7, "expired minutes count by the hour");
     });
 }

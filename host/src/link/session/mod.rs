@@ -17,8 +17,8 @@ use std::{
 
 use alpine_diagnostics::{Throttle, printable};
 use alpine_protocol::{
-    Artifact, ChunkRequest, Digest, Enrolment, Failure, Field, Manifest, Preference, Status, Task,
-    topic::Topic,
+    Announcement, Artifact, ChunkRequest, Digest, Enrolment, Failure, Field, Manifest, Pace, PacedTask,
+    Preference, Status, topic::Topic,
 };
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -28,14 +28,12 @@ use self::{
     resend::{SendWindow, Spooled},
 };
 use super::{Order, Verifier};
-use crate::round::Plan;
+use crate::round::{OwnerPace, Plan};
 
 const HEARTBEAT: Duration = Duration::from_secs(300);
 
 pub struct Session {
-    offer: Vec<Field>,
-    /// The largest component to accept, in MiB.
-    component_mb: u16,
+    owner: Owner,
     saved: Saved,
     on_disk: Option<Saved>,
     /// What the terminal last said of itself.
@@ -49,9 +47,18 @@ pub struct Session {
     window: SendWindow,
     notice: Option<String>,
     /// The last status sent, without its counts, and when. `None` makes the next one due.
-    announced: Option<(Status, Instant)>,
+    announced: Option<(Announcement, Instant)>,
     announcements: Throttle,
     refusals: Throttle,
+}
+
+/// What the session needs to know of the owner's settings.
+pub struct Owner {
+    pub offer: Vec<Field>,
+    pub pace: OwnerPace,
+    pub has_recorded_times: bool,
+    /// The largest component to accept, in MiB.
+    pub component_mb: u16,
 }
 
 /// Something that has happened.
@@ -134,7 +141,7 @@ pub struct Running {
 pub struct Saved {
     #[serde(rename = "gate")]
     verifier: Verifier,
-    task: Option<Task>,
+    task: Option<PacedTask>,
     preference: Option<Preference>,
     active: Option<Manifest>,
     proven: bool,
@@ -146,7 +153,7 @@ pub struct Saved {
 
 impl Session {
     /// A session whose first actions restore what was `on_disk`.
-    pub fn new(enrolment: &Enrolment, on_disk: Option<Saved>, offer: Vec<Field>, component_mb: u16) -> Self {
+    pub fn new(enrolment: &Enrolment, on_disk: Option<Saved>, owner: Owner) -> Self {
         let saved = on_disk.clone().unwrap_or_else(|| Saved {
             verifier: Verifier::new(enrolment),
             task: None,
@@ -158,8 +165,7 @@ impl Session {
             attempts: (0, 0),
         });
         let mut session = Self {
-            offer,
-            component_mb,
+            owner,
             saved: saved.clone(),
             on_disk,
             running: Running::default(),
@@ -194,8 +200,8 @@ impl Session {
                 self.download.iter_mut().for_each(Download::hurry);
             }
             Event::Disconnected => self.online = false,
-            Event::Control(message) => match self.saved.verifier.admit(message, now.unix) {
-                Ok(order) => self.obey(order),
+            Event::Control(message) => match self.saved.verifier.admit_paced(message, now.unix) {
+                Ok((order, task)) => self.obey(order, task),
                 Err(error) => self.refuse(&error, now),
             },
             Event::Chunk(message) => {
@@ -241,11 +247,17 @@ impl Session {
         self.online && self.announced.as_ref().is_none_or(|(last, _)| last != &self.state())
     }
 
-    fn obey(&mut self, order: Order) {
+    fn obey(&mut self, order: Order, task: Option<PacedTask>) {
         self.window.edge_is_alive();
         match order {
             Order::Receipt(receipt) => self.actions.push_back(Action::Confirm(receipt.stored)),
-            Order::Repeat => self.announced = None,
+            Order::Repeat => {
+                self.announced = None;
+                // An edge that was upgraded sends the same task again, to say that it reads timings now.
+                if let Some(task) = task.filter(|task| task.reads_timing && self.state().withholds_timing) {
+                    self.adopt(task);
+                }
+            }
             Order::Trust => {
                 // Whatever is being fetched may be a revoked key's. If not, the edge offers it again.
                 self.download = None;
@@ -253,7 +265,7 @@ impl Session {
                 self.notice = None;
                 tracing::info!("delegation {} is in force", self.saved.verifier.trust.version);
             }
-            Order::Task(task) => self.adopt(task),
+            Order::Task(_) => task.into_iter().for_each(|task| self.adopt(task)),
             Order::Feedback(feedback) => {
                 self.saved.preference = Some(feedback.preference);
                 self.actions.push_back(Action::Follow(feedback.preference));
@@ -262,17 +274,22 @@ impl Session {
         }
     }
 
-    fn adopt(&mut self, task: Task) {
-        let plan = Plan::for_task(&self.offer, &task);
-        let refused: Vec<String> = plan.not_offered().map(ToString::to_string).collect();
+    fn adopt(&mut self, paced: PacedTask) {
+        let id = paced.task.id;
+        let plan = Plan::for_paced_task(&self.owner.offer, self.owner.pace, &paced);
         self.notice = None;
-        if !refused.is_empty() {
-            let fields = refused.join(", ");
-            self.note(&format!("task {} asks for {fields}, which the owner does not offer", task.id));
+        if let Some((asked, pacing)) =
+            paced.pace.slot.zip(plan.pacing()).filter(|(asked, own)| *asked != own.slot)
+        {
+            self.note(&format!("task {id} asks for slots of {asked}, but the owner's are {}", pacing.slot));
         }
-        tracing::info!("task {} is in force", task.id);
+        let refused: Vec<String> = plan.not_offered().map(ToString::to_string).collect();
+        if !refused.is_empty() {
+            self.note(&format!("task {id} asks for {}, which the owner does not offer", refused.join(", ")));
+        }
+        tracing::info!("task {id} is in force");
         self.actions.push_back(Action::Adopt(plan));
-        self.saved.task = Some(task);
+        self.saved.task = Some(paced);
     }
 
     fn refuse(&mut self, error: &anyhow::Error, now: Now) {
@@ -287,7 +304,7 @@ impl Session {
     }
 
     /// The status, if it has changed or a heartbeat is due.
-    fn announce(&mut self, spooled: usize, now: Instant) -> Option<Status> {
+    fn announce(&mut self, spooled: usize, now: Instant) -> Option<Announcement> {
         let state = self.state();
         let is_known =
             self.announced.as_ref().is_some_and(|(last, at)| last == &state && now - *at < HEARTBEAT);
@@ -296,13 +313,14 @@ impl Session {
         }
         self.announced = Some((state.clone(), now));
         let Running { spent, withheld, faults, .. } = self.running;
-        Some(Status { spent, withheld, faults, spooled: spooled as u64, ..state })
+        let status = Status { spent, withheld, faults, spooled: spooled as u64, ..state.status };
+        Some(Announcement { status, ..state })
     }
 
     /// The part of the status whose every change the edge hears of at once.
-    fn state(&self) -> Status {
+    fn state(&self) -> Announcement {
         let verifier = &self.saved.verifier;
-        Status {
+        let status = Status {
             trust: verifier.trust.version,
             release: self.running.active.as_ref().map_or(0, |manifest| manifest.counter),
             seen: verifier.release,
@@ -313,6 +331,14 @@ impl Session {
             failure: self.saved.failure.clone(),
             notice: self.notice.clone(),
             ..Status::default()
+        };
+        let task = self.saved.task.as_ref();
+        let pacing = self.owner.pace.with(task.map_or(Pace::default(), |task| task.pace));
+        let has_timing = pacing.is_some() || self.owner.has_recorded_times;
+        Announcement {
+            status,
+            pacing,
+            withholds_timing: has_timing && task.is_some_and(|task| !task.reads_timing),
         }
     }
 }

@@ -15,7 +15,7 @@ impl Session {
         let under_way =
             self.download.as_ref().map(|download| &download.manifest).or(self.installing.as_ref());
         let largest = manifest.components.iter().map(|artifact| artifact.size).max().unwrap_or(0);
-        let limit = self.component_mb;
+        let limit = self.owner.component_mb;
         if under_way.is_some_and(|other| other.counter >= manifest.counter) {
             self.download.iter_mut().for_each(Download::hurry);
         } else if largest > u64::from(limit) << 20 {

@@ -6,7 +6,7 @@ use std::{
 };
 
 use alpine_protocol::{
-    Chunk, Document, Envelope, Epsilon, Feedback, Name, Receipt, Report, SecretKey, Split, Trust,
+    Chunk, Document, Envelope, Epsilon, Feedback, Name, Receipt, Report, SecretKey, Split, Task, Trust,
 };
 use anyhow::anyhow;
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::SliceRandom};
@@ -71,6 +71,18 @@ fn a_broken_release_is_reported_and_the_last_one_stays() {
     }
     let status = world.edge.status;
     assert_eq!((status.release, status.seen, status.failure.unwrap().release), (1, 2, 2));
+}
+
+#[test]
+fn timings_are_sent_once_an_upgraded_edge_repeats_the_task() {
+    let mut world = World::new(0);
+    world.edge.task = 1;
+    (0..20).for_each(|_| world.tick(0.0));
+    assert!(world.session.state().withholds_timing);
+    let task = PacedTask { reads_timing: true, ..world.device.saved.clone().unwrap().task.unwrap() };
+    world.tell(Event::Control(&world.edge.seal(&task).1));
+    world.restart();
+    assert!(!world.session.state().withholds_timing);
 }
 
 struct World {
@@ -313,7 +325,9 @@ impl Edge {
     }
 
     fn session(&self, saved: Option<Saved>) -> Session {
-        Session::new(&self.enrolment, saved, vec!["x:0:1".parse().unwrap()], 1)
+        let offer = vec!["x:0:1".parse().unwrap()];
+        let owner = Owner { offer, pace: OwnerPace::default(), has_recorded_times: true, component_mb: 1 };
+        Session::new(&self.enrolment, saved, owner)
     }
 
     /// Releases two new components of three chunks each.

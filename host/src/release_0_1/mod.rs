@@ -27,11 +27,7 @@ pub mod set {
     };
 }
 
-pub mod settings {
-    pub use alpine_readings::read_toml;
-
-    pub use crate::config::{Resources, Settings};
-}
+pub mod settings;
 
 pub mod signals {
     pub use alpine_readings::{channel_signal, slug};

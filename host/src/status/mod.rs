@@ -1,9 +1,12 @@
 //! What `alpine-host status` shows. A running host leaves a summary in its state folder for it.
 
+mod outlook;
+
 use std::{
     fmt, fs,
     path::{Path, PathBuf},
-    time::{Duration, UNIX_EPOCH},
+    sync::Mutex,
+    time::Duration,
 };
 
 use alpine_diagnostics::Lock;
@@ -11,9 +14,11 @@ use alpine_privacy::{Ledger, Statement};
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
+use self::outlook::Outlook;
 use crate::{
     link::{Membership, Outbox},
-    round::Counters,
+    round::{Counters, OwnerPace},
+    slots::{Slots, date},
     swap::SharedTerminal,
 };
 
@@ -40,6 +45,8 @@ struct Summary {
     max_epsilon: f64,
     /// The window's limit, and its length in seconds.
     window: Option<(f64, u64)>,
+    #[serde(default)]
+    budget: Option<Outlook>,
     spent: f64,
     #[serde(flatten)]
     counters: Counters,
@@ -51,9 +58,10 @@ impl Overview {
     pub fn read(state: &Path) -> Result<Self> {
         let ledger =
             Ledger::statement(state)?.with_context(|| format!("no host has used {} yet", state.display()))?;
-        let summary: Option<Summary> = alpine_files::read(&state.join(SUMMARY), 1 << 20)
+        let mut summary: Option<Summary> = alpine_files::read(&state.join(SUMMARY), 1 << 20)
             .ok()
             .and_then(|bytes| serde_json::from_slice(&bytes).ok());
+        summary.iter_mut().flat_map(|summary| &mut summary.budget).for_each(Outlook::catch_up);
         Ok(Self { running: Ledger::is_held(state), ledger, fleet: Membership::read(state)?, summary })
     }
 
@@ -73,16 +81,14 @@ impl fmt::Display for Overview {
             None => writeln!(f, "fleet       not joined; reports go to standard output")?,
         }
         if let Some(s) = &self.summary {
-            writeln!(
-                f,
-                "as of       {}",
-                humantime::format_rfc3339_seconds(
-                    UNIX_EPOCH + Duration::from_secs(s.as_of.min(u32::MAX.into()))
-                )
-            )?;
+            writeln!(f, "as of       {}", date(s.as_of.min(u32::MAX.into()) as i64))?;
             writeln!(f, "release     {}", s.release)?;
             writeln!(f, "components  {}", s.components.join("\n            "))?;
             writeln!(f, "offers      {}", s.fields.join(", "))?;
+            match &s.budget {
+                Some(outlook) => write!(f, "{outlook}")?,
+                None => writeln!(f, "budget      none; --budget 4/day protects a whole day")?,
+            }
             write!(f, "limits      ε {} per report", s.max_epsilon)?;
             if let Some((epsilon, seconds)) = s.window {
                 write!(f, ", {epsilon} per {}", humantime::format_duration(Duration::from_secs(seconds)))?;
@@ -108,15 +114,16 @@ impl fmt::Display for Overview {
 /// Writes the summary when something has changed.
 pub(crate) struct Recorder {
     state: PathBuf,
-    last: Option<(u64, Vec<String>, usize)>,
+    owner: OwnerPace,
+    last: Option<(u64, Vec<String>, usize, Option<Outlook>)>,
 }
 
 impl Recorder {
-    pub fn new(state: PathBuf) -> Self {
-        Self { state, last: None }
+    pub fn new(state: PathBuf, owner: OwnerPace) -> Self {
+        Self { state, owner, last: None }
     }
 
-    pub fn record(&mut self, shared: &SharedTerminal, outbox: Option<&Outbox>) {
+    pub fn record(&mut self, shared: &SharedTerminal, slots: &Mutex<Slots>, outbox: Option<&Outbox>) {
         let terminal = shared.terminal.locked();
         let limits = terminal.ledger.limits();
         let set = terminal.sets.active();
@@ -130,13 +137,18 @@ impl Recorder {
             fields: terminal.offer().iter().map(ToString::to_string).collect(),
             max_epsilon: limits.per_report.get(),
             window: limits.window.map(|window| (window.epsilon, window.length.as_secs())),
+            budget: Outlook::of(self.owner, &terminal, &slots.locked()),
             spent: terminal.ledger.spent(),
             counters,
             spooled: outbox.map_or(0, Outbox::spooled),
         };
         drop(terminal);
-        let state =
-            Some((counters.released + counters.withheld(), summary.components.clone(), summary.spooled));
+        let state = Some((
+            counters.released + counters.withheld(),
+            summary.components.clone(),
+            summary.spooled,
+            summary.budget.clone(),
+        ));
         if std::mem::replace(&mut self.last, state) != self.last {
             // Only a convenience: it is not synced, and a failure to write it stops nothing.
             let temporary = self.state.join("summary.new");

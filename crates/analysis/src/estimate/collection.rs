@@ -1,0 +1,239 @@
+//! A field's reports, gathered from anywhere, and the estimates that they give.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use alpine_privacy::CheckedTable;
+use alpine_protocol::{Field, Length, Scale};
+use anyhow::{Result, ensure};
+use rayon::prelude::*;
+
+use super::{
+    Answer, By, Cell, Counts, Estimate, Grouping, Point, Series, Weigh,
+    average::Average,
+    debias::{Ladder, units},
+    distribution::{self, Distribution, MAX_CATEGORY_INTERVALS},
+    newton::dot,
+    sample::{Sample, Weighted},
+};
+
+const MAX_QUANTILES: usize = 16;
+const MAX_TABLES: usize = 10_000;
+const MAX_POINTS: usize = 100_000;
+/// One table's reports share one ε, so their likelihood is sound. With this many its prior no longer
+/// pulls, and it beats their scores. Each table so treated has this much of the weight, so that their
+/// small leans cannot add up.
+const ENOUGH_REPORTS: f64 = 2500.0;
+const ENOUGH_WEIGHT: f64 = 0.25;
+
+/// The reports of one field.
+pub struct Collection {
+    field: Field,
+    tables: Vec<Arc<CheckedTable>>,
+    whole: Sample,
+    grouping: Option<Grouping>,
+    points: BTreeMap<i64, Sample>,
+    left_out: u64,
+}
+
+/// When some reports were read.
+#[derive(Debug, Clone, Copy)]
+pub struct When {
+    /// In seconds since 1970; for a slot, its middle.
+    pub time: i64,
+    /// The length of their slot, if they summarise one.
+    pub slot: Option<Length>,
+}
+
+impl Collection {
+    /// No reports yet. With a `grouping`, it can give a series too.
+    pub fn new(field: Field, grouping: Option<Grouping>) -> Self {
+        Self {
+            field,
+            tables: Vec::new(),
+            whole: Sample::default(),
+            grouping,
+            points: BTreeMap::new(),
+            left_out: 0,
+        }
+    }
+
+    /// Gives a table its number.
+    pub fn add_table(&mut self, table: Arc<CheckedTable>) -> Result<u16> {
+        ensure!(table.levels() == self.field.domain().levels, "a table does not fit the field");
+        ensure!(self.tables.len() < MAX_TABLES, "the reports use more than {MAX_TABLES} different tables");
+        self.tables.push(table);
+        Ok((self.tables.len() - 1) as u16)
+    }
+
+    /// Adds reports. An output that their table cannot give is a dishonest terminal's, and left out.
+    pub fn add(&mut self, cell: Cell, when: Option<When>) -> Result<()> {
+        let table = &self.tables[usize::from(cell.table)];
+        let output = usize::from(cell.output);
+        if cell.reports == 0 || output >= table.values().len() || table.probability(0, output) == 0.0 {
+            return Ok(());
+        }
+        self.whole.push(cell);
+        match (&mut self.grouping, when) {
+            (None, _) => {}
+            (Some(grouping), Some(When { time, slot })) if slot <= Some(grouping.length()) => {
+                self.points.entry(grouping.point(time)?).or_default().push(cell);
+                ensure!(
+                    self.points.len() <= MAX_POINTS,
+                    "the series has over {MAX_POINTS} points; ask for a shorter time"
+                );
+            }
+            (Some(_), _) => self.left_out += cell.reports,
+        }
+        Ok(())
+    }
+
+    /// The counts of each table, over all terminals.
+    pub(super) fn counts(&self) -> Vec<Counts> {
+        let mut counts: Vec<_> = self.tables.iter().cloned().map(Counts::new).collect();
+        for cell in self.whole.cells() {
+            counts[usize::from(cell.table)].outputs[usize::from(cell.output)] += cell.reports;
+        }
+        counts
+    }
+
+    /// Whether it has no report.
+    pub fn is_empty(&self) -> bool {
+        self.whole.cells().is_empty()
+    }
+
+    /// The field.
+    pub fn field(&self) -> &Field {
+        &self.field
+    }
+
+    /// Estimates the field over all reports.
+    pub fn answer(&self, weigh: Weigh, quantiles: &[f64]) -> Result<Answer> {
+        ensure!(
+            quantiles.len() <= MAX_QUANTILES && quantiles.iter().all(|&q| q > 0.0 && q < 1.0),
+            "give up to {MAX_QUANTILES} quantiles between 0 and 1"
+        );
+        let field = &self.field;
+        ensure!(!self.is_empty(), "no report holds the field `{}`", field.name());
+        let sample = self.whole.weighted(weigh, self.tables.len());
+        let outputs = sample.outputs(&self.tables);
+        let units = units(field.domain().levels);
+        let ladders = self.ladders(&units);
+        let average = Average::of(&sample, &ladders, &sample.tables().collect::<Vec<_>>());
+        let (mean, [low, high]) = self.refined_mean(&sample, &outputs, &ladders);
+
+        let inflation = (average.cluster_margin / average.noise_margin).max(1.0).powi(2);
+        let distribution = Distribution::fit(&sample, &self.tables, &outputs, inflation);
+        let mut estimate = Estimate {
+            field: field.name().into(),
+            reports: sample.reports,
+            mean: self.value(mean),
+            mean_interval: self
+                .interval([low.min(mean - average.cluster_margin), high.max(mean + average.cluster_margin)]),
+            quantiles: Vec::new(),
+            histogram: distribution.histogram.clone(),
+            levels: units.iter().map(|&unit| field.from_unit(unit)).collect(),
+            categories: Vec::new(),
+        };
+        match field.scale() {
+            Scale::Categorical(labels) => {
+                estimate.categories = labels
+                    .par_iter()
+                    .enumerate()
+                    .map(|(index, label)| distribution.category(index, label))
+                    .collect();
+            }
+            Scale::Numeric { .. } => {
+                estimate.quantiles = quantiles.par_iter().map(|&q| distribution.quantile(field, q)).collect();
+            }
+        }
+        Ok(Answer {
+            estimate,
+            noise_interval: self.interval([low, high]),
+            terminals: sample.weights.len(),
+            weigh,
+        })
+    }
+
+    /// Estimates the field's mean at each point; `None` without a grouping.
+    pub fn series(&self, weigh: Weigh) -> Option<Series> {
+        let by = self.grouping.as_ref()?.by;
+        let levels = self.field.domain().levels;
+        let ladders = self.ladders(&units(levels));
+        let labels = match self.field.scale() {
+            Scale::Categorical(labels) if levels <= MAX_CATEGORY_INTERVALS => &labels[..],
+            _ => &[],
+        };
+        let of_category =
+            |index| self.ladders(&(0..levels).map(|level| f64::from(level == index)).collect::<Vec<_>>());
+        let categories: Vec<_> = (0..labels.len()).map(of_category).collect();
+
+        let point = |(&key, sample): (&i64, &Sample)| {
+            let sample = sample.weighted(weigh, self.tables.len());
+            let tables: Vec<usize> = sample.tables().collect();
+            let average = Average::of(&sample, &ladders, &tables);
+            let around = |margin: f64| self.interval([average.value - margin, average.value + margin]);
+            let share = |ladders: &Vec<Ladder>| Average::of(&sample, ladders, &tables).value.clamp(0.0, 1.0);
+            Point {
+                start: (by != By::HourOfDay).then_some(key),
+                hour: (by == By::HourOfDay).then_some(key),
+                mean: self.value(average.value),
+                mean_interval: around(average.margin()),
+                noise_interval: around(average.noise_margin),
+                terminals: sample.weights.len(),
+                reports: sample.reports,
+                shares: labels.iter().cloned().zip(categories.iter().map(share)).collect(),
+            }
+        };
+        Some(Series { by, series: self.points.par_iter().map(point).collect(), left_out: self.left_out })
+    }
+
+    /// The mean and its interval for these terminals: from the likelihood of each table that has enough
+    /// of the reports, and from the scores of the rest.
+    fn refined_mean(
+        &self,
+        sample: &Weighted<'_>,
+        outputs: &[Vec<f64>],
+        ladders: &[Ladder],
+    ) -> (f64, [f64; 2]) {
+        let has_enough = |&table: &usize| {
+            let mass = sample.by_table[table];
+            mass.weight >= ENOUGH_WEIGHT && mass.effective() >= ENOUGH_REPORTS
+        };
+        let (large, rest): (Vec<usize>, Vec<usize>) = sample.tables().partition(has_enough);
+        let units = units(self.field.domain().levels);
+        let mut mean = 0.0;
+        let mut margins = [0.0_f64; 2];
+        for table in large {
+            let weight = sample.by_table[table].weight;
+            let fit = distribution::likelihood(sample, &self.tables, outputs, &[table]).fit(1.0);
+            let value = dot(&units, &fit.distribution);
+            let [low, high] = fit.interval(&units);
+            mean += weight * value;
+            margins = [margins[0] + weight * (value - low), margins[1] + weight * (high - value)];
+        }
+        if !rest.is_empty() {
+            let weight: f64 = rest.iter().map(|&table| sample.by_table[table].weight).sum();
+            let average = Average::of(sample, ladders, &rest);
+            mean += weight * average.value;
+            // However few these reports are, their readings lie within the range.
+            let margin = average.noise_margin.min(1.0 + average.value.abs());
+            margins = margins.map(|other| other.hypot(weight * margin));
+        }
+        (mean, [mean - margins[0], mean + margins[1]])
+    }
+
+    fn ladders(&self, target: &[f64]) -> Vec<Ladder> {
+        self.tables.par_iter().map(|table| Ladder::new(table, target)).collect()
+    }
+
+    fn value(&self, unit: f64) -> f64 {
+        self.field.from_unit(unit.clamp(0.0, 1.0))
+    }
+
+    /// An interval whose middle is beyond the range is moved to its end, so that it keeps its width.
+    fn interval(&self, [low, high]: [f64; 2]) -> [f64; 2] {
+        let middle = if (high - low).is_finite() { low.midpoint(high) } else { 0.5 };
+        let shift = middle.clamp(0.0, 1.0) - middle;
+        [self.value(low + shift), self.value(high + shift)]
+    }
+}

@@ -1,0 +1,127 @@
+//! A score for each output of a table, whose expectation is the reading, whatever that was.
+//!
+//! With such scores each report is unbiased alone, so no link between ε and the readings can tilt an
+//! average of them. Of all scores `w` with `Σ P(o|x)·w(o) = x` at every level, these have the least
+//! variance for evenly spread readings.
+//!
+//! Some tables, such as bounded Laplace's, tell the very ends of the range only through a few rare
+//! outputs, and exact scores for them are very noisy. They get a ladder of scores that allow less and
+//! less bias, and an estimate takes the rung that its number of reports calls for.
+
+use alpine_privacy::CheckedTable;
+
+use super::newton::{dot, factorise, solve};
+
+/// The price of squared bias on the first rung, against variance, and its growth from rung to rung.
+const FIRST_PRICE: f64 = 1e4;
+const GROWTH: f64 = 4.0;
+pub const RUNGS: usize = 13;
+/// Exact scores are always used if they have at most this many times the first rung's variance.
+const AFFORDABLE: f64 = 2.0;
+
+/// A table's scores, from the least noisy to the most exact.
+pub struct Ladder(Vec<Scores>);
+
+/// One score for each output, and what is known of them for any reading.
+pub struct Scores {
+    pub of_output: Vec<f64>,
+    pub largest_bias: f64,
+    /// The variance that the noise adds: at the level where it is least, and on average.
+    pub least_variance: f64,
+    pub mean_variance: f64,
+}
+
+impl Ladder {
+    /// Scores for a statistic that is `target[level]` for a reading at that level, from 0 to 1.
+    pub fn new(table: &CheckedTable, target: &[f64]) -> Self {
+        let levels = table.levels();
+        let outputs = table.values().len();
+        let rows: Vec<Vec<f64>> = (0..levels)
+            .map(|level| (0..outputs).map(|output| table.probability(level, output)).collect())
+            .collect();
+        let chances: Vec<f64> = (0..outputs)
+            .map(|output| rows.iter().map(|row| row[output]).sum::<f64>() / levels as f64)
+            .collect();
+        let ratios =
+            |row: &Vec<f64>| row.iter().zip(&chances).map(|(p, q)| p / q.max(f64::MIN_POSITIVE)).collect();
+        let ratios: Vec<Vec<f64>> = rows.iter().map(ratios).collect();
+        let kernel: Vec<Vec<f64>> =
+            (0..levels).map(|i| rows[..=i].iter().map(|row| dot(&ratios[i], row)).collect()).collect();
+        let centre = target.iter().sum::<f64>() / levels as f64;
+        let centred: Vec<f64> = target.iter().map(|value| value - centre).collect();
+
+        // Kernel ridge regression: the scores are a combination of the rows' likelihood ratios.
+        let rung = |index: usize| {
+            let price = FIRST_PRICE * GROWTH.powi(index as i32) / levels as f64;
+            let mut system: Vec<Vec<f64>> =
+                kernel.iter().map(|row| row.iter().map(|k| price * k).collect()).collect();
+            system.iter_mut().enumerate().for_each(|(i, row)| row[i] += 1.0);
+            factorise(&mut system);
+            let combination = solve(&system, &centred);
+            let score = |output: usize| {
+                centre + price * ratios.iter().zip(&combination).map(|(row, c)| row[output] * c).sum::<f64>()
+            };
+            Scores::new((0..outputs).map(score).collect(), &rows, target)
+        };
+        let exact = rung(RUNGS - 1);
+        if exact.mean_variance <= AFFORDABLE * rung(0).mean_variance {
+            return Self(vec![exact]);
+        }
+        Self((0..RUNGS).map(rung).collect())
+    }
+
+    pub fn rung(&self, index: usize) -> &Scores {
+        &self.0[index.min(self.0.len() - 1)]
+    }
+}
+
+impl Scores {
+    fn new(of_output: Vec<f64>, rows: &[Vec<f64>], target: &[f64]) -> Self {
+        let squares: Vec<f64> = of_output.iter().map(|score| score * score).collect();
+        let mut scores =
+            Self { of_output, largest_bias: 0.0, least_variance: f64::INFINITY, mean_variance: 0.0 };
+        for (row, target) in rows.iter().zip(target) {
+            let expected = dot(row, &scores.of_output);
+            let variance = (dot(row, &squares) - expected * expected).max(0.0);
+            scores.largest_bias = scores.largest_bias.max((expected - target).abs());
+            scores.least_variance = scores.least_variance.min(variance);
+            scores.mean_variance += variance / rows.len() as f64;
+        }
+        scores
+    }
+}
+
+/// Each level's place in the range, from 0 to 1.
+pub fn units(levels: usize) -> Vec<f64> {
+    (0..levels).map(|level| level as f64 / (levels - 1) as f64).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use alpine_protocol::{Domain, Share};
+
+    use super::*;
+
+    #[test]
+    fn randomised_response_gets_the_textbook_scores() {
+        let domain = Domain { levels: 2, categorical: true };
+        let table = CheckedTable::check(
+            Share::nearest(1.1).unwrap(),
+            domain,
+            vec![0.0, 1.0],
+            &[0.75, 0.25, 0.25, 0.75],
+        );
+        let ladder = Ladder::new(&table.unwrap(), &units(2));
+        let Scores { of_output, largest_bias, mean_variance, .. } = ladder.rung(0);
+        assert!((of_output[0] + 0.5).abs() < 1e-4 && (of_output[1] - 1.5).abs() < 1e-4, "{of_output:?}");
+        assert!(*largest_bias < 1e-6 && (mean_variance - 0.75).abs() < 1e-4);
+    }
+
+    #[test]
+    fn a_table_that_tells_nothing_says_so_by_its_bias() {
+        let domain = Domain { levels: 2, categorical: false };
+        let table =
+            CheckedTable::check(Share::nearest(1.0).unwrap(), domain, vec![0.0, 1.0], &[0.5; 4]).unwrap();
+        assert!((Ladder::new(&table, &units(2)).rung(RUNGS).largest_bias - 0.5).abs() < 1e-3);
+    }
+}

@@ -1,0 +1,77 @@
+//! The error that a fleet's estimates will have, before any report is sent.
+
+use alpine_privacy::{CheckedTable, Division};
+use alpine_protocol::{Budget, Epsilon, Length};
+use anyhow::{Context, Result, ensure};
+
+use super::{
+    average::best_rung,
+    debias::{Ladder, units},
+    sample::Mass,
+};
+
+/// More terminals than this are no answer.
+const MAX_TERMINALS: u64 = 1 << 32;
+
+/// How each terminal spends its budget.
+#[derive(Debug, Clone, Copy)]
+pub struct Spending {
+    /// The slots in a window.
+    pub slots: u32,
+    /// How many of them it reports.
+    pub reports: u32,
+    /// The ε of each report.
+    pub epsilon: Epsilon,
+}
+
+/// The error of one question, as it depends on the number of terminals.
+pub struct Forecast {
+    ladder: Ladder,
+    /// How many reports each terminal adds to one point of the answer, on average.
+    reports: f64,
+    /// The variance that each report has for standing in for slots that are not reported.
+    sampling: f64,
+}
+
+impl Spending {
+    /// What the pacer does with `budget`, if the policy proposes this ε.
+    pub fn new(budget: Budget, slot: Length, proposed: Epsilon) -> Result<Self> {
+        ensure!(slot.divides(budget.window()), "the slot {slot} does not divide the window of {budget}");
+        let slots = budget.window().seconds() / slot.seconds();
+        let Division { reports, share } = Division::of(budget.steps(), proposed, slots, true);
+        let epsilon = Epsilon::from_step(share.min(proposed.step().into()) as u8)
+            .context("the budget pays for no report")?;
+        Ok(Self { slots, reports, epsilon })
+    }
+}
+
+impl Forecast {
+    /// For a mean over `slots` of each terminal's slots. `spread` is the standard deviation of the
+    /// slots' readings, as a share of the range.
+    pub fn new(table: &CheckedTable, spending: Spending, slots: u32, spread: f64) -> Self {
+        let reported = f64::from(spending.reports) / f64::from(spending.slots);
+        Self {
+            ladder: Ladder::new(table, &units(table.levels())),
+            reports: f64::from(slots) * reported,
+            sampling: spread * spread * (1.0 - reported),
+        }
+    }
+
+    /// The root mean square error, as a share of the range. At 0.5, a guess would do as well.
+    pub fn error(&self, terminals: u64) -> f64 {
+        let mass = Mass { weight: 1.0, squares: (terminals as f64 * self.reports).recip() };
+        let scores = self.ladder.rung(best_rung(&[(&self.ladder, mass)]));
+        (mass.squares * (scores.mean_variance + self.sampling) + scores.largest_bias.powi(2)).sqrt().min(0.5)
+    }
+
+    /// The fewest terminals that reach an error; `None` if no number does.
+    pub fn terminals_for(&self, error: f64) -> Option<u64> {
+        let mut enough = Some(MAX_TERMINALS).filter(|&most| self.error(most) <= error)?;
+        let mut too_few = 0;
+        while enough - too_few > 1 {
+            let middle = too_few.midpoint(enough);
+            if self.error(middle) <= error { enough = middle } else { too_few = middle }
+        }
+        Some(enough)
+    }
+}

@@ -1,0 +1,143 @@
+//! Reports, counted by terminal, table and output, and how much each weighs.
+
+use std::{collections::HashMap, sync::Arc};
+
+use alpine_privacy::CheckedTable;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+/// What counts equally in an estimate.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Weigh {
+    /// Each terminal, however often it reports
+    #[default]
+    Terminal,
+    /// Each report
+    Report,
+}
+
+/// Reports that are alike.
+#[derive(Debug, Clone, Copy)]
+pub struct Cell {
+    /// Any number that tells their terminal from the others.
+    pub terminal: u32,
+    /// Their table, as [`Collection::add_table`](super::Collection::add_table) numbered it.
+    pub table: u16,
+    /// Their output.
+    pub output: u8,
+    /// How many there are.
+    pub reports: u64,
+}
+
+/// Cells, of which equal ones are merged whenever their number has doubled.
+#[derive(Default)]
+pub(super) struct Sample {
+    cells: Vec<Cell>,
+    merged: usize,
+}
+
+/// A sample, with each report's weight. The weights of all reports sum to 1.
+pub(super) struct Weighted<'a> {
+    pub cells: &'a [Cell],
+    /// For each cell, its terminal's place in `weights`.
+    pub places: Vec<u32>,
+    /// For each terminal, the weight of one of its reports.
+    pub weights: Vec<f64>,
+    pub reports: u64,
+    /// For each table, the sums of its reports' weights and of their squares.
+    pub by_table: Vec<Mass>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Mass {
+    pub weight: f64,
+    pub squares: f64,
+}
+
+impl Mass {
+    /// How many reports of equal weight would be as precise (Kish).
+    pub fn effective(self) -> f64 {
+        self.weight.powi(2) / self.squares
+    }
+}
+
+impl std::iter::Sum for Mass {
+    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
+        parts.fold(Self::default(), |a, b| Self {
+            weight: a.weight + b.weight,
+            squares: a.squares + b.squares,
+        })
+    }
+}
+
+impl Sample {
+    pub fn push(&mut self, cell: Cell) {
+        self.cells.push(cell);
+        if self.cells.len() >= 2 * self.merged.max(1 << 16) {
+            let key = |cell: &Cell| (cell.terminal, cell.table, cell.output);
+            self.cells.sort_unstable_by_key(key);
+            self.cells.dedup_by(|later, earlier| {
+                let is_same = key(later) == key(earlier);
+                earlier.reports += if is_same { later.reports } else { 0 };
+                is_same
+            });
+            self.merged = self.cells.len();
+        }
+    }
+
+    pub fn cells(&self) -> &[Cell] {
+        &self.cells
+    }
+
+    pub fn weighted(&self, weigh: Weigh, tables: usize) -> Weighted<'_> {
+        let mut known = HashMap::new();
+        let mut counts = Vec::new();
+        let mut places = Vec::with_capacity(self.cells.len());
+        for cell in &self.cells {
+            let place = *known.entry(cell.terminal).or_insert(counts.len());
+            counts.resize(counts.len().max(place + 1), 0);
+            counts[place] += cell.reports;
+            places.push(place as u32);
+        }
+        let reports: u64 = counts.iter().sum();
+        let weight = |&own: &u64| match weigh {
+            Weigh::Terminal => 1.0 / (own as f64 * counts.len() as f64),
+            Weigh::Report => 1.0 / reports as f64,
+        };
+        let weights = counts.iter().map(weight).collect();
+        let mut weighted = Weighted { cells: &self.cells, places, weights, reports, by_table: Vec::new() };
+        let mut by_table = vec![Mass::default(); tables];
+        for (cell, _, weight) in weighted.iter() {
+            let mass = &mut by_table[usize::from(cell.table)];
+            mass.weight += weight * cell.reports as f64;
+            mass.squares += weight * weight * cell.reports as f64;
+        }
+        weighted.by_table = by_table;
+        weighted
+    }
+}
+
+impl Weighted<'_> {
+    /// Each cell, with its terminal's place and the weight of one of its reports.
+    pub fn iter(&self) -> impl Iterator<Item = (&Cell, usize, f64)> {
+        self.cells
+            .iter()
+            .zip(&self.places)
+            .map(|(cell, &place)| (cell, place as usize, self.weights[place as usize]))
+    }
+
+    /// The tables that have reports.
+    pub fn tables(&self) -> impl Iterator<Item = usize> {
+        (0..self.by_table.len()).filter(|&table| self.by_table[table].weight > 0.0)
+    }
+
+    /// For each table, the weight of each of its outputs.
+    pub fn outputs(&self, tables: &[Arc<CheckedTable>]) -> Vec<Vec<f64>> {
+        let mut outputs: Vec<_> = tables.iter().map(|table| vec![0.0; table.values().len()]).collect();
+        for (cell, _, weight) in self.iter() {
+            outputs[usize::from(cell.table)][usize::from(cell.output)] += weight * cell.reports as f64;
+        }
+        outputs
+    }
+}

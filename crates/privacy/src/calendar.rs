@@ -1,0 +1,126 @@
+//! The arithmetic of a budget for each day, with no I/O and no clock.
+//!
+//! One window at a time is open. A window that is left is closed for good, so no replay, restart or
+//! change of the date spends on its readings again.
+
+use alpine_protocol::{Budget, Epsilon, Length, Span};
+use serde::{Deserialize, Serialize};
+
+/// Past this many separate stretches of closed windows, the shortest gap between two is closed too.
+const MAX_CLOSED: usize = 256;
+
+/// Where the times of readings come from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Timeline {
+    /// The terminal's calendar clock, which may be wrong or forged.
+    Live,
+    /// The owner's own records.
+    Recorded,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Calendar {
+    open: Option<Open>,
+    /// Sorted and apart.
+    closed: Vec<Span>,
+    /// When the live windows that were spent on will have been earned, in milliseconds on the
+    /// running clock. Each takes its own length to earn.
+    earned_at: u64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+struct Open {
+    window: Span,
+    /// In steps of the ε ladder.
+    spent: u32,
+    /// The end of the last slot that was reported.
+    reported_until: i64,
+}
+
+impl Calendar {
+    /// The steps that the readings of `slot` may still cost; 0 if it is past.
+    pub fn left(&self, budget: Budget, slot: Span) -> u32 {
+        let window = budget.window().around(slot.start);
+        let is_closed = self.closed.iter().any(|closed| closed.overlaps(window));
+        match self.open.filter(|open| open.window.overlaps(window)) {
+            _ if is_closed || slot.end > window.end => 0,
+            None => budget.steps(),
+            Some(open) if open.window == window && slot.start >= open.reported_until => {
+                budget.steps().saturating_sub(open.spent)
+            }
+            Some(_) => 0,
+        }
+    }
+
+    /// Whether the running clock bears out the calendar. The live windows that are spent on may be
+    /// ahead of it by one, since an honest terminal can report on both sides of midnight.
+    pub fn is_earned(&self, window: Span, now: u64) -> bool {
+        self.is_open(window) || self.earned_at <= now + length_ms(window)
+    }
+
+    /// Records a report. The caller has checked [`Self::left`], and for live times [`Self::is_earned`].
+    pub fn spend(&mut self, length: Length, slot: Span, epsilon: Epsilon, timeline: Timeline, now: u64) {
+        let window = length.around(slot.start);
+        if !self.is_open(window) {
+            if let Some(open) = self.open {
+                self.close(open.window);
+            }
+            if timeline == Timeline::Live {
+                self.earned_at = self.earned_at.max(now) + length_ms(window);
+            }
+        }
+        let spent = self.open.map_or(0, |open| open.spent) + u32::from(epsilon.step());
+        self.open = Some(Open { window, spent, reported_until: slot.end });
+    }
+
+    /// Ends all spending on a window.
+    pub fn close(&mut self, mut window: Span) {
+        self.open.take_if(|open| open.window == window);
+        let touches = |closed: &mut Span| closed.start <= window.end && window.start <= closed.end;
+        for neighbour in self.closed.extract_if(.., touches).collect::<Vec<_>>() {
+            window = Span { start: window.start.min(neighbour.start), end: window.end.max(neighbour.end) };
+        }
+        self.closed.insert(self.closed.partition_point(|closed| closed.start < window.start), window);
+
+        let gap_before = |&index: &usize| self.closed[index].start - self.closed[index - 1].end;
+        if self.closed.len() > MAX_CLOSED
+            && let Some(index) = (1..self.closed.len()).min_by_key(gap_before)
+        {
+            self.closed[index - 1].end = self.closed.remove(index).end;
+        }
+    }
+
+    fn is_open(&self, window: Span) -> bool {
+        self.open.is_some_and(|open| open.window == window)
+    }
+}
+
+fn length_ms(window: Span) -> u64 {
+    window.end.abs_diff(window.start) * 1000
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn scattered_windows_take_bounded_room_and_all_stay_closed() {
+        let budget: Budget = "1/hour".parse().unwrap();
+        let windows: Vec<Span> = (0..1000).map(|i| Length::HOUR.around(i * i * 3600)).collect();
+        let mut calendar = Calendar::default();
+        windows.iter().for_each(|&window| calendar.close(window));
+        assert_eq!(calendar.closed.len(), MAX_CLOSED);
+        assert!(windows.iter().all(|&window| calendar.left(budget, window) == 0));
+        assert_eq!(calendar.left(budget, Length::HOUR.around(windows[999].start - 1)), 20);
+    }
+
+    #[test]
+    fn a_budget_of_another_length_waits_for_a_window_that_is_untouched() {
+        let mut calendar = Calendar::default();
+        calendar.spend(Length::DAY, Length::HOUR.around(0), Epsilon::MIN, Timeline::Recorded, 0);
+        let left = |budget: &str, time| calendar.left(budget.parse().unwrap(), Length::HOUR.around(time));
+        assert_eq!([left("1/day", 7200), left("1/hour", 7200), left("1/week", 86_400)], [19, 0, 0]);
+        assert_eq!(left("1/hour", 86_400), 20);
+    }
+}

@@ -1,0 +1,219 @@
+//! The pacer and a real ledger, told the time.
+
+use std::collections::BTreeMap;
+
+use alpine_protocol::{Budget, Length, Summary};
+use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
+use tempfile::TempDir;
+
+use super::*;
+use crate::Limits;
+
+const HOUR: i64 = 3600;
+const DAY: i64 = 24 * HOUR;
+
+struct Terminal {
+    state: TempDir,
+    pacing: Pacing,
+    proposed: Epsilon,
+    pacer: Pacer,
+    ledger: Option<Ledger>,
+    released: Vec<(Span, Epsilon)>,
+}
+
+impl Terminal {
+    fn new(budget: &str, slot: Length, timeline: Timeline, seed: u64) -> Self {
+        let offer = vec!["x:0:1".parse().unwrap()];
+        let mut terminal = Self {
+            // Thousands of synced writes are quick only in memory.
+            state: tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap(),
+            pacing: Pacing { budget: budget.parse().ok(), slot, summary: Summary::Mean },
+            proposed: Epsilon::floor(4.5).unwrap(),
+            pacer: Pacer { rng: StdRng::seed_from_u64(seed), ..Pacer::new(offer, timeline).unwrap() },
+            ledger: None,
+            released: Vec::new(),
+        };
+        terminal.start();
+        terminal
+    }
+
+    /// Starts from what is on disk, as after `kill -9`.
+    fn start(&mut self) {
+        self.ledger = None;
+        let mut ledger =
+            Ledger::open(self.state.path(), Limits { per_report: Epsilon::MAX, window: None }).unwrap();
+        ledger.keep_to(self.pacing.budget);
+        self.pacer.window = None;
+        self.pacer.replayed_until = None;
+        self.pacer.resume(self.state.path(), &ledger).unwrap();
+        self.ledger = Some(ledger);
+    }
+
+    fn save(&mut self) {
+        self.pacer.save(self.state.path()).unwrap();
+        self.ledger().settle().unwrap();
+    }
+
+    fn ledger(&mut self) -> &mut Ledger {
+        self.ledger.as_mut().unwrap()
+    }
+
+    fn read(&mut self, time: i64) {
+        if self.pacer.is_past(time, self.pacing, self.ledger.as_ref().unwrap()) {
+            return;
+        }
+        if let Some(due) = self.pacer.leave_for(time) {
+            self.report(due.slot, self.proposed.min(due.share));
+        }
+        self.pacer.enter(time, self.pacing, self.proposed, self.ledger.as_mut().unwrap());
+        self.pacer.add(time, &[Some(0.5)]);
+    }
+
+    fn report(&mut self, slot: Span, epsilon: Epsilon) {
+        let timeline = self.pacer.timeline;
+        if self.ledger().charge_slot(slot, timeline, epsilon).unwrap().is_some() {
+            self.released.push((slot, epsilon));
+        }
+    }
+
+    fn replay(&mut self, times: std::ops::Range<i64>) {
+        times.step_by(HOUR as usize / 2).for_each(|time| self.read(time));
+    }
+
+    fn epsilons(&self) -> Vec<f64> {
+        self.released.iter().map(|(_, epsilon)| epsilon.get()).collect()
+    }
+}
+
+#[test]
+fn every_slot_has_the_same_chance() {
+    for (proposed, each_day) in [(4.5, 1), (1.0, 4)] {
+        let mut terminal = Terminal::new("4/day", "3h".parse().unwrap(), Timeline::Recorded, 1);
+        terminal.proposed = Epsilon::floor(proposed).unwrap();
+        terminal.replay(0..800 * DAY + 1);
+        let mut counts = [0_u32; 8];
+        terminal.released.iter().for_each(|(slot, _)| counts[(slot.start % DAY / (3 * HOUR)) as usize] += 1);
+        assert_eq!(counts.iter().sum::<u32>(), 800 * each_day);
+        assert!(counts.iter().all(|count| count.abs_diff(100 * each_day) < 35), "{counts:?}");
+    }
+}
+
+#[test]
+fn a_further_slot_is_reported_only_in_full() {
+    for (proposed, expected) in [(4.5, &[4.0][..]), (3.0, &[3.0]), (1.5, &[1.5, 1.5])] {
+        let mut terminal = Terminal::new("4/day", Length::HOUR, Timeline::Recorded, 1);
+        terminal.proposed = Epsilon::floor(proposed).unwrap();
+        for hour in 0..=24 {
+            terminal.read(hour * HOUR);
+            // Forgetting the picks must not turn the remainder into one more report.
+            if terminal.released.len() == expected.len() {
+                terminal.start();
+            }
+        }
+        assert_eq!(terminal.epsilons(), expected);
+    }
+}
+
+#[test]
+fn a_second_replay_releases_nothing_more_even_where_a_picked_slot_was_empty() {
+    let mut terminal = Terminal::new("10/day", Length::HOUR, Timeline::Recorded, 1);
+    let mornings =
+        |terminal: &mut Terminal| (0..20).for_each(|day| terminal.replay(day * DAY..day * DAY + 8 * HOUR));
+    mornings(&mut terminal);
+    let first = terminal.released.len();
+    terminal.save();
+    terminal.start();
+    mornings(&mut terminal);
+    assert!((5..30).contains(&first) && terminal.released.len() == first);
+}
+
+#[test]
+fn an_honest_clock_is_never_held_back() {
+    let mut terminal = Terminal::new("4/day", Length::HOUR, Timeline::Live, 1);
+    for hour in 23..=200 * 24 {
+        terminal.read(hour * HOUR);
+        terminal.ledger().skip(HOUR as u64 * 1000);
+    }
+    assert_eq!(terminal.released.len(), 200);
+}
+
+#[derive(Debug, Clone)]
+enum Step {
+    /// Time really passes, with a reading each half hour.
+    Run {
+        half_hours: i64,
+    },
+    SetClock {
+        half_hours: i64,
+    },
+    Task {
+        slot: Length,
+    },
+    Release {
+        proposed: Epsilon,
+    },
+    Checkpoint,
+    Kill,
+    /// The ledger is asked directly, as a faulty pacer might.
+    Bypass {
+        half_hours: i64,
+        slot: Length,
+        epsilon: Epsilon,
+    },
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    let slot = || {
+        prop::sample::select(&[1800, 3600, 21_600, 86_400][..]).prop_map(|s| Length::from_seconds(s).unwrap())
+    };
+    let epsilon = || (1..=200_u8).prop_map(|step| Epsilon::from_step(step).unwrap());
+    prop_oneof![
+        4 => (1..40_i64).prop_map(|half_hours| Step::Run { half_hours }),
+        2 => (-200..200_i64).prop_map(|half_hours| Step::SetClock { half_hours }),
+        1 => slot().prop_map(|slot| Step::Task { slot }),
+        1 => epsilon().prop_map(|proposed| Step::Release { proposed }),
+        1 => Just(Step::Checkpoint),
+        2 => Just(Step::Kill),
+        1 => (-100..100_i64, slot(), epsilon()).prop_map(|(half_hours, slot, epsilon)| Step::Bypass { half_hours, slot, epsilon }),
+    ]
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+    /// With recorded times, a clock that is set back is a replay.
+    #[test]
+    fn nothing_gets_more_than_the_guarantee_allows(steps in vec(step(), 1..80), is_live: bool, seed: u64) {
+        let budget: Budget = "4/day".parse().unwrap();
+        let timeline = if is_live { Timeline::Live } else { Timeline::Recorded };
+        let mut terminal = Terminal::new("4/day", Length::HOUR, timeline, seed);
+        let mut clock = 1000 * DAY;
+        let mut really_passed = 0;
+        for step in steps {
+            match step {
+                Step::Run { half_hours } => {
+                    for _ in 0..half_hours {
+                        terminal.read(clock);
+                        terminal.ledger().skip(HOUR as u64 * 500);
+                        clock += HOUR / 2;
+                        really_passed += HOUR / 2;
+                    }
+                }
+                Step::SetClock { half_hours } => clock += half_hours * HOUR / 2,
+                Step::Task { slot } => terminal.pacing.slot = slot,
+                Step::Release { proposed } => terminal.proposed = proposed,
+                Step::Checkpoint => terminal.save(),
+                Step::Kill => terminal.start(),
+                Step::Bypass { half_hours, slot, epsilon } => terminal.report(slot.around(clock + half_hours * HOUR / 2), epsilon),
+            }
+
+            let mut by_day = BTreeMap::<i64, u32>::new();
+            for (slot, epsilon) in &terminal.released {
+                *by_day.entry(slot.start / DAY).or_default() += u32::from(epsilon.step());
+            }
+            prop_assert!(by_day.values().all(|&steps| steps <= budget.steps()), "{by_day:?}");
+            let real_days = really_passed / DAY + 1;
+            prop_assert!(!is_live || by_day.len() as i64 <= real_days + 1, "{by_day:?} in {real_days} days");
+        }
+    }
+}

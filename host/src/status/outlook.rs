@@ -1,0 +1,81 @@
+//! What is left of a budget, and when the next report is due.
+
+use std::fmt;
+
+use alpine_privacy::{Timeline, unix_time};
+use alpine_protocol::{Budget, Epsilon, Length, Pace, Summary};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    round::{OwnerPace, Terminal},
+    slots::{Slots, date},
+};
+
+/// Where a budget stands. Times are seconds since 1970.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Outlook {
+    limit: Budget,
+    slot: Length,
+    summary: Summary,
+    timeline: Timeline,
+    /// The ε that is left until `window_end`.
+    left: f64,
+    /// Unknown before the first recorded time.
+    window_end: Option<i64>,
+    /// The end of the next slot that is reported; with no pick yet, the earliest that it can be.
+    next_report: Option<i64>,
+    is_picked: bool,
+}
+
+impl Outlook {
+    pub fn of(owner: OwnerPace, terminal: &Terminal, slots: &Slots) -> Option<Self> {
+        let limit = owner.budget?;
+        let pacing = terminal.plan().pacing().or(owner.with(Pace::default()))?;
+        let window = match slots.timeline() {
+            Timeline::Live => Some(limit.window().around(unix_time() as i64)),
+            Timeline::Recorded => slots.pacer().window(),
+        };
+        let left = window.and_then(|window| terminal.ledger.left(pacing.slot.around(window.end - 1)));
+        let picked = slots.pacer().picked().map(|slot| slot.end);
+        let earliest = window.map(|window| window.end + i64::from(pacing.slot.seconds()));
+        Some(Self {
+            limit,
+            slot: pacing.slot,
+            summary: pacing.summary,
+            timeline: slots.timeline(),
+            left: left.map_or(limit.epsilon(), |steps| f64::from(steps) / f64::from(Epsilon::STEPS_PER_UNIT)),
+            window_end: window.map(|window| window.end),
+            next_report: picked.or(earliest).filter(|_| !terminal.plan().is_idle()),
+            is_picked: picked.is_some(),
+        })
+    }
+
+    /// Moves on to the current window, in which a host that has stopped has spent nothing.
+    pub fn catch_up(&mut self) {
+        let window = self.limit.window().around(unix_time() as i64);
+        if self.timeline == Timeline::Live && self.window_end <= Some(window.start) {
+            self.left = self.limit.epsilon();
+            self.window_end = Some(window.end);
+        }
+    }
+}
+
+impl fmt::Display for Outlook {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let clock = if self.timeline == Timeline::Recorded { ", by the recorded times" } else { "" };
+        writeln!(
+            f,
+            "budget      ε {}, on the {} of each {} slot{clock}",
+            self.limit, self.summary, self.slot
+        )?;
+        match self.window_end {
+            Some(end) => writeln!(f, "left        ε {} until {}", self.left, date(end))?,
+            None => writeln!(f, "left        ε {}", self.left)?,
+        }
+        match self.next_report {
+            Some(time) if self.is_picked => writeln!(f, "next report due at {}", date(time)),
+            Some(time) => writeln!(f, "next report not before {}", date(time)),
+            None => writeln!(f, "next report once there is a task, and a reading"),
+        }
+    }
+}
