@@ -1,7 +1,6 @@
 //! The loop of rounds: wait until a reading is due, read it, release it.
 
 use std::{
-    io::Write,
     sync::{Arc, Mutex},
     time::{Duration, Instant},
 };

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Document, Field, Name, Preference, Report, Result, Share, require};
+use crate::{Document, Field, Name, Pace, Preference, Report, Result, Share, require};
 
 /// What a group is asked to report. A group has one task at a time, so no reading is drawn twice.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -35,6 +35,28 @@ impl Document for Task {
             Field::check_list(&self.fields)?;
         }
         self.split.validate(self.fields.len())
+    }
+}
+
+/// A task as it is signed. A terminal of release 0.1 reads it as a plain [`Task`].
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct PacedTask {
+    /// What to report.
+    #[serde(flatten)]
+    pub task: Task,
+    /// In which slots.
+    #[serde(flatten)]
+    pub pace: Pace,
+    /// Whether the edge reads a report's [`Timing`](crate::Timing). One of release 0.1 does not.
+    #[serde(default)]
+    pub reads_timing: bool,
+}
+
+impl Document for PacedTask {
+    const KIND: &'static str = Task::KIND;
+
+    fn validate(&self) -> Result<()> {
+        self.task.validate()
     }
 }
 

@@ -17,12 +17,12 @@ pub mod topic;
 mod trust;
 
 pub use budget::{Epsilon, Preference, Risk, Share};
-pub use control::{Feedback, Receipt, Split, Task};
+pub use control::{Feedback, PacedTask, Receipt, Split, Task};
 pub use enrolment::Enrolment;
 pub use field::{Domain, Field, MAX_FIELDS, Scale};
 pub use keys::{PublicKey, SecretKey};
 pub use name::Name;
-pub use pace::{Budget, Length, Pace, PacedTask, Span, Summary};
+pub use pace::{Budget, Length, Pace, Span, Summary};
 pub use release::{Artifact, Chunk, ChunkRequest, ComponentSettings, Digest, Manifest};
 pub use report::{Report, Timing};
 pub use signed::{Document, Envelope};

@@ -7,7 +7,7 @@ use std::{fmt, str::FromStr, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Document, Epsilon, Error, Result, Task, require};
+use crate::{Epsilon, Error, Result, require};
 
 /// The most ε for the readings of each window, written like `4/day`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -50,20 +50,6 @@ pub struct Pace {
     /// How a slot's readings become one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub summary: Option<Summary>,
-}
-
-/// A task as it is signed. A terminal of release 0.1 reads it as a plain [`Task`].
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct PacedTask {
-    /// What to report.
-    #[serde(flatten)]
-    pub task: Task,
-    /// In which slots.
-    #[serde(flatten)]
-    pub pace: Pace,
-    /// Whether the edge reads a report's [`Timing`](crate::Timing). One of release 0.1 does not.
-    #[serde(default)]
-    pub reads_timing: bool,
 }
 
 impl Budget {
@@ -193,14 +179,6 @@ impl FromStr for Summary {
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&format!("{self:?}").to_lowercase())
-    }
-}
-
-impl Document for PacedTask {
-    const KIND: &'static str = Task::KIND;
-
-    fn validate(&self) -> Result<()> {
-        self.task.validate()
     }
 }
 

@@ -103,7 +103,9 @@ fn files_give_a_series_by_day_or_hour_in_any_zone() {
     scratch.write("p.wasm", flat_policy(10.0));
     scratch.write("x.csv", hourly(0..14 * 24, |hour| if hour % 24 < 12 { 20.0 } else { 80.0 }));
     let host = "alpine-host --input x.csv --time-column time --field x:0:100 --component p.wasm --component builtin:piecewise --max-epsilon 10";
-    scratch.run(&format!("{host} --state a --budget 10/hour > a; {host} --state b --budget 10/day > b"));
+    scratch.run(&format!(
+        "{host} --state hourly --budget 10/hour > a; {host} --state daily  --budget 10/day > b"
+    ));
     let estimate = |flags: &str| format!("alpine-edge estimate --field x:0:100 {flags}");
 
     let days = scratch.run(&estimate("--input a b --by day --json")).json()["series"].take();
@@ -187,9 +189,10 @@ fn a_plan_says_what_cannot_be_answered_and_how_many_terminals_an_error_needs() {
     let scratch = Scratch::default();
     let plan = "alpine-edge plan --budget 4/day --field power:0:10000 --mechanism builtin:piecewise";
     let day = |flags: &str| scratch.run(&format!("{plan} {flags} --json")).json()["questions"][0].take();
-    // Piecewise's variance for evenly spread readings is (1/3 + (e^2 + 3) / (3 (e^2 - 1))) / (4 (e^2 - 1)).
+    // Piecewise's variance for evenly spread readings is (1/3 + (e^2 + 3) / (3 (e^2 - 1))) / (4 (e^2 - 1)),
+    // which gives 92.5. Its table rounds the inputs and the outputs, and so adds a little.
     let first = day("--terminals 400 --error 50");
-    assert!((first["error"].as_f64().unwrap() - 92.5).abs() < 2.0, "{first}");
+    assert!((92.5..96.0).contains(&first["error"].as_f64().unwrap()), "{first}");
     let needed = first["terminals_needed"].as_u64().unwrap();
     let [enough, too_few] =
         [needed, needed - 1].map(|terminals| day(&format!("--terminals {terminals}"))["error"].as_f64());

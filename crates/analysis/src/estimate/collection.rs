@@ -19,8 +19,8 @@ use super::{
 const MAX_QUANTILES: usize = 16;
 const MAX_TABLES: usize = 10_000;
 const MAX_POINTS: usize = 100_000;
-/// One table's reports share one ε, so their likelihood is sound. With this many its prior no longer
-/// pulls, and it beats their scores. Each table so treated has this much of the weight, so that their
+/// One table's reports share one ε, so their likelihood is sound. With this many its prior pulls
+/// little, and it beats inexact scores. Each table so treated has this much of the weight, so that their
 /// small leans cannot add up.
 const ENOUGH_REPORTS: f64 = 2500.0;
 const ENOUGH_WEIGHT: f64 = 0.25;
@@ -188,7 +188,7 @@ impl Collection {
     }
 
     /// The mean and its interval for these terminals: from the likelihood of each table that has enough
-    /// of the reports, and from the scores of the rest.
+    /// of the reports but no exact scores, and from the scores of the rest.
     fn refined_mean(
         &self,
         sample: &Weighted<'_>,
@@ -197,7 +197,7 @@ impl Collection {
     ) -> (f64, [f64; 2]) {
         let has_enough = |&table: &usize| {
             let mass = sample.by_table[table];
-            mass.weight >= ENOUGH_WEIGHT && mass.effective() >= ENOUGH_REPORTS
+            !ladders[table].is_exact() && mass.weight >= ENOUGH_WEIGHT && mass.effective() >= ENOUGH_REPORTS
         };
         let (large, rest): (Vec<usize>, Vec<usize>) = sample.tables().partition(has_enough);
         let units = units(self.field.domain().levels);

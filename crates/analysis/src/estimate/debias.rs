@@ -70,6 +70,11 @@ impl Ladder {
         Self((0..RUNGS).map(rung).collect())
     }
 
+    /// Whether its exact scores are cheap enough to serve any number of reports.
+    pub fn is_exact(&self) -> bool {
+        self.0.len() == 1
+    }
+
     pub fn rung(&self, index: usize) -> &Scores {
         &self.0[index.min(self.0.len() - 1)]
     }
