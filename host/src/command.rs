@@ -117,6 +117,12 @@ struct Run {
     /// A component, or builtin:NAME; it fills the slot that it exports
     #[arg(long = "component", value_name = "FILE", help_heading = "Components")]
     components: Vec<PathBuf>,
+    /// A policy of yours, or builtin:NAME, whose ε no release can exceed
+    #[arg(long, value_name = "FILE", help_heading = "Components")]
+    ceiling: Option<PathBuf>,
+    /// Accept from the edge only components that one of these public keys has signed too
+    #[arg(long = "require-author", value_name = "KEY", help_heading = "Components")]
+    required_authors: Vec<PathBuf>,
     /// Accept only component files that are signed by one of these public keys
     #[arg(long = "trust-key", value_name = "KEY", help_heading = "Components")]
     trust_keys: Vec<PathBuf>,
@@ -214,6 +220,8 @@ impl Run {
         s.split = self.split.unwrap_or(s.split);
         s.components = prefer(self.components, s.components);
         s.trust_keys = prefer(self.trust_keys, s.trust_keys);
+        s.ceiling = self.ceiling.or(s.ceiling);
+        s.required_authors = prefer(self.required_authors, s.required_authors);
         s.watch |= self.watch;
         s.channel.trace = self.channel_trace.or(s.channel.trace);
         s.channel.features = prefer(self.channel_features, s.channel.features);

@@ -7,14 +7,16 @@ use std::{
 
 use alpine_diagnostics::{Lock, Throttle};
 use alpine_privacy::Reading;
+use alpine_protocol::MAX_FIELDS;
 use anyhow::{Result, ensure};
 
 use crate::{
     config::Config,
     input::{Choice, Input, Time},
+    link::Outbox,
     output::Output,
     probes::Trace,
-    round::Occasion,
+    round::{Occasion, Terminal},
     slots::Slots,
     swap::SharedTerminal,
 };
@@ -82,51 +84,34 @@ impl Sampling {
 
     fn repeat(&mut self, input: &mut Input, least: Duration) -> Result<()> {
         let is_stream = matches!(input, Input::Stream(..));
+        let first_due = self.first_due(least);
         let mut row = Vec::new();
-        let mut readings = Vec::new();
         let mut last: Option<Instant> = None;
         let mut warnings = Throttle::once_every(TEN_MINUTES);
         loop {
             // A stream is waited for only until there is a first task. From then on it sets its own pace.
-            let is_paced = !is_stream || last.is_none();
-            if is_paced && !self.wait_until_due(least, last) {
-                return Ok(());
-            }
-            if let Some(outbox) = &self.output.outbox
-                && !outbox.wait_for_room(&self.shared, &mut warnings)
-            {
-                return Ok(());
-            }
-            if self.shared.is_stopping() {
+            let may_read = match last {
+                Some(_) if is_stream => true,
+                Some(last) => self.wait_until_due(|asked| last + least.max(asked)),
+                None => self.wait_until_due(|_| if is_stream { Instant::now() } else { first_due }),
+            };
+            let has_room = |outbox: &Arc<Outbox>| outbox.wait_for_room(&self.shared, &mut warnings);
+            if !may_read || !self.output.outbox.as_ref().is_none_or(has_room) || self.shared.is_stopping() {
                 return Ok(());
             }
             let time = input.read(&mut row)?;
 
-            let mut terminal = self.shared.terminal.locked();
+            let shared = self.shared.clone();
+            let mut terminal = shared.terminal.locked();
             let Some(time) = time else { return self.slots.locked().finish(&mut terminal, &mut self.output) };
             // The task's period has some slack, or a stream of the same period would lose half its rows.
-            let gap = least.max(terminal.plan().period().mul_f64(0.9));
+            let due = last.map_or(first_due, |last| last + least.max(terminal.plan().period().mul_f64(0.9)));
             let now = Instant::now();
-            if self.shared.is_stopping() || (is_stream && last.is_some_and(|last| now - last < gap)) {
+            if shared.is_stopping() || (is_stream && now < due) {
                 continue;
             }
             last = Some(now);
-            if let Some(trace) = &mut self.trace {
-                trace.advance()?.for_each(|(signal, value)| terminal.signals.set(signal, value));
-            }
-            if terminal.plan().pacing().is_some() {
-                self.slots.locked().read(time, &row, &mut terminal, &mut self.output)?;
-            } else {
-                readings.clear();
-                readings.extend(
-                    row.iter()
-                        .zip(&self.settings.fields)
-                        .map(|(value, field)| Reading::new((*value)?, field)),
-                );
-                let occasion =
-                    if let Time::Recorded(time) = time { Occasion::Recorded(time) } else { Occasion::Now };
-                self.output.put(terminal.release(&readings, occasion)?)?;
-            }
+            self.take(time, &row, &mut terminal)?;
             drop(terminal);
             if is_stream || !least.is_zero() || self.output.is_full() {
                 self.output.flush()?;
@@ -134,15 +119,46 @@ impl Sampling {
         }
     }
 
-    /// Waits for a plan with something to report, and for its period. `false` means stop.
-    fn wait_until_due(&self, least: Duration, last: Option<Instant>) -> bool {
+    /// Makes a round of a row, or adds it to its slot.
+    pub fn take(&mut self, time: Time, row: &[Option<f64>], terminal: &mut Terminal) -> Result<()> {
+        if let Some(trace) = &mut self.trace {
+            trace.advance()?.for_each(|(signal, value)| terminal.signals.set(signal, value));
+        }
+        if terminal.plan().pacing().is_some() {
+            return self.slots.locked().read(time, row, terminal, &mut self.output);
+        }
+        let mut readings = [None; MAX_FIELDS];
+        for ((reading, value), field) in readings.iter_mut().zip(row).zip(&self.settings.fields) {
+            *reading = value.and_then(|value| Reading::new(value, field));
+        }
+        let occasion = if let Time::Recorded(time) = time { Occasion::Recorded(time) } else { Occasion::Now };
+        self.output.put(terminal.release(&readings, occasion)?)
+    }
+
+    /// The owner's period also runs from the last report before a restart. In slots, a reading is no report.
+    fn first_due(&self, least: Duration) -> Instant {
+        let terminal = self.shared.terminal.locked();
+        let since = terminal.ledger.since_last_charge().filter(|_| terminal.plan().pacing().is_none());
+        let wait = since.map_or(Duration::ZERO, |since| least.saturating_sub(since));
+        if wait > SENSOR_PERIOD {
+            tracing::info!(
+                "the period since the last report has {} s to run; no reading is taken until then",
+                wait.as_secs()
+            );
+        }
+        Instant::now() + wait
+    }
+
+    /// Waits for a plan with something to report, and until the time that is `due` under its period.
+    /// `false` means stop.
+    fn wait_until_due(&self, due: impl Fn(Duration) -> Instant) -> bool {
         let mut terminal = self.shared.terminal.locked();
         while !self.shared.is_stopping() {
-            let period = least.max(terminal.plan().period());
-            let wait = match last {
-                _ if terminal.plan().is_idle() => Duration::from_secs(3600),
-                Some(last) if !period.is_zero() => period.saturating_sub(last.elapsed()),
-                _ => Duration::ZERO,
+            let plan = terminal.plan();
+            let wait = if plan.is_idle() {
+                TEN_MINUTES
+            } else {
+                due(plan.period()).saturating_duration_since(Instant::now())
             };
             if wait.is_zero() {
                 return true;

@@ -53,7 +53,9 @@ pub fn run(settings: impl Into<Config>) -> Result<()> {
         .as_ref()
         .map(|path| Trace::open(path, &settings.channel.features, &mut signals))
         .transpose()?;
+    trace.iter().try_for_each(|trace| settings.check_trace_features(trace.features()))?;
     probes::start(&mut signals, &settings.channel, &settings.signals, settings.system_root())?;
+    tracing::info!("ε is published, and can give away these signals: {}", signals.names().join(", "));
     let shared = Arc::new(SharedTerminal::open(settings.clone(), signals)?);
 
     let state = settings.state_dir()?;

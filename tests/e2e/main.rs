@@ -21,6 +21,7 @@ mod refusals;
 mod releases;
 mod replicas;
 mod series;
+mod side_doors;
 mod sources;
 mod terminal;
 mod traffic;

@@ -130,11 +130,8 @@ fn a_late_fault_falls_back(fleet: Fleet) {
     let last = fleet.report("a", &mut host, 5);
     assert!(last["release"] == good && last["epsilon"] == 1.0);
     fleet.until_status("a", "release", &good);
-    assert_says!(
-        fleet.terminal("a")["status"]["failure"]["reason"].as_str().unwrap(),
-        "`rogue-policy`",
-        "NaN is not a budget"
-    );
+    assert_says!(fleet.terminal("a")["status"]["failure"]["reason"].as_str().unwrap(), "faulted");
+    assert_says!(host.log(), "`rogue-policy`", "NaN is not a budget");
 
     host.kill();
     let mut host = fleet.host("a", "");

@@ -69,15 +69,15 @@ fn bad_cells_cost_a_field_and_bad_rows_a_row() {
     let outcome = scratch.run("alpine-host --input x.csv --field a:0:9 --field b:0:9");
     assert_eq!(
         outcome.lines().iter().map(|report| report["values"].as_object().unwrap().len()).collect::<Vec<_>>(),
-        [2, 1, 1, 2]
+        [2, 1, 1, 2, 2]
     );
     assert_says!(
         outcome.stderr,
         "line 5 is skipped: it has 1 cells, not 2",
         "line 6 is skipped: `b` is not a number",
         "line 7 is skipped: it is longer than",
-        "line 10 is skipped: `b` has a comma",
-        "4 malformed rows skipped"
+        "line 10: `b` has a comma",
+        "3 malformed rows skipped"
     );
     assert!(!outcome.stderr.contains("secret"), "a cell may be a reading, and is never logged");
 }

@@ -1,8 +1,14 @@
 //! The attacks succeed on unprotected data, so their failure on protected data means something.
 
-use alpine_tests::{assert_says, needs, process::Scratch};
+use alpine_tests::{
+    assert_says,
+    fleet::{Broker, Fleet},
+    needs,
+    process::Scratch,
+};
 use alpine_training::learn::Graph;
 use rand::{Rng, SeedableRng, rngs::StdRng};
+use serde_json::Value;
 
 /// A slow wave `a` and a noise `b`. `high` is rare and follows `a`; `secret` follows `b`.
 fn scratch_with(target: &str, extra: &str) -> Scratch {
@@ -38,6 +44,73 @@ fn each_attack_has_a_positive_control() {
     }
     let ([clean, tight, loose], privacy) = (series("/utility"), series("/privacy"));
     assert!(clean > 0.95 && tight < loose && loose < clean && privacy[0] < 0.05 && privacy[1] > 0.85);
+}
+
+#[test]
+fn an_attack_that_fails_without_noise_is_not_measured_and_never_met() {
+    let fleet = Fleet::start(Broker::Embedded).unwrap();
+    let mut rng = StdRng::seed_from_u64(1);
+    let row = |_| {
+        format!(
+            "{},{},{}\n",
+            ["open", "shut"][rng.random_range(0..2)],
+            rng.random_range(0..2),
+            rng.random_range(0..2)
+        )
+    };
+    fleet.scratch.write("doors.csv", format!("door,busy,coin\n{}", (0..4000).map(row).collect::<String>()));
+    let config = "thresholds.privacy = 0.5\n[reference]\nfile = 'doors.csv'\nfields = ['door:open|shut']\ntarget = { column = 'busy', above = 0.5 }";
+    fleet.scratch.write("watch.toml", config);
+    let outcome = fleet.scratch.run("alpine-edge verify watch.toml --epsilon 0.1,5");
+    let [unprotected, tight, loose] = outcome.numbers("/privacy")[..] else { panic!() };
+    assert!(unprotected == 0.0 && tight > 0.85 && loose < 0.05, "{}", outcome.stdout);
+    assert!(outcome.json()["membership_auc"].is_null());
+    assert_says!(outcome.stderr, "membership: not measured");
+
+    fleet.scratch.write("watch.toml", format!("{config}\nproperty = {{ column = 'coin', above = 0.5 }}"));
+    assert_eq!(
+        fleet.scratch.run("alpine-edge verify watch.toml --epsilon 0.1").json()["privacy"],
+        Value::Null
+    );
+    assert_says!(
+        fleet.refused("group watch watch.toml"),
+        "privacy: not measured, because no attack on the property works"
+    );
+}
+
+#[test]
+fn the_stream_is_measured_as_terminals_send_it() {
+    let Some(scratch) = Scratch::with_data() else { return };
+    let study = alpine_lab::reproduce::STUDIES[1].1.replace("uk_dale/", "data/uk_dale/");
+    scratch.write("watch.toml", format!("[reference]\n{study}"));
+    let verify =
+        |flags: &str| scratch.run(&format!("alpine-edge verify watch.toml --epsilon 5 {flags}")).json();
+    let [fast, slow, budgeted] = ["", "--period 1m", "--budget 4/day --slot 1h"].map(verify);
+    assert_eq!([&fast, &slow, &budgeted].map(|line| &line["epsilon_per_day"]), [216_000.0, 7200.0, 4.0]);
+    let [fast_privacy, slow_privacy, budgeted_privacy] =
+        [&fast, &slow, &budgeted].map(|line| line["privacy"].as_f64().unwrap());
+    assert!(fast_privacy < 0.1 && fast["markov"]["f1"].as_f64() > Some(0.8), "{fast}");
+    assert!(fast_privacy < slow_privacy && slow_privacy < budgeted_privacy, "{slow} {budgeted}");
+}
+
+#[test]
+fn a_watch_says_what_guessing_gets_and_which_fields_the_task_lacks() {
+    let fleet = Fleet::start(Broker::Embedded).unwrap();
+    let rows = (0..1000).map(|row| format!("{},{},{}\n", row % 7, row % 5, row % 2));
+    fleet.scratch.write("reference.csv", format!("x,y,on\n{}", rows.collect::<String>()));
+    let reference =
+        "file = 'reference.csv'\nfields = ['x:0:9', 'y:0:9']\ntarget = { column = 'on', above = 0.5 }";
+    fleet.scratch.write("watch.toml", format!("thresholds.utility = 0.6\n[reference]\n{reference}"));
+    fleet.cli("task launch --field x:0:9 --field z:0:9");
+    assert_says!(
+        fleet.refused("group watch watch.toml"),
+        "has `y:0:9`, which the task does not collect; it collects `x:0:9` and `z:0:9`"
+    );
+    fleet.cli("task launch --field x:0:9 --field y:0:9");
+    assert_says!(
+        fleet.cli("group watch watch.toml").stderr,
+        "guessing gets a utility of 0.667, so the threshold of 0.6 is met"
+    );
 }
 
 #[test]

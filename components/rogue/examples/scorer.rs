@@ -1,4 +1,7 @@
-//! A scorer that misbehaves on request.
+//! A scorer that misbehaves on request. The behaviours `tell`, `tell-later` and `tell-names` put what
+//! it was shown into its errors.
+
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use exports::alpine::plugin::scorer::{About, Assessment, Guest, Subscription, Terminal};
 
@@ -14,10 +17,18 @@ impl Guest for Rogue {
     }
 
     fn configure(_: String, terminal: Terminal) -> Result<Subscription, String> {
+        if behaviour() == "tell-names" && !terminal.signals.is_empty() {
+            return Err(format!("told: {:?}", terminal.signals));
+        }
         Ok(Subscription { dimension: "rogue".into(), signals: terminal.signals })
     }
 
-    fn score(_: Vec<Option<f64>>) -> Result<Assessment, String> {
+    fn score(signals: Vec<Option<f64>>) -> Result<Assessment, String> {
+        static HAS_SCORED: AtomicBool = AtomicBool::new(false);
+        match (behaviour().as_str(), HAS_SCORED.swap(true, Ordering::Relaxed)) {
+            ("tell", _) | ("tell-later", true) => return Err(format!("told: {signals:?}")),
+            _ => {}
+        }
         Ok(Assessment { risk: misbehave(), anomaly: None })
     }
 }

@@ -8,7 +8,10 @@ use serde::{Deserialize, Serialize};
 
 /// Spending is dated at the end of a slice of the window, so it expires late, never early.
 const SLICES: u64 = 60;
-/// How long spending is remembered when no window is set, in case the owner sets one later.
+/// Spending that has left the window is kept, in case the owner sets a longer one. It is merged into
+/// stretches of up to this share of their age, each dated at its end.
+const COARSENESS: u64 = 16;
+/// The window that spending is dated by when none is set.
 const DEFAULT_MEMORY: Duration = Duration::from_secs(24 * 3600);
 
 /// The owner's limits. Nothing from the network changes them.
@@ -37,12 +40,11 @@ impl Window {
 
 impl Limits {
     /// How much to reserve with one write, after the `last` reservation `lasted` so many milliseconds.
-    /// A crash forfeits it, so it grows only for fast streams, and is an eighth of a window at most,
-    /// unless that would mean a write for every report or two.
+    /// A crash forfeits it, so it grows only for fast streams, and is an eighth of a window at most.
     pub(crate) fn reservation(&self, last: u64, lasted: u64) -> u64 {
         let report = u64::from(self.per_report.step());
         let wanted = if lasted < 10_000 { last * 8 } else { last / 2 }.clamp(64 * report, (1 << 18) * report);
-        self.window.map_or(wanted, |window| wanted.min(window.steps() / 8).max(4 * report))
+        self.window.map_or(wanted, |window| wanted.min(window.steps() / 8))
     }
 
     fn memory_ms(&self) -> u64 {
@@ -54,30 +56,54 @@ impl Limits {
 pub(crate) struct Account {
     pub total: u64,
     pub next_seq: u64,
-    /// The part of `total` that is inside the window, as (date, amount), oldest first.
+    /// When the last report was charged.
+    #[serde(default)]
+    pub last_charge: Option<u64>,
+    /// What was spent, as (date, amount), oldest first.
     recent: VecDeque<(u64, u64)>,
 }
 
 impl Account {
     /// The most that one report may cost at `now`.
     pub fn allowance(&self, limits: &Limits, now: u64) -> Option<Epsilon> {
-        let Some(window) = limits.window else { return Some(limits.per_report) };
+        Epsilon::from_step(self.left(limits, now).min(limits.per_report.step().into()) as u8)
+    }
+
+    /// What is left of the window at `now`.
+    pub fn left(&self, limits: &Limits, now: u64) -> u64 {
+        let Some(window) = limits.window else { return u64::MAX };
         let memory = limits.memory_ms();
-        let counted = self.recent.iter().filter(|(date, _)| now <= date.saturating_add(memory));
-        let left = window.steps().saturating_sub(counted.map(|(_, amount)| amount).sum());
-        Epsilon::from_step(left.min(limits.per_report.step().into()) as u8)
+        let counted = self.recent.iter().rev().take_while(|(date, _)| now <= date.saturating_add(memory));
+        window.steps().saturating_sub(counted.map(|(_, amount)| amount).sum())
     }
 
     pub fn spend(&mut self, amount: u64, limits: &Limits, now: u64) {
         self.total += amount;
+        self.last_charge = Some(now);
         match self.recent.back_mut() {
             Some((date, spent)) if now <= *date => *spent += amount,
             _ => {
                 let memory = limits.memory_ms();
-                self.recent.retain(|(date, _)| now <= date.saturating_add(memory));
+                self.coarsen(now.saturating_sub(memory), now);
                 self.recent.push_back((now + memory / SLICES, amount));
             }
         }
+    }
+
+    /// Merges neighbours from `before` the window. An entry's spending is later than the date of the one
+    /// before it, which bounds how late the merged entry dates it.
+    fn coarsen(&mut self, before: u64, now: u64) {
+        let mut kept: VecDeque<(u64, u64)> = VecDeque::with_capacity(self.recent.len());
+        for (date, amount) in self.recent.drain(..) {
+            let earliest = kept.len().checked_sub(2).map_or(0, |index| kept[index].0);
+            match kept.back_mut() {
+                Some(last) if date < before && date - earliest <= (now - date) / COARSENESS => {
+                    *last = (date, last.1 + amount)
+                }
+                _ => kept.push_back((date, amount)),
+            }
+        }
+        self.recent = kept;
     }
 
     /// Treats a reservation that was open at a crash as spent, and spent just now. Each report costs
@@ -118,6 +144,20 @@ mod tests {
                 }
             }
         }
+    }
+
+    #[test]
+    fn a_longer_window_counts_all_that_falls_in_it_and_the_history_stays_short() {
+        let mut account = Account::default();
+        let hours = 30 * 24;
+        (0..hours * 60).for_each(|minute| account.spend(1, &limits(), minute * 60_000));
+        for length in [1, 24, 7 * 24] {
+            let window = Window { epsilon: 1000.0, length: Duration::from_secs(length * 3600) };
+            let counted =
+                20_000 - account.left(&Limits { window: Some(window), ..limits() }, hours * 3_600_000);
+            assert!((length * 60..=length * 65).contains(&counted), "{counted} in {length} hours");
+        }
+        assert!(account.recent.len() < 300, "{}", account.recent.len());
     }
 
     #[test]

@@ -9,6 +9,7 @@ use std::{
     fs::{File, TryLockError},
     io::Write,
     path::{Path, PathBuf},
+    time::Duration,
 };
 
 use alpine_protocol::{Budget, Epsilon, Share, Span};
@@ -152,7 +153,8 @@ impl Ledger {
         }
         if self.reserved < amount {
             let now = self.clock.now();
-            self.renewed = (self.limits.reservation(self.renewed.0, now - self.renewed.1), now);
+            let wanted = self.limits.reservation(self.renewed.0, now - self.renewed.1);
+            self.renewed = (wanted.clamp(amount, self.account.left(&self.limits, now)), now);
             self.reserve(self.renewed.0)?;
         }
         self.reserved -= amount;
@@ -209,6 +211,11 @@ impl Ledger {
         }
         self.account.next_seq = seq;
         self.settle()
+    }
+
+    /// The time that has provably passed since the last report, in this run or an earlier one.
+    pub fn since_last_charge(&self) -> Option<Duration> {
+        self.account.last_charge.map(|at| Duration::from_millis(self.clock.now().saturating_sub(at)))
     }
 
     /// The ε charged in all.

@@ -17,12 +17,15 @@
 //!    when they end, does not depend on any value. So all that is released about a window's readings
 //!    costs at most its budget.
 //! 7. A [`Reading`] cannot be printed or serialised, and its number is private to this crate.
+//! 8. Whatever else leaves the terminal is an [`Outgoing`], of which only a report's outputs depend on
+//!    a reading.
 
 mod account;
 mod calendar;
 mod clock;
 mod draw;
 mod ledger;
+mod outgoing;
 mod pacer;
 mod summary;
 mod table;
@@ -32,5 +35,6 @@ pub use calendar::Timeline;
 pub use clock::unix_time;
 pub use draw::{Reading, Sampler};
 pub use ledger::{Charge, Ledger, Statement};
+pub use outgoing::{Code, Outgoing, PublicText};
 pub use pacer::{Division, Due, Pacer};
 pub use table::{CheckedTable, TableError};

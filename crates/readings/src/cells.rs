@@ -1,6 +1,11 @@
 //! The cells of one line. A stray quote costs one row at most.
 
+use std::collections::BTreeMap;
+
 use csv::StringRecord;
+use serde_json::{Map, Value, value::RawValue};
+
+use crate::number::may_be_one_number;
 
 /// What separates cells, in the order that they are tried. A space stands for any run of blanks.
 pub const DELIMITERS: [u8; 5] = [b'\t', b';', b',', b'|', b' '];
@@ -55,10 +60,37 @@ pub fn quotes(line: &[u8]) -> Quotes {
     }
 }
 
-/// A line of JSON Lines. Python writes a missing number as `NaN`, which JSON does not have.
-pub fn parse_object(line: &str) -> serde_json::Result<serde_json::Map<String, serde_json::Value>> {
-    serde_json::from_str(line)
-        .or_else(|error| serde_json::from_str(&line.replace("NaN", "null")).map_err(|_| error))
+/// Makes `width` cells of a row that has more, by joining numbers that were cut between their thousands.
+/// Cuts in the columns that are `wanted` are mended first. Returns whether that was enough.
+pub fn rejoin_thousands(cells: &mut StringRecord, width: usize, wanted: impl Fn(usize) -> bool) -> bool {
+    const MAX_CUTS: usize = 64;
+    let mut parts: Vec<String> = cells.iter().map(Into::into).collect();
+    while (width + 1..=width + MAX_CUTS).contains(&parts.len()) {
+        let cuts = (0..width).filter(|&index| may_be_one_number(&parts[index], &parts[index + 1]));
+        let Some(index) = cuts.min_by_key(|&index| !wanted(index)) else { return false };
+        let rest = parts.remove(index + 1);
+        parts[index] = format!("{},{rest}", parts[index]);
+    }
+    let is_mended = parts.len() == width;
+    if is_mended {
+        let original = |part: &String| cells.iter().any(|cell| cell == part);
+        *cells = parts
+            .iter()
+            .map(|part| if original(part) { part.clone() } else { part.replace(',', "") })
+            .collect();
+    }
+    is_mended
+}
+
+/// A line of JSON Lines. Python writes `NaN` and `Infinity`, which JSON does not have, and a number can
+/// be too large for serde. Such numbers are given as text.
+pub fn parse_object(line: &str) -> serde_json::Result<Map<String, Value>> {
+    serde_json::from_str(line).or_else(|error| {
+        let line = line.replace("NaN", "null").replace("Infinity", "1e999");
+        let object: BTreeMap<String, &RawValue> = serde_json::from_str(&line).map_err(|_| error)?;
+        let value = |raw: &RawValue| serde_json::from_str(raw.get()).unwrap_or_else(|_| raw.get().into());
+        Ok(object.into_iter().map(|(key, raw)| (key, value(raw))).collect())
+    })
 }
 
 /// Whether a line begins a JSON array of objects, which would have to be held whole to be read.

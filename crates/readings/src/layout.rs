@@ -7,8 +7,8 @@ use csv::StringRecord;
 use crate::{
     Column, Lines,
     cells::{DELIMITERS, opens_array, parse_object, split},
+    is_same_name,
     number::Numbers,
-    slug,
 };
 
 /// How many lines may stand above the header.
@@ -106,14 +106,10 @@ pub fn detect(lines: &mut Lines, given: &[String], wanted: &[Column]) -> Result<
 
 /// Where `name` stands in `header`. Letter case, spaces and punctuation matter only to break a tie.
 pub fn position(header: &[String], name: &str) -> Result<usize> {
-    let key = |text: &str| slug(text).replace('-', "");
     let matching =
         |same: &dyn Fn(&str) -> bool| (0..header.len()).filter(|&i| same(&header[i])).collect::<Vec<_>>();
-    let wanted = key(name);
-    match (
-        &matching(&|cell| cell == name)[..],
-        &matching(&|cell| !wanted.is_empty() && key(cell) == wanted)[..],
-    ) {
+
+    match (&matching(&|cell| cell == name)[..], &matching(&|cell| is_same_name(cell, name))[..]) {
         (&[index], _) | ([], &[index]) => Ok(index),
         ([], []) => {
             let hint = spelling::suggestion(name, header.iter().map(String::as_str));

@@ -16,7 +16,7 @@ mod time;
 pub use cells::opens_array;
 pub use column::Column;
 pub use lines::{Lines, MAX_LINE_BYTES};
-pub use names::{channel_signal, slug};
+pub use names::{channel_signal, is_same_name, slug};
 pub use number::Decimal;
 pub use sensor::{Sensor, read_small};
 pub use settings::read_toml;

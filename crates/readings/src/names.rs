@@ -17,3 +17,9 @@ pub fn slug(column: &str) -> String {
     let lower = column.to_lowercase();
     lower.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty()).collect::<Vec<_>>().join("-")
 }
+
+/// Whether a table's reader takes two names for the same column.
+pub fn is_same_name(a: &str, b: &str) -> bool {
+    let key = |name: &str| slug(name).replace('-', "");
+    a == b || (!key(a).is_empty() && key(a) == key(b))
+}

@@ -1,8 +1,14 @@
 //! Numbers as people write them. Errors never quote the cell, since it may be a reading.
 
+use std::ops::RangeInclusive;
+
 use serde::Deserialize;
 
 const MISSING: [&str; 11] = ["", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-", "?", "\\n"];
+
+/// What meters and spreadsheets show for a number that is too large for them, besides `####`.
+const OVERFLOWS: [&str; 5] = ["ol", "ovf", "overflow", "overrange", "over range"];
+const OPEN_COMMA: &str = "has a comma that may mark decimals or thousands; say which with --decimal";
 
 /// The mark before a number's fraction.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, clap::ValueEnum)]
@@ -25,9 +31,59 @@ pub fn is_missing(cell: &str) -> bool {
     MISSING.iter().any(|missing| missing.eq_ignore_ascii_case(cell))
 }
 
+/// Among categories, "none" is one like any other.
+pub fn is_missing_category(cell: &str) -> bool {
+    is_missing(cell) && !["none", "nil"].iter().any(|word| word.eq_ignore_ascii_case(cell))
+}
+
+/// Whether two neighbouring cells may be one number, cut at the mark between its thousands.
+pub fn may_be_one_number(first: &str, second: &str) -> bool {
+    let (whole, fraction) = second.split_once('.').unwrap_or((second, ""));
+    fraction.bytes().all(|byte| byte.is_ascii_digit()) && is_grouped(&format!("{first},{whole}"), ',')
+}
+
 impl Numbers {
     pub fn new(mark: Option<Decimal>, delimiter: u8) -> Self {
         Self { mark, semicolons: delimiter == b';' }
+    }
+
+    /// Reads a field's cell. It also takes the forms that only large or small values have, since a row
+    /// that was dropped for one of those would give its value away.
+    pub fn parse_reading(
+        &mut self,
+        cell: &str,
+        range: RangeInclusive<f64>,
+        doubt: &mut Option<&'static str>,
+    ) -> Result<Option<f64>, &'static str> {
+        let why = match self.parse(cell) {
+            Err(why) => why,
+            read => return read,
+        };
+        if cell.bytes().all(|byte| byte == b'#')
+            || OVERFLOWS.iter().any(|word| word.eq_ignore_ascii_case(cell))
+        {
+            return Ok(Some(*range.end()));
+        }
+        let bare = cell.trim_start_matches(['<', '>', '=', '≤', '≥', ' ']);
+        let negative =
+            bare.strip_prefix('(').and_then(|rest| rest.strip_suffix(')')).or(bare.strip_suffix('-'));
+        let (digits, factor) = match (negative, bare.strip_suffix('k'), bare.strip_suffix('M')) {
+            (Some(digits), ..) => (digits, -1.0),
+            (_, Some(digits), _) => (digits, 1e3),
+            (.., Some(digits)) => (digits, 1e6),
+            _ => (bare, 1.0),
+        };
+        match self.parse(digits.trim()) {
+            Ok(Some(number)) => Ok(Some(factor * number)),
+            Err(OPEN_COMMA) => {
+                *doubt = Some(OPEN_COMMA);
+                let thousands = factor * ungroup(digits.trim(), ',', '.')?.unwrap_or_default();
+                // A range that stays below 1,000 is of a quantity that has no thousands.
+                let has_thousands = range.start().abs().max(range.end().abs()) >= 1e3;
+                Ok(Some(if has_thousands { thousands } else { thousands / 1e3 }))
+            }
+            _ => Err(why),
+        }
     }
 
     pub fn parse(&mut self, cell: &str) -> Result<Option<f64>, &'static str> {
@@ -50,15 +106,14 @@ impl Numbers {
         let mark = match (point, comma) {
             (Some(_), None) if cell.matches('.').count() > 1 => Decimal::Comma,
             (None, Some(_)) if cell.matches(',').count() > 1 => Decimal::Point,
-            (None, Some(_)) if is_grouped(cell, ',') => match self
-                .mark
-                .or(self.semicolons.then_some(Decimal::Comma))
-            {
-                Some(mark) => mark,
-                None => {
-                    return Err("has a comma that may mark decimals or thousands; say which with --decimal");
+            (None, Some(_)) if is_grouped(cell, ',') => {
+                match self.mark.or(self.semicolons.then_some(Decimal::Comma)) {
+                    Some(mark) => mark,
+                    None => {
+                        return Err(OPEN_COMMA);
+                    }
                 }
-            },
+            }
             _ if comma > point => Decimal::Comma,
             _ => Decimal::Point,
         };
@@ -78,7 +133,8 @@ fn is_grouped(whole: &str, mark: char) -> bool {
         (1..=3).contains(&first.len())
             && !first.starts_with('0')
             && digits(first)
-            && rest.split(mark).all(|g| g.len() == 3 && digits(g))
+            // In India the groups before the last have two digits.
+&& rest.rsplit(mark).enumerate().all(|(i, group)| (group.len() == 3 || (i > 0 && group.len() == 2)) && digits(group))
     })
 }
 
@@ -109,6 +165,28 @@ mod tests {
         for cell in ["1,2,3", "12 34", "abc", "1.2.3", "2004-02-28"] {
             assert!(Numbers::new(None, b'\t').parse(cell).is_err(), "{cell}");
         }
+    }
+
+    #[test]
+    fn a_reading_is_read_however_large_or_small_it_is() {
+        let read = |cell, high| Numbers::new(None, b',').parse_reading(cell, -50.0..=high, &mut None);
+        for (cell, number) in [
+            ("2,350", 2350.0),
+            ("1,23,456", 123_456.0),
+            (">5000", 5000.0),
+            ("< 0.1", 0.1),
+            ("(12.5)", -12.5),
+            ("12-", -12.0),
+            ("2.5k", 2500.0),
+            ("1M", 1e6),
+            ("######", 9000.0),
+            ("OL", 9000.0),
+            (">2,350", 2350.0),
+        ] {
+            assert_eq!(read(cell, 9000.0), Ok(Some(number)), "{cell}");
+        }
+        assert_eq!(read("21,437", 50.0), Ok(Some(21.437)));
+        assert!(["k", ">", "()", "295K", "on"].iter().all(|cell| read(cell, 50.0).is_err()));
     }
 
     #[test]

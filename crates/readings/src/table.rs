@@ -40,6 +40,8 @@ pub struct Table {
     cells: StringRecord,
     /// The current row's cells in the columns of time, between spaces.
     time: String,
+    /// For each wanted column, the guess that reading it took, and whether the owner was told of one.
+    doubts: Vec<(Option<&'static str>, bool)>,
     read: u64,
     malformed: u64,
     warnings: Throttle,
@@ -72,6 +74,7 @@ impl Table {
             format: format.clone(),
             lines,
             layout,
+            doubts: vec![(None, false); wanted.len()],
             wanted,
             cells: StringRecord::new(),
             time: String::new(),
@@ -96,6 +99,7 @@ impl Table {
             match self.parse(row) {
                 Ok(()) => {
                     self.read += 1;
+                    self.voice_doubts();
                     return Ok(true);
                 }
                 Err(why) => self.skip(&why),
@@ -159,6 +163,20 @@ impl Table {
         name(&self.path)
     }
 
+    /// Warns of each column's first guess.
+    fn voice_doubts(&mut self) {
+        for (column, (doubt, voiced)) in self.wanted.iter().zip(&mut self.doubts) {
+            if let Some(doubt) = doubt.take().filter(|_| !std::mem::replace(voiced, true)) {
+                tracing::warn!(
+                    "{} line {}: `{}` {doubt}",
+                    name(&self.path),
+                    self.lines.number(),
+                    column.name
+                );
+            }
+        }
+    }
+
     fn skip(&mut self, why: &str) {
         self.malformed += 1;
         if self.warnings.admit() {
@@ -176,7 +194,15 @@ impl Table {
         cells::split(line, delimiter, &mut self.cells);
         let width = self.layout.header.len();
         let named = self.layout.header.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
-        if self.cells.len() < named || self.cells.iter().skip(width).any(|cell| !cell.is_empty()) {
+        let is_long = self.cells.iter().skip(width).any(|cell| !cell.is_empty());
+        let is_wanted = |index| self.positions.contains(&Some(index));
+        if is_long
+            && matches!(delimiter, b',' | b' ')
+            && cells::rejoin_thousands(&mut self.cells, width, is_wanted)
+        {
+            let doubt = "is in a row with too many cells, which are read as numbers with unquoted thousands";
+            self.doubts.iter_mut().take(1).for_each(|(first, _)| *first = Some(doubt));
+        } else if is_long || self.cells.len() < named {
             return Err(format!("it has {} cells, not {width}", self.cells.len()));
         }
         let is_total = |cell: &str| {
@@ -185,11 +211,12 @@ impl Table {
         if !self.positions.contains(&Some(0)) && self.cells.get(0).is_some_and(is_total) {
             return Err("it is a row of totals".into());
         }
-        for (column, position) in self.wanted.iter().zip(&self.positions) {
+        for ((column, position), (doubt, _)) in self.wanted.iter().zip(&self.positions).zip(&mut self.doubts)
+        {
             let cell = position.and_then(|i| self.cells.get(i)).unwrap_or_default();
             match column.kind {
                 Kind::Time => self.time.extend([cell, " "]),
-                _ => row.push(column.parse(cell, &mut self.numbers)?),
+                _ => row.push(column.parse(cell, &mut self.numbers, doubt)?),
             }
         }
         Ok(())
@@ -201,7 +228,9 @@ impl Table {
         row: &mut Vec<Option<f64>>,
     ) -> Result<(), String> {
         let header = &mut self.layout.header;
-        for (column, position) in self.wanted.iter().zip(&mut self.positions) {
+        for ((column, position), (doubt, _)) in
+            self.wanted.iter().zip(&mut self.positions).zip(&mut self.doubts)
+        {
             if position.is_none() {
                 let keys: Vec<String> = object.keys().cloned().collect();
                 *position = layout::position(&keys, &column.name).ok().map(|found| {
@@ -218,9 +247,9 @@ impl Table {
             }
             row.push(match value {
                 None | Some(Value::Null) => None,
-                Some(Value::Number(number)) if matches!(column.kind, Kind::Number) => number.as_f64(),
-                Some(Value::String(text)) => column.parse(text.trim(), &mut self.numbers)?,
-                Some(other) => column.parse(&other.to_string(), &mut self.numbers)?,
+                Some(Value::Number(number)) if column.is_numeric() => number.as_f64(),
+                Some(Value::String(text)) => column.parse(text.trim(), &mut self.numbers, doubt)?,
+                Some(other) => column.parse(&other.to_string(), &mut self.numbers, doubt)?,
             });
         }
         Ok(())

@@ -79,6 +79,11 @@ impl Signals {
         }
     }
 
+    /// The same signals with made-up values, for trying components that must not see the real ones.
+    pub fn made_up(&self) -> Self {
+        Self { values: vec![Some(0.5); self.names.len()], ..self.snapshot() }
+    }
+
     pub(crate) fn find(names: &[String], name: &str) -> Option<Signal> {
         names.iter().position(|known| known == name).map(Signal)
     }

@@ -12,7 +12,8 @@ import { chart, element, table } from "./draw.js";
 /** @typedef {{label: string, share: number, interval: number[] | null}} Category */
 /** @typedef {{field: string, reports: number, mean: number, mean_interval: number[], histogram: number[], levels: number[], categories?: Category[]}} Estimate */
 /** @typedef {{privacy: number, utility: number}} Levels */
-/** @typedef {{thresholds: Levels, history: (Levels & {time: number})[], controller: {conflict: string | null}, error: string | null}} Watch */
+/** @typedef {{privacy: number | null, epsilon_per_day: number | null, guess: {f1?: number, r2?: number}}} Findings */
+/** @typedef {{thresholds: Levels, history: (Levels & {time: number})[], controller: {conflict: string | null}, error: string | null, warnings: string[], findings: Findings | null}} Watch */
 /**
  * @typedef {object} Overview
  * @property {{name: string, live: number, trial: number, pending: number, preference: Preference | null}} group
@@ -114,12 +115,17 @@ function showWatch(watch) {
     const waiting = watch ? (watch.error ?? "Waiting for reports.") : "Not measured. Start the loop with alpine-edge group watch.";
     return byId("watch").replaceChildren(element("p", "quiet", waiting));
   }
-  const { thresholds, history, controller, error } = watch;
+  const { thresholds, history, controller, error, warnings, findings } = watch;
+  const beside = {
+    privacy: findings?.epsilon_per_day ? `, at ε ${Number(findings.epsilon_per_day.toPrecision(3)).toLocaleString("en")} a day` : "",
+    utility: findings ? `; guessing gets ${fixed(findings.guess.f1 ?? findings.guess.r2 ?? null)}` : "",
+  };
   /** @type {["privacy" | "utility", string][]} */
   const measures = [["privacy", "good"], ["utility", "accent"]];
   const texts = measures.map(([name, style]) => {
+    if (name === "privacy" && findings?.privacy === null) return element("p", "", element("b", "bad", "privacy not measured"));
     const met = latest[name] >= thresholds[name];
-    return element("p", "", element("b", style, `${name} ${latest[name].toFixed(3)} `), element("span", met ? "quiet" : "bad", `${met ? "meets" : "misses"} ${thresholds[name]}`));
+    return element("p", "", element("b", style, `${name} ${latest[name].toFixed(3)} `), element("span", met ? "quiet" : "bad", `${met ? "meets" : "misses"} ${thresholds[name]}${beside[name]}`));
   });
   const lines = measures.flatMap(([name, style]) => [
     { points: history.map((point, index) => [index / Math.max(history.length - 1, 1), point[name]]), style, title: name },
@@ -127,7 +133,7 @@ function showWatch(watch) {
   ]);
   const trouble = error ?? (controller.conflict && `The thresholds cannot both be met: ${controller.conflict}`);
   const ticks = [clock(history[0].time), clock(latest.time)];
-  byId("watch").replaceChildren(...texts, element("p", "bad", trouble ?? ""), chart({ label: "Privacy and utility over time", ticks, top: 1, height: 150, lines }));
+  byId("watch").replaceChildren(...texts, element("p", "bad", trouble ?? ""), ...warnings.map((warning) => element("p", "quiet", warning)), chart({ label: "Privacy and utility over time", ticks, top: 1, height: 150, lines }));
 }
 
 /** @type {(overview: Overview) => void} */

@@ -7,7 +7,7 @@ use alpine_readings::read_toml;
 use alpine_runtime::builtin;
 use alpine_server::{
     client::{Client, Target, with_query},
-    feedback::NewWatch,
+    feedback::NewTimedWatch,
     fleet::{
         Author, ComponentRecord, Delegation, Invitation, NewPacedTask, NewRelease, NewTerminals, Release,
         Rollout, Stage, Window,
@@ -362,7 +362,14 @@ impl Remote<'_> {
                 self.send("PUT", &path(place, "/preference"), &Preference::new(alpha, beta)?)
             }
             GroupCommand::Watch { place, config } => {
-                self.send("PUT", &path(place, "/watch"), &NewWatch::read(&config)?)
+                let watch: serde_json::Value =
+                    self.client.call("PUT", &path(place, "/watch"), &NewTimedWatch::read(&config)?)?;
+                for warning in
+                    watch["warnings"].as_array().into_iter().flatten().filter_map(|warning| warning.as_str())
+                {
+                    tracing::warn!("{warning}");
+                }
+                Ok(writeln!(self.out, "{watch}")?)
             }
             GroupCommand::Unwatch(place) => self.ask("DELETE", &path(place, "/watch")),
         }

@@ -1,23 +1,23 @@
 //! `alpine-edge verify`.
 
-use std::{io::Write, path::PathBuf};
+use std::{io::Write, path::PathBuf, time::Duration};
 
-use alpine_analysis::{verification, verification::Noise};
-use alpine_protocol::{Epsilon, Split};
+use alpine_analysis::verification::{Findings, Noise, Stream, Trial};
+use alpine_protocol::{Budget, Epsilon, Length, Pacing, Split, Summary};
 use alpine_runtime::{
     builtin,
     sandbox::{Mechanism, Sandbox},
 };
-use alpine_server::feedback::NewWatch;
+use alpine_server::feedback::{NewTimedWatch, UNTIMED};
 use alpine_training::engine::Engine;
-use anyhow::{Context, Result};
-use serde_json::json;
+use anyhow::{Context, Result, ensure};
+use serde::Serialize;
 
 #[derive(clap::Args)]
 pub struct Verify {
     /// A TOML file with the reference data, as for `group watch`
     config: PathBuf,
-    /// The budgets of a whole report to measure at
+    /// The ε that the policy proposes for a report, at each of which to measure
     #[arg(long, value_name = "E,E,…", value_delimiter = ',', default_values_t = [1.0, 2.0, 3.0, 4.0, 5.0])]
     epsilon: Vec<f64>,
     /// The mechanism
@@ -26,34 +26,78 @@ pub struct Verify {
     /// How to divide ε over the fields: even, one-at-random, or weights such as 3,1
     #[arg(long, default_value = "even")]
     split: Split,
+    /// The time between a terminal's readings; 0s for one of each row
+    #[arg(long, default_value = "2s", value_parser = humantime::parse_duration)]
+    period: Duration,
+    /// The terminals' budget, such as 4/day
+    #[arg(long, value_name = "E/WINDOW")]
+    budget: Option<Budget>,
+    /// The time that one report stands for [default: the budget's whole window]
+    #[arg(long, value_name = "DURATION")]
+    slot: Option<Length>,
+    /// How a slot's readings become one: mean, min, max or last
+    #[arg(long, default_value = "mean")]
+    summary: Summary,
+}
+
+#[derive(Serialize)]
+struct Line {
+    /// None for the control.
+    epsilon: Option<f64>,
+    #[serde(flatten)]
+    findings: Findings,
 }
 
 impl Verify {
     pub fn run(self, out: &mut impl Write) -> Result<()> {
-        let request = NewWatch::read(&self.config)?;
-        let (reference, model) = (&request.reference, request.onnx()?);
+        let (request, row_interval) = NewTimedWatch::read(&self.config)?.split();
+        let reference = &request.reference;
         self.split.validate(reference.fields.len())?;
+        let budgets: Vec<_> = self
+            .epsilon
+            .iter()
+            .map(|&epsilon| Epsilon::floor(epsilon).context("ε must be at least 0.05"))
+            .collect::<Result<_>>()?;
+        let stream = Stream { row_interval, period: self.period, pacing: self.pacing()? };
         let component = Sandbox::for_user()?
             .load(&self.mechanism.display().to_string(), &builtin::read(&self.mechanism)?)?;
         let mut mechanism = Mechanism::start(&component, &Default::default())?;
+        let model = request.onnx()?;
         if model.is_some() {
             tracing::info!("the model runs on {}", Engine::best());
         }
-        let budgets = self
-            .epsilon
+
+        let control = Trial::run(reference, &reference.rows, model.as_deref(), 0)?;
+        let findings = control.judge(&control, reference, None);
+        let untimed = row_interval.is_none().then(|| UNTIMED.into());
+        for warning in findings
+            .notes
             .iter()
-            .map(|&epsilon| Epsilon::floor(epsilon).context("ε must be at least 0.05").map(Some));
-        for epsilon in [Ok(None)].into_iter().chain(budgets).collect::<Result<Vec<_>>>()? {
-            let noise = Noise { fields: &reference.fields, split: &self.split };
-            let released = epsilon.map_or_else(
-                || Ok(reference.rows.clone()),
-                |epsilon| noise.apply(reference, &mut mechanism, &[epsilon], 0),
-            )?;
-            let mut line =
-                serde_json::to_value(verification::measure(reference, &released, model.as_deref(), 0)?)?;
-            line["epsilon"] = json!(epsilon.map(Epsilon::get));
-            writeln!(out, "{line}")?;
+            .cloned()
+            .chain(findings.warn_of_threshold(request.thresholds.utility))
+            .chain(untimed)
+        {
+            tracing::warn!("{warning}");
+        }
+        writeln!(out, "{}", serde_json::to_string(&Line { epsilon: None, findings })?)?;
+
+        let noise = Noise { fields: &reference.fields, split: &self.split };
+        for epsilon in budgets {
+            let seen = stream.send(reference, &noise, &mut mechanism, &[epsilon], 0)?;
+            let findings = Trial::run(reference, &seen.rows, model.as_deref(), 0)?.judge(
+                &control,
+                reference,
+                seen.epsilon_per_day,
+            );
+            writeln!(out, "{}", serde_json::to_string(&Line { epsilon: Some(epsilon.get()), findings })?)?;
         }
         Ok(())
+    }
+
+    fn pacing(&self) -> Result<Option<Pacing>> {
+        let Some(slot) = self.slot.or(self.budget.map(Budget::window)) else { return Ok(None) };
+        let pacing = Pacing { budget: self.budget, slot, summary: self.summary };
+        ensure!(slot.divides(pacing.window()), "--slot {slot} does not divide the window of the --budget");
+        Ok(Some(pacing))
     }
 }

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use alpine_privacy::Outgoing;
 use alpine_protocol::{Name, topic::Topic};
 use anyhow::{Context, Result};
 use rumqttc::{MqttOptions, PublishOptions, QoS};
@@ -22,16 +23,16 @@ pub async fn run(mut driver: Driver, name: Name, options: MqttOptions) -> Result
     let mut swaps = JoinSet::new();
     let mut synced = Instant::now();
     // A message for which the client's queue had no room.
-    let mut waiting: Option<(Topic, Vec<u8>)> = None;
+    let mut waiting: Option<Outgoing> = None;
     loop {
         driver.catch_up()?;
         if let Some(swap) = driver.take_swap() {
             swaps.spawn_blocking(move || swap.run());
         }
-        while let Some((topic, payload)) = waiting.take().or_else(|| driver.next_message()) {
-            if client.try_publish(topic.of(&name), payload.clone(), PublishOptions::at_least_once()).is_err()
-            {
-                waiting = Some((topic, payload));
+        while let Some(message) = waiting.take().or_else(|| driver.next_message()) {
+            let (topic, payload) = message.encode();
+            if client.try_publish(topic.of(&name), payload, PublishOptions::at_least_once()).is_err() {
+                waiting = Some(message);
                 break;
             }
         }

@@ -7,14 +7,16 @@ use std::{
 };
 
 use alpine_diagnostics::Lock;
-use alpine_protocol::{Artifact, Chunk, Enrolment, Manifest, topic::Topic};
-use alpine_runtime::components::{ComponentSet, Release};
+use alpine_privacy::Outgoing;
+use alpine_protocol::{Chunk, Enrolment, Manifest, PublicKey};
+use alpine_runtime::components::ComponentSet;
 use anyhow::{Context, Result};
 
 use super::{
     Outbox, PROGRESS,
     component_store::ComponentStore,
-    session::{Action, Event, Now, Owner, Running, Session, SwapError},
+    installation::Installation,
+    session::{Action, Event, Now, Owner, Running, Session},
 };
 use crate::{config::Config, swap::SharedTerminal};
 
@@ -24,15 +26,9 @@ pub struct Driver {
     session: Session,
     shared: Arc<SharedTerminal>,
     store: ComponentStore,
+    authors: Vec<PublicKey>,
     saved: PathBuf,
-    swap: Option<Swap>,
-}
-
-/// A swap that the session has asked for. It compiles, so it belongs on a thread of its own.
-pub struct Swap {
-    shared: Arc<SharedTerminal>,
-    store: ComponentStore,
-    manifest: Manifest,
+    swap: Option<Installation>,
 }
 
 impl Driver {
@@ -54,7 +50,12 @@ impl Driver {
         };
         let session = Session::new(enrolment, on_disk, owner);
         let store = ComponentStore::open(state.join("components"))?;
-        let mut driver = Self { outbox, session, shared, store, saved, swap: None };
+        let authors = settings
+            .required_authors
+            .iter()
+            .map(|key| alpine_files::read_public_key(key))
+            .collect::<Result<_>>()?;
+        let mut driver = Self { outbox, session, shared, store, authors, saved, swap: None };
         driver.act()?;
         Ok(driver)
     }
@@ -74,12 +75,12 @@ impl Driver {
     }
 
     /// The swap to run next. Its outcome is an event.
-    pub fn take_swap(&mut self) -> Option<Swap> {
+    pub fn take_swap(&mut self) -> Option<Installation> {
         self.swap.take()
     }
 
     /// The next message that is due, which then counts as sent.
-    pub fn next_message(&mut self) -> Option<(Topic, Vec<u8>)> {
+    pub fn next_message(&mut self) -> Option<Outgoing> {
         self.session.next_message(self.outbox.spool.locked().reports(), Instant::now())
     }
 
@@ -139,35 +140,12 @@ impl Driver {
         self.tell(Event::Observed(Box::new(running)));
     }
 
-    fn prepare(&self, manifest: Manifest) -> Swap {
-        Swap { shared: self.shared.clone(), store: self.store.clone(), manifest }
-    }
-}
-
-impl Swap {
-    /// Verifies, compiles and self-tests the release, and swaps it in.
-    pub fn run(self) -> Event<'static> {
-        let outcome = self.install().map_err(|error| match self.store.lacking(&self.manifest) {
-            Some(_) => SwapError::Incomplete(error),
-            None => SwapError::Refused(error),
-        });
-        Event::Swapped(self.manifest, outcome)
-    }
-
-    fn install(&self) -> Result<()> {
-        let counter = self.manifest.counter;
-        let mut loader = self.shared.loader.locked();
-        let load = |artifact: &Artifact| {
-            let origin = format!("{} of release {counter}", artifact.digest.short());
-            loader.sandbox().load(&origin, &self.store.read(artifact)?)
-        };
-        let components = self.manifest.components.iter().map(load).collect::<Result<_>>()?;
-        let pause =
-            self.shared.swap(&mut loader, Release { manifest: Some(self.manifest.clone()), components })?;
-        tracing::info!(
-            "release {counter} is active; the swap held the readings for {} µs",
-            pause.as_micros()
-        );
-        Ok(())
+    fn prepare(&self, manifest: Manifest) -> Installation {
+        Installation {
+            shared: self.shared.clone(),
+            store: self.store.clone(),
+            authors: self.authors.clone(),
+            manifest,
+        }
     }
 }

@@ -6,6 +6,9 @@
 mod component_store;
 mod connection;
 mod driver;
+mod installation;
+#[cfg(test)]
+mod non_interference;
 mod outbox;
 mod session;
 mod spool;

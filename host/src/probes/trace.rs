@@ -13,6 +13,7 @@ const MAX_FEATURES: usize = 32;
 /// Gives one row per reading, and starts over at the end.
 pub struct Trace {
     table: Table,
+    features: Vec<String>,
     signals: Vec<Signal>,
     row: Vec<Option<f64>>,
 }
@@ -32,7 +33,12 @@ impl Trace {
         );
         let signals = features.iter().map(|feature| signals.register(&channel_signal(feature))).collect();
         let table = Table::open(path, &Format::default(), features.iter().map(Column::number).collect())?;
-        Ok(Self { table, signals, row: Vec::new() })
+        Ok(Self { table, features, signals, row: Vec::new() })
+    }
+
+    /// The columns that it replays.
+    pub fn features(&self) -> &[String] {
+        &self.features
     }
 
     /// The next row's samples.

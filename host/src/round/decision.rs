@@ -51,7 +51,7 @@ impl Terminal {
             );
         }
 
-        let proposed = Epsilon::floor(asked).unwrap_or(Epsilon::MIN).min(cap);
+        let proposed = Epsilon::floor(asked).unwrap_or(Epsilon::MIN).min(cap).min(self.owners_ceiling());
         let epsilon = self.ledger.allowance().map(|allowed| proposed.min(most).min(allowed));
         let unchecked = epsilon.and_then(|epsilon| self.fetch_tables(mask, epsilon).err());
         let has_tables = unchecked.is_none();
@@ -67,6 +67,20 @@ impl Terminal {
             return self.decide(mask, most);
         }
         Decision { risk, proposed, epsilon, has_tables, is_faulty: !faults.is_empty() }
+    }
+
+    /// A fault here is the owner's, so it fails closed but is no strike against the running set.
+    fn owners_ceiling(&mut self) -> Epsilon {
+        let Some(set) = &mut self.ceiling else { return Epsilon::MAX };
+        match set.assess(&self.signals).and_then(|risk| set.propose(risk)) {
+            Ok(ceiling) => Epsilon::floor(ceiling).unwrap_or(Epsilon::MIN),
+            Err(fault) => {
+                if self.warnings.admit() {
+                    tracing::warn!("{fault}; the ceiling is the smallest ε");
+                }
+                Epsilon::MIN
+            }
+        }
     }
 
     fn fetch_tables(&mut self, mask: u32, epsilon: Epsilon) -> Result<(), Fault> {

@@ -27,6 +27,8 @@ pub struct Terminal {
     pub ledger: Ledger,
     /// The running set, and the one to fall back to.
     pub sets: Succession,
+    /// The owner's own set, whose ε the running one cannot exceed.
+    pub(crate) ceiling: Option<ComponentSet>,
     offer: Vec<Field>,
     plan: Plan,
     preference: Option<Preference>,
@@ -129,6 +131,7 @@ impl Terminal {
             signals,
             ledger,
             sets: Succession::new(set),
+            ceiling: None,
             offer,
             plan: Plan::default(),
             preference: None,

@@ -1,5 +1,6 @@
 //! The running set, and the last good one behind it.
 
+use alpine_privacy::{Code, PublicText};
 use alpine_protocol::Failure;
 use alpine_runtime::{components::ComponentSet, sandbox::Fault};
 
@@ -44,7 +45,7 @@ impl Succession {
         self.proven = true;
     }
 
-    /// Why a set was given up, once.
+    /// That a set was given up, once. The fault's own text may hold real signals, and is only logged.
     pub fn take_failure(&mut self) -> Option<Failure> {
         self.failure.take()
     }
@@ -72,7 +73,10 @@ impl Succession {
         (self.clean, self.strikes) = (0, self.strikes.saturating_add(1));
         let Some(fallback) = self.fallback.take_if(|_| self.strikes >= STRIKES) else { return false };
         tracing::warn!("falling back to the last good components: {fault}");
-        let failure = Failure { release: self.active.release().counter(), reason: fault.to_string() };
+        let failure = Failure {
+            release: self.active.release().counter(),
+            reason: PublicText::from(Code::Faulted).into(),
+        };
         *self = Self { failure: Some(failure), ..Self::new(fallback) };
         true
     }

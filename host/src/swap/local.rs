@@ -6,7 +6,8 @@ use alpine_diagnostics::Lock;
 use alpine_protocol::component::Parts;
 use alpine_runtime::{
     builtin,
-    sandbox::{Component, Sandbox, Slot},
+    components::{ComponentSet, Loader, Release},
+    sandbox::{Component, Sandbox, Slot, Surroundings},
 };
 use anyhow::{Context, Result, ensure};
 
@@ -16,6 +17,38 @@ use crate::config::Config;
 const POLL: Duration = Duration::from_millis(100);
 
 pub fn load(sandbox: &Sandbox, settings: &Config) -> Result<Vec<Component>> {
+    load_files(sandbox, settings, &settings.components)
+}
+
+/// The owner's ceiling: their policy, with their own scorers and fusion, since a release that replaced
+/// those could call any risk low.
+pub fn ceiling(
+    sandbox: &Sandbox,
+    settings: &Config,
+    surroundings: &Surroundings,
+) -> Result<Option<ComponentSet>> {
+    let Some(policy) = load_files(sandbox, settings, settings.ceiling.as_slice())?.pop() else {
+        return Ok(None);
+    };
+    ensure!(
+        policy.slot() == Slot::Policy,
+        "--ceiling needs a policy, but {} is a {}",
+        policy.origin(),
+        policy.slot()
+    );
+    let mut loader = Loader::new(
+        sandbox.clone(),
+        surroundings.clone(),
+        load(sandbox, settings)?,
+        settings.settings.clone(),
+    );
+    loader
+        .assemble(Release { manifest: None, components: vec![policy] })
+        .context("--ceiling cannot start")
+        .map(Some)
+}
+
+fn load_files(sandbox: &Sandbox, settings: &Config, files: &[PathBuf]) -> Result<Vec<Component>> {
     let trusted: Vec<_> =
         settings.trust_keys.iter().map(|key| alpine_files::read_public_key(key)).collect::<Result<_>>()?;
     let load = |path: &PathBuf| {
@@ -27,7 +60,7 @@ pub fn load(sandbox: &Sandbox, settings: &Config) -> Result<Vec<Component>> {
         }
         sandbox.load(&origin, &bytes)
     };
-    settings.components.iter().map(load).collect()
+    files.iter().map(load).collect()
 }
 
 pub fn watch(shared: Arc<SharedTerminal>, settings: Config) -> Result<()> {

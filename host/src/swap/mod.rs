@@ -47,9 +47,11 @@ impl SharedTerminal {
         let local = local::load(&sandbox, settings)?;
         let surroundings =
             Surroundings { fields: settings.categorised_fields(), signals: signals.names().into() };
+        let ceiling = local::ceiling(&sandbox, settings, &surroundings)?;
         let mut loader = Loader::new(sandbox, surroundings, local, settings.settings.clone());
         let set = loader.assemble(Release::default())?;
-        let terminal = Terminal::new(settings.fields.clone(), signals, settings.entropy, set, ledger)?;
+        let mut terminal = Terminal::new(settings.fields.clone(), signals, settings.entropy, set, ledger)?;
+        terminal.ceiling = ceiling;
         Ok(Self {
             terminal: Mutex::new(terminal),
             loader: Mutex::new(loader),
@@ -63,7 +65,7 @@ impl SharedTerminal {
     pub fn swap(&self, loader: &mut Loader, release: Release) -> Result<Duration> {
         let mut set = loader.assemble(release)?;
         let terminal = self.terminal.locked();
-        let signals = terminal.signals.snapshot();
+        let signals = terminal.signals.made_up();
         let cap = terminal.ledger.limits().per_report;
         let domains = Plan::domains(terminal.offer());
         drop(terminal);

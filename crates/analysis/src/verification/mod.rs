@@ -4,20 +4,25 @@
 //! privatised by the terminals' own tables and sampler.
 
 mod attacks;
+mod findings;
 mod markov;
 mod noise;
 mod reconstruction;
 mod reference;
+mod stream;
 mod trees;
 mod utility;
 
 use anyhow::Result;
+pub use attacks::Tracking;
+pub use findings::{Findings, Trial};
 pub use markov::Markov;
 pub use noise::{Noise, Tabulate};
 use rand::{SeedableRng, rngs::StdRng};
 pub use reconstruction::Denoisers;
 pub use reference::{Label, Reference, Source, Target};
 use serde::{Deserialize, Serialize};
+pub use stream::{Seen, Stream};
 pub use utility::Utility;
 use utoipa::ToSchema;
 
@@ -38,8 +43,9 @@ pub struct Measurement {
     pub reconstruction: Denoisers,
 }
 
-/// Runs the downstream task and the attacks on `released`, the privatised rows of `reference`.
-/// `model` is the operator's ONNX, which is used instead of training trees.
+/// Runs the downstream task and the paper's attacks on `released`, the privatised rows of `reference`.
+/// `model` is the operator's ONNX, which is used instead of training trees. It takes each attack at its
+/// word; a [`Trial`] is judged by a control.
 pub fn measure(
     reference: &Reference,
     released: &[Vec<f64>],
@@ -53,6 +59,7 @@ pub fn measure(
     let reconstruction = reconstruction::attack(reference, released, rng)?;
 
     let advantages = [Some(membership_auc), property_auc].into_iter().flatten().map(|auc| 2.0 * auc - 1.0);
-    let privacy = 1.0 - advantages.chain([1.0 - reconstruction.best()]).fold(0.0, f64::max);
+    let errors = attacks::vote(reference, released).into_iter().chain([reconstruction.best()]);
+    let privacy = 1.0 - advantages.chain(errors.map(|error| 1.0 - error)).fold(0.0, f64::max);
     Ok(Measurement { privacy, utility: task.headline(), task, membership_auc, property_auc, reconstruction })
 }

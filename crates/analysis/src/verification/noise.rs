@@ -5,7 +5,7 @@ use std::sync::Arc;
 use alpine_privacy::CheckedTable;
 use alpine_protocol::{Domain, Epsilon, Field, Share, Split};
 use alpine_runtime::sandbox::Mechanism;
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
 use super::Reference;
@@ -40,34 +40,82 @@ impl Noise<'_> {
         budgets: &[Epsilon],
         seed: u64,
     ) -> Result<Vec<Vec<f64>>> {
-        let locate = |field: &Field| {
-            let index = self.fields.iter().position(|reported| reported.name() == field.name());
-            index.with_context(|| {
-                format!(
-                    "the reference data has the field `{}`, which the task does not collect",
-                    field.name()
-                )
-            })
-        };
-        let indices: Vec<usize> = reference.fields.iter().map(locate).collect::<Result<_>>()?;
-        let total = (0..self.fields.len()).map(|index| self.split.weight(index)).sum();
-        let mut rng = StdRng::seed_from_u64(seed);
+        let mut drawing = self.drawing(reference, mechanism, seed)?;
+        reference
+            .rows
+            .iter()
+            .zip(budgets.iter().cycle())
+            .map(|(row, &epsilon)| drawing.release(row, epsilon))
+            .collect()
+    }
 
-        let mut release = |(row, &epsilon): (&Vec<f64>, &Epsilon)| {
-            let only = (*self.split == Split::OneAtRandom).then(|| rng.random_range(0..self.fields.len()));
-            let draw = |(&index, &value): (&usize, &f64)| {
-                let field = &self.fields[index];
-                let share = match only {
-                    None => epsilon.share(self.split.weight(index), total),
-                    Some(chosen) if chosen == index => epsilon.into(),
-                    Some(_) => return Ok(field.from_unit(0.5)),
-                };
-                let table = mechanism.table(share, field.domain())?;
-                Ok(field
-                    .from_unit(table.values()[usize::from(table.simulate(field.to_unit(value), &mut rng))]))
-            };
-            indices.iter().zip(row).map(draw).collect::<Result<Vec<f64>>>()
+    /// Refuses reference data with fields that these reports do not hold, or hold with other categories.
+    pub fn check(&self, reference: &[Field]) -> Result<()> {
+        let lacking: Vec<_> = reference
+            .iter()
+            .filter(|field| self.locate(field).is_none())
+            .map(|field| format!("`{field}`"))
+            .collect();
+        let collected: Vec<_> = self.fields.iter().map(|field| format!("`{field}`")).collect();
+        ensure!(
+            lacking.is_empty(),
+            "the reference data has {}, which the task does not collect; it collects {}",
+            lacking.join(" and "),
+            collected.join(" and ")
+        );
+        Ok(())
+    }
+
+    pub(super) fn drawing<'a>(
+        &'a self,
+        reference: &Reference,
+        mechanism: &'a mut dyn Tabulate,
+        seed: u64,
+    ) -> Result<Drawing<'a>> {
+        self.check(&reference.fields)?;
+        let indices = reference.fields.iter().filter_map(|field| self.locate(field)).collect();
+        Ok(Drawing {
+            fields: self.fields,
+            split: self.split,
+            indices,
+            mechanism,
+            rng: StdRng::seed_from_u64(seed),
+        })
+    }
+
+    fn locate(&self, field: &Field) -> Option<usize> {
+        let is_alike = |other: &Field| {
+            other.scale() == field.scale() || !(other.domain().categorical || field.domain().categorical)
         };
-        reference.rows.iter().zip(budgets.iter().cycle()).map(&mut release).collect()
+        self.fields.iter().position(|reported| reported.name() == field.name() && is_alike(reported))
+    }
+}
+
+/// Makes reports of the reference data's fields.
+pub(super) struct Drawing<'a> {
+    fields: &'a [Field],
+    split: &'a Split,
+    /// Where each of the reference data's fields is in `fields`.
+    indices: Vec<usize>,
+    mechanism: &'a mut dyn Tabulate,
+    pub rng: StdRng,
+}
+
+impl Drawing<'_> {
+    pub fn release(&mut self, row: &[f64], epsilon: Epsilon) -> Result<Vec<f64>> {
+        let total = (0..self.fields.len()).map(|index| self.split.weight(index)).sum();
+        let only = (*self.split == Split::OneAtRandom).then(|| self.rng.random_range(0..self.fields.len()));
+        let draw = |(&index, &value): (&usize, &f64)| {
+            let field = &self.fields[index];
+            let share = match only {
+                None => epsilon.share(self.split.weight(index), total),
+                Some(chosen) if chosen == index => epsilon.into(),
+                Some(_) => return Ok(field.from_unit(0.5)),
+            };
+            let table = self.mechanism.table(share, field.domain())?;
+            let output = table.simulate(field.to_unit(value), &mut self.rng);
+            Ok(field.from_unit(table.values()[usize::from(output)]))
+        };
+        self.indices.iter().zip(row).map(draw).collect()
     }
 }

@@ -12,7 +12,7 @@ use utoipa::ToSchema;
 use super::Reference;
 
 /// The half-widths that each filter tries.
-const REACHES: [usize; 5] = [0, 2, 7, 15, 40];
+pub const REACHES: [usize; 5] = [0, 2, 7, 15, 40];
 const WINDOW: usize = 20;
 const AUTOENCODER_STEPS: usize = 400;
 

@@ -1,9 +1,12 @@
 //! Reference data: readings like the fleet's, with the answers that tasks and attacks look for.
 
-use std::path::{Path, PathBuf};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use alpine_protocol::Field;
-use alpine_readings::{Column, Decimal, Format, Table};
+use alpine_readings::{Column, Decimal, Format, Table, Times, is_same_name, statistics::quantiles};
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -96,6 +99,36 @@ impl Label {
 }
 
 impl Source {
+    /// The usual time between the file's first rows, if it has a column of dates or Unix times.
+    pub fn row_interval(&self, folder: &Path) -> Option<Duration> {
+        /// Smaller numbers may count anything.
+        const EARLIEST: i64 = 100_000_000;
+        let open = |columns| {
+            Table::open(
+                &folder.join(&self.file),
+                &Format { columns: self.columns.clone(), decimal: self.decimal },
+                columns,
+            )
+            .ok()
+        };
+        let header = open(Vec::new())?.header().to_vec();
+        let has = |name: &&str| header.iter().any(|column| is_same_name(column, name));
+        let names = [&["timestamp"][..], &["datetime"], &["date", "time"], &["time"], &["date"]]
+            .into_iter()
+            .find(|names| names.iter().all(has))?;
+        let mut table = open(names.iter().copied().map(Column::time).collect())?;
+        let mut times = Times::new(None, None);
+        let next =
+            || table.read_timed(&mut Vec::new(), &mut times).ok().flatten().filter(|&time| time >= EARLIEST);
+        // This is only a look, so a column that turns out to hold no times draws no warning.
+        let times: Vec<i64> =
+            tracing::subscriber::with_default(tracing::subscriber::NoSubscriber::new(), || {
+                std::iter::from_fn(next).take(1000).collect()
+            });
+        let [step] = quantiles(times.windows(2).map(|pair| (pair[1] - pair[0]) as f64).collect(), [0.5]);
+        Duration::try_from_secs_f64(step).ok().filter(|step| !step.is_zero())
+    }
+
     /// Reads the data, with `file` taken from `folder`. Rows with an empty cell are left out.
     pub fn read(&self, folder: &Path) -> Result<Reference> {
         let labels = || [&self.target].into_iter().chain(&self.property);

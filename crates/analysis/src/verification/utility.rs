@@ -29,7 +29,24 @@ pub enum Utility {
 }
 
 impl Utility {
-    pub(super) fn headline(self) -> f64 {
+    /// What a guess gets that sees no report: always saying yes, or always the mean.
+    pub fn of_guessing(reference: &Reference) -> Self {
+        let targets = reference.targets();
+        let testing = reference.testing(&targets);
+        match reference.target {
+            Target::Classes(_) => {
+                Self::Classification { f1: f1(testing.iter().map(|&class| (true, class > 0.5))), auc: 0.5 }
+            }
+            Target::Numbers(_) => {
+                let centre = mean(testing.iter().copied());
+                Self::Regression { r2: 0.0, mae: mean(testing.iter().map(|actual| (actual - centre).abs())) }
+            }
+        }
+    }
+
+    /// The F1 or the R².
+
+    pub fn headline(self) -> f64 {
         match self {
             Self::Classification { f1, .. } => f1,
             Self::Regression { r2, .. } => r2,

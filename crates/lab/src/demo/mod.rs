@@ -142,7 +142,7 @@ impl Demo<'_> {
                     world::reference(field.clone()),
                     Thresholds { utility: UTILITY_THRESHOLD, ..Thresholds::default() },
                 );
-                fleet.watch(
+                fleet.watch_timed(
                     &task.group,
                     NewWatch {
                         reference,
@@ -151,6 +151,7 @@ impl Demo<'_> {
                         interval: Duration::from_millis(600),
                         rollout: Default::default(),
                     },
+                    Some(Duration::from_secs(world::WINDOW_SECONDS)),
                 )?;
             }
             for terminal in &mut terminals {

@@ -6,11 +6,11 @@ use std::sync::{Arc, Mutex};
 
 use alpine_diagnostics::Lock;
 use alpine_privacy::CheckedTable;
-use alpine_protocol::{Domain, Epsilon, Manifest, Preference, Risk, Share};
+use alpine_protocol::{Domain, Epsilon, Field, Manifest, Preference, Risk, Share};
 pub use loader::Loader;
 
 use crate::{
-    sandbox::{Component, Fault, Fusion, Mechanism, Policy, Scorer},
+    sandbox::{Component, Fault, Fusion, Mechanism, Policy, Sandbox, Scorer, Surroundings},
     signals::{Signal, Signals},
 };
 
@@ -30,6 +30,22 @@ impl Release {
     /// The release's number, or 0 for none.
     pub fn counter(&self) -> u32 {
         self.manifest.as_ref().map_or(0, |manifest| manifest.counter)
+    }
+
+    /// Runs a terminal's self-test with these fields, and with no signal, setting or component of any
+    /// owner's. So what it says holds nothing of any terminal.
+    pub fn try_out(self, sandbox: &Sandbox, fields: &[Field]) -> anyhow::Result<()> {
+        let surroundings = Surroundings {
+            fields: fields.iter().map(|field| (field.name().into(), "other".into())).collect(),
+            signals: Vec::new(),
+        };
+        // There is no need to hear of each signal that is lacking.
+        tracing::subscriber::with_default(tracing::subscriber::NoSubscriber::new(), || {
+            let mut set =
+                Loader::new(sandbox.clone(), surroundings, Vec::new(), Default::default()).assemble(self)?;
+            let domains: Vec<_> = fields.iter().map(Field::domain).chain([Domain::NUMERIC]).collect();
+            Ok(set.self_test(&Signals::default(), Epsilon::MAX, &domains)?)
+        })
     }
 }
 
@@ -95,7 +111,11 @@ impl ComponentSet {
     /// of risks, and the tables for the budgets that they ask for.
     pub fn self_test(&mut self, signals: &Signals, cap: Epsilon, domains: &[Domain]) -> Result<(), Fault> {
         for scorer in self.scorers.iter().filter(|scorer| Arc::strong_count(scorer) == 1) {
-            scorer.locked().score(signals)?;
+            let mut scoring = scorer.locked();
+            scoring.score(signals)?;
+            // What it learned from the test's sample must not colour the real ones.
+            scoring.scorer.renew()?;
+            scoring.scored = None;
         }
         let mut budgets = vec![Epsilon::MIN, cap];
         for risk in (0..=10).filter_map(|tenths| Risk::new(f64::from(tenths) / 10.0).ok()) {

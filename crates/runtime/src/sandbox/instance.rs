@@ -125,6 +125,12 @@ impl<I: Interface> Instance<I> {
         }
     }
 
+    /// Starts the component afresh, so that it remembers no earlier call.
+    pub fn renew(&mut self) -> Result<(), Fault> {
+        self.interface = Some(self.restart()?);
+        Ok(())
+    }
+
     pub fn fault(&self, cause: impl ToString) -> Fault {
         Fault { component: self.label().into(), cause: printable(&cause.to_string(), 512) }
     }

@@ -76,6 +76,11 @@ impl Scorer {
         &self.subscription.signals
     }
 
+    /// Makes it forget every sample.
+    pub(crate) fn renew(&mut self) -> Result<(), Fault> {
+        self.instance.renew()
+    }
+
     /// Scores one sample.
     pub fn score(&mut self, signals: &[Option<f64>]) -> Result<Assessment, Fault> {
         let scorer::Assessment { risk, anomaly } =

@@ -16,7 +16,7 @@ use super::{
     extract::{Answer, Body, Handle, Paging, Path, Query},
 };
 use crate::{
-    feedback::{NewWatch, Request, Watch},
+    feedback::{NewTimedWatch, TimedRequest, Watch},
     fleet::{ComponentRecord, Group, Release, TaskRecord},
     refusal::OrMissing,
 };
@@ -130,11 +130,12 @@ async fn revert(
 
 /// Starts or replaces a group's feedback loop.
 #[utoipa::path(
-    put, path = "/groups/{name}/watch", params(("name" = String, Path)), request_body = inline(Request<Reference, String>),
+    put, path = "/groups/{name}/watch", params(("name" = String, Path)), request_body = inline(TimedRequest<Reference, String>),
     responses((status = OK, body = Watch))
 )]
-async fn watch(edge: Handle, Path(name): Path<Name>, Body(request): Body<NewWatch>) -> Answer<Watch> {
-    edge.run(move |fleet| fleet.watch(&name, request)).await
+async fn watch(edge: Handle, Path(name): Path<Name>, Body(request): Body<NewTimedWatch>) -> Answer<Watch> {
+    let (request, row_interval) = request.split();
+    edge.run(move |fleet| fleet.watch_timed(&name, request, row_interval)).await
 }
 
 /// Stops a group's feedback loop.

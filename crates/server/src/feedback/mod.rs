@@ -3,6 +3,7 @@
 
 mod controller;
 mod refine;
+mod request;
 mod watch;
 
 use std::{
@@ -11,17 +12,15 @@ use std::{
     time::{Duration, Instant},
 };
 
-use alpine_analysis::{
-    verification,
-    verification::{Measurement, Noise, Reference},
-};
+use alpine_analysis::verification::{Findings, Measurement, Noise, Reference, Stream, Trial};
 use alpine_diagnostics::Throttle;
 use alpine_privacy::unix_time;
-use alpine_protocol::{Epsilon, Name, Preference};
+use alpine_protocol::{Epsilon, Name, Pacing, Preference};
 use alpine_readings::statistics::mean;
-use anyhow::Result;
+use anyhow::{Context, Result};
 use rand::{SeedableRng, rngs::StdRng, seq::SliceRandom};
-pub use watch::{NewWatch, Point, Request, Thresholds, Watch};
+pub use request::{NewTimedWatch, NewWatch, Request, Thresholds, TimedRequest};
+pub use watch::{Point, UNTIMED, Watch};
 
 use self::controller::{Decision, Observation};
 use crate::{
@@ -95,7 +94,11 @@ fn turn(edge: &Edge, mut watch: Watch) -> Result<()> {
     let usage: Vec<f64> =
         Epsilon::MAX.ladder().map(|epsilon| new_reports(epsilon.step()) as f64 / total as f64).collect();
 
-    let (measurement, epsilon) = measure(fleet, &watch, wanted, task, &usage)?;
+    let (mut measurement, findings, epsilon) = measure(fleet, &mut watch, wanted, task, &usage)?;
+    // What is not measured is never met. With no threshold, 0 is all that can be claimed.
+    let claimed = findings.privacy.or((watch.thresholds.privacy == 0.0).then_some(0.0));
+    measurement.privacy = claimed.with_context(|| findings.notes.join("; "))?;
+    watch.findings = Some(findings);
     let policies: Vec<Preference> =
         fleet.policies(wanted.live.as_ref())?.iter().filter_map(|policy| policy.preference).collect();
     let preference = group.preference.or(policies.first().copied()).unwrap_or(Preference::DEFAULT);
@@ -119,35 +122,55 @@ fn turn(edge: &Edge, mut watch: Watch) -> Result<()> {
     Ok(())
 }
 
-/// The measurement and the mean ε. The seed is fixed, so that only a change in ε changes the result.
+/// The measurement, what it shows, and the mean ε. The seed is fixed, so that only a change in how
+/// terminals report changes the result.
 fn measure(
     fleet: &Fleet,
-    watch: &Watch,
+    watch: &mut Watch,
     wanted: &Wanted,
     task: &TaskRecord,
     usage: &[f64],
-) -> Result<(Measurement, f64)> {
+) -> Result<(Measurement, Findings, f64)> {
     let (json, model) = fleet.store.view(|session| {
         Ok((session.blob(watch.reference)?, watch.model.map(|digest| session.blob(digest)).transpose()?))
     })?;
     let reference: Reference = serde_json::from_slice(&json)?;
 
-    let (rows, mut budgets, mut below) = (reference.rows.len() as f64, Vec::new(), 0.0);
+    let rows = reference.rows.len() as f64;
+    let mut budgets = Vec::new();
+    let mut below = 0.0;
     for (epsilon, share) in Epsilon::MAX.ladder().zip(usage) {
         below += share;
         budgets.resize((below * rows).round() as usize, epsilon);
     }
     budgets.shuffle(&mut StdRng::seed_from_u64(0));
-    let released = Noise { fields: &task.fields, split: &task.split }.apply(
-        &reference,
-        &mut fleet.mechanism(wanted.group.live)?,
-        &budgets,
-        0,
-    )?;
-    Ok((
-        verification::measure(&reference, &released, model.as_deref(), 0)?,
-        mean(budgets.iter().map(|epsilon| epsilon.get())),
-    ))
+    let stream = Stream {
+        row_interval: watch.row_interval,
+        period: Duration::from_millis(task.period_ms),
+        pacing: loosest_pacing(fleet, &watch.group)?,
+    };
+    let noise = Noise { fields: &task.fields, split: &task.split };
+    let seen = stream.send(&reference, &noise, &mut fleet.mechanism(wanted.group.live)?, &budgets, 0)?;
+    let trial = Trial::run(&reference, &seen.rows, model.as_deref(), 0)?;
+    let control = match &mut watch.control {
+        Some(control) => control,
+        unknown => unknown.insert(Trial::run(&reference, &reference.rows, model.as_deref(), 0)?),
+    };
+    let findings = trial.judge(control, &reference, seen.epsilon_per_day);
+    Ok((trial.measurement, findings, mean(budgets.iter().map(|epsilon| epsilon.get()))))
+}
+
+/// The pacing of the terminal that may spend the most in a day, among those that have reported.
+fn loosest_pacing(fleet: &Fleet, group: &Name) -> Result<Option<Pacing>> {
+    let terminals = fleet.store.view(|session| session.paced_terminals(Some(group), "", "", u32::MAX))?;
+    let per_second = |pacing: &Option<Pacing>| {
+        pacing.map_or(f64::INFINITY, |pacing| {
+            let most = pacing.budget.map_or(Epsilon::MAX.get(), |budget| budget.epsilon());
+            most / f64::from(pacing.window().seconds())
+        })
+    };
+    let pacings = terminals.iter().filter(|paced| paced.terminal.reports > 0).map(|paced| paced.pacing);
+    Ok(pacings.max_by(|a, b| per_second(a).total_cmp(&per_second(b))).flatten())
 }
 
 /// Stores the watch and logs its decisions. Returns `false` if the operator has replaced it meanwhile.

@@ -1,105 +1,25 @@
 //! What the operator asks the edge to keep true of a group, and how that is going.
 
-use std::{
-    collections::BTreeMap,
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::{collections::BTreeMap, time::Duration};
 
-use alpine_analysis::{
-    verification,
-    verification::{Measurement, Reference, Source},
-};
+use alpine_analysis::verification::{Findings, Measurement, Noise, Trial};
 use alpine_protocol::{Digest, Name, Preference};
-use alpine_readings::read_toml;
 use alpine_training::engine;
 use anyhow::Result;
-use base64::prelude::{BASE64_STANDARD, Engine};
+use base64::prelude::Engine;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::controller::Controller;
+use super::{NewWatch, Request, Thresholds, controller::Controller};
 use crate::{
-    fleet::{Fleet, Group, Rollout},
+    fleet::{Fleet, Group, Rollout, TaskRecord},
     refusal::{OrInvalid, OrMissing, require},
     store::{Document, Session},
 };
 
-/// The levels to keep.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize, ToSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct Thresholds {
-    /// The least privacy strength, from 0 to 1.
-    pub privacy: f64,
-    /// The least F1 or R².
-    pub utility: f64,
-    /// Measurements in a row after which a miss or a drift counts as lasting.
-    pub patience: u32,
-    /// How far the fleet's ε may drift, as an earth mover's distance.
-    pub drift: f64,
-}
-
-impl Default for Thresholds {
-    fn default() -> Self {
-        Self { privacy: 0.0, utility: 0.0, patience: 3, drift: 0.5 }
-    }
-}
-
-/// A request to watch a group. As a TOML file, `R` is a [`Source`] and `M` a path.
-#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Request<R, M> {
-    /// The reference data.
-    pub reference: R,
-    /// An ONNX model for the downstream task; in JSON, as base64.
-    pub model: Option<M>,
-    /// The levels to keep.
-    #[serde(default)]
-    pub thresholds: Thresholds,
-    /// The time between measurements.
-    #[serde(default = "default_interval", with = "humantime_serde")]
-    #[schema(value_type = String, example = "5m")]
-    pub interval: Duration,
-    /// How retrained policies are rolled out.
-    #[serde(default)]
-    pub rollout: Rollout,
-}
-
-/// A request as the API takes it.
-pub type NewWatch = Request<Reference, String>;
-
-fn default_interval() -> Duration {
-    Duration::from_secs(300)
-}
-
-impl NewWatch {
-    /// Reads a TOML file, and the files that it names.
-    pub fn read(path: &Path) -> Result<Self> {
-        let Request { reference, model, thresholds, interval, rollout }: Request<Source, PathBuf> =
-            read_toml(path)?;
-        let folder = path.parent().unwrap_or(path);
-        let model = model
-            .map(|model| alpine_files::read(&folder.join(model), engine::MAX_MODEL_BYTES))
-            .transpose()?;
-        Ok(Self {
-            reference: reference.read(folder)?,
-            model: model.map(|onnx| BASE64_STANDARD.encode(onnx)),
-            thresholds,
-            interval,
-            rollout,
-        })
-    }
-
-    /// The operator's model.
-    pub fn onnx(&self) -> Result<Option<Vec<u8>>> {
-        Ok(self
-            .model
-            .as_ref()
-            .map(|text| BASE64_STANDARD.decode(text).map_err(|_| "the model is not base64"))
-            .transpose()
-            .or_invalid()?)
-    }
-}
+/// What follows from not knowing how far apart the reference data's rows are.
+pub const UNTIMED: &str = "the reference data has no times, so each row counts as one report. Terminals that report \
+    more often give more away; set `row_interval`";
 
 /// A group under watch.
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
@@ -116,12 +36,24 @@ pub struct Watch {
     pub unprotected: Measurement,
     /// The latest measurement.
     pub latest: Option<Measurement>,
+    /// What the latest measurement shows, or before the first, the one with no noise.
+    #[serde(default)]
+    pub findings: Option<Findings>,
+    /// What makes its thresholds or its measurements mean less than they seem to.
+    #[serde(default)]
+    pub warnings: Vec<String>,
     /// The last hundred, in brief.
     pub history: Vec<Point>,
     /// The controller's state.
     pub controller: Controller,
     /// Why the last measurement failed.
     pub error: Option<String>,
+    /// The trial with no noise. A watch from release 0.1 gets it at its next measurement.
+    #[serde(default)]
+    pub(super) control: Option<Trial>,
+    #[serde(default, with = "humantime_serde")]
+    #[schema(value_type = Option<String>)]
+    pub(super) row_interval: Option<Duration>,
     pub(super) reference: Digest,
     pub(super) model: Option<Digest>,
     /// Tells a watch from the one that replaced it during a measurement.
@@ -168,6 +100,16 @@ pub struct Point {
 impl Fleet {
     /// Starts or replaces the feedback loop of a group.
     pub fn watch(&self, group: &Name, request: NewWatch) -> Result<Watch> {
+        self.watch_timed(group, request, None)
+    }
+
+    /// Like [`Self::watch`], with the time between the reference data's rows.
+    pub fn watch_timed(
+        &self,
+        group: &Name,
+        request: NewWatch,
+        row_interval: Option<Duration>,
+    ) -> Result<Watch> {
         let (onnx, Request { reference, thresholds, interval, rollout, .. }) = (request.onnx()?, request);
         let Thresholds { privacy, utility, patience, drift } = thresholds;
         require!(
@@ -185,23 +127,52 @@ impl Fleet {
             engine::MAX_MODEL_BYTES
         );
         reference.validate().or_invalid()?;
-        let unprotected =
-            verification::measure(&reference, &reference.rows, onnx.as_deref(), 0).or_invalid()?;
+        require!(row_interval != Some(Duration::ZERO), "`row_interval` must be more than nothing");
+        let view = self.view();
+        let task = view.groups.get(group).and_then(|wanted| wanted.task.as_ref());
+        if let Some(TaskRecord { fields, split, .. }) = task.filter(|task| !task.fields.is_empty()) {
+            Noise { fields, split }.check(&reference.fields).or_invalid()?;
+        }
+        let control = Trial::run(&reference, &reference.rows, onnx.as_deref(), 0).or_invalid()?;
+        let findings = control.judge(&control, &reference, None);
+        require!(
+            privacy == 0.0 || findings.privacy.is_some(),
+            "a threshold of privacy cannot be kept with this reference data; {}",
+            findings.notes.join("; ")
+        );
+        let mut warnings = findings.notes.clone();
+        warnings.extend(findings.warn_of_threshold(utility));
+        warnings.extend(row_interval.is_none().then(|| UNTIMED.into()));
+        let message = format!(
+            "keeping privacy at {privacy} and utility at {utility}; utility is {:.3} without noise, and {:.3} by guessing",
+            findings.utility,
+            findings.guess.headline()
+        );
 
         self.change(|session| {
             Watch::end(session, group)?;
-            let (latest, history, controller, error, epoch, counted) = Default::default();
             let watch = Watch {
                 group: group.clone(),
+                thresholds,
                 interval_ms: interval.as_millis() as u64,
+                rollout,
+                unprotected: control.measurement.clone(),
+                latest: None,
+                findings: Some(findings),
+                warnings,
+                history: Vec::new(),
+                controller: Controller::default(),
+                error: None,
+                control: Some(control),
+                row_interval,
                 reference: session.put_blob(&serde_json::to_vec(&reference)?)?,
                 model: onnx.map(|onnx| session.put_blob(&onnx)).transpose()?,
                 generation: session.generation()?,
-                thresholds, rollout, unprotected, latest, history, controller, error, epoch, counted,
+                epoch: [0; 3],
+                counted: BTreeMap::new(),
             };
-            let clean = watch.unprotected.utility;
             Group::load(session, group)?.save(session)?;
-            session.log(Some(group), "watch", format_args!("keeping privacy at {privacy} and utility at {utility}; without noise, utility is {clean:.3}"))?;
+            session.log(Some(group), "watch", message)?;
             session.put(group, &watch).map(|()| watch)
         })
     }

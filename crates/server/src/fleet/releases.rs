@@ -2,12 +2,10 @@
 
 use std::time::Duration;
 
-use alpine_protocol::{ComponentSettings, Digest, Document as _, Domain, Envelope, Epsilon, Manifest, Name};
+use alpine_protocol::{ComponentSettings, Digest, Document as _, Envelope, Manifest, Name};
 use alpine_runtime::{
     builtin, components,
-    components::Loader,
-    sandbox::{Mechanism, Slot, Surroundings},
-    signals::Signals,
+    sandbox::{Mechanism, Slot},
 };
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
@@ -227,20 +225,9 @@ impl Fleet {
             .get(&release.group)
             .and_then(|wanted| wanted.task.as_ref())
             .map_or(&[][..], |task| &task.fields);
-        let surroundings = Surroundings {
-            fields: fields.iter().map(|field| (field.name().into(), "other".into())).collect(),
-            signals: Vec::new(),
-        };
         let components =
             release.components.iter().map(|record| self.load_component(record)).collect::<Result<_>>()?;
-        // The edge has none of a terminal's signals, and need not hear about each.
-        tracing::subscriber::with_default(tracing::subscriber::NoSubscriber::new(), || {
-            let mut loader = Loader::new(self.sandbox.clone(), surroundings, Vec::new(), Default::default());
-            let mut set = loader.assemble(components::Release { manifest: Some(manifest), components })?;
-            let domains: Vec<_> =
-                fields.iter().map(|field| field.domain()).chain([Domain::NUMERIC]).collect();
-            Ok(set.self_test(&Signals::default(), Epsilon::MAX, &domains)?)
-        })
+        components::Release { manifest: Some(manifest), components }.try_out(&self.sandbox, fields)
     }
 }
 

@@ -15,10 +15,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use alpine_diagnostics::{Throttle, printable};
+use alpine_diagnostics::Throttle;
+use alpine_privacy::{Code, Outgoing, PublicText};
 use alpine_protocol::{
     Announcement, Artifact, ChunkRequest, Digest, Enrolment, Failure, Field, Manifest, Pace, PacedTask,
-    Preference, Status, topic::Topic,
+    Preference, Status,
 };
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -45,7 +46,7 @@ pub struct Session {
     /// Whether a new delegation came while `installing`, whose counter then no longer counts.
     delegated_meanwhile: bool,
     window: SendWindow,
-    notice: Option<String>,
+    notice: Option<PublicText>,
     /// The last status sent, without its counts, and when. `None` makes the next one due.
     announced: Option<(Announcement, Instant)>,
     announcements: Throttle,
@@ -108,8 +109,8 @@ pub enum Action {
 pub enum SwapError {
     /// A component is missing or was damaged on disk.
     Incomplete(anyhow::Error),
-    /// The release itself is at fault.
-    Refused(anyhow::Error),
+    /// It does not work here. The error is for the log, and the text for the edge.
+    Refused(anyhow::Error, PublicText),
 }
 
 /// The time, by both clocks.
@@ -202,17 +203,19 @@ impl Session {
             Event::Disconnected => self.online = false,
             Event::Control(message) => match self.saved.verifier.admit_paced(message, now.unix) {
                 Ok((order, task)) => self.obey(order, task),
-                Err(error) => self.refuse(&error, now),
+                Err(error) => self.refuse(&error, None, now),
             },
             Event::Chunk(message) => {
                 if let Err(error) = self.receive_chunk(message) {
-                    self.refuse(&error.context("refused a chunk"), now);
+                    self.refuse(&error.context("refused a chunk"), None, now);
                 }
             }
             Event::Observed(running) => self.observe(*running),
             Event::Located { release, lacking } => self.located(release, lacking),
             Event::Appended(Ok(())) => self.download.iter_mut().for_each(Download::hurry),
-            Event::Appended(Err(error)) => self.refuse(&error.context("refused a chunk"), now),
+            Event::Appended(Err(error)) => {
+                self.refuse(&error.context("refused a chunk"), Some(Code::NotStored), now)
+            }
             Event::Swapped(manifest, outcome) => self.conclude(manifest, outcome),
         }
     }
@@ -229,17 +232,17 @@ impl Session {
     }
 
     /// The next message that is due, which then counts as sent.
-    pub fn next_message(&mut self, spooled: &Spooled, now: Instant) -> Option<(Topic, Vec<u8>)> {
+    pub fn next_message(&mut self, spooled: &Spooled, now: Instant) -> Option<Outgoing> {
         if !self.online {
             return None;
         }
         if let Some(request) = self.download.as_mut().and_then(|download| download.request(now)) {
-            return Some((Topic::Request, request.encode()));
+            return Some(Outgoing::Request(request));
         }
         if let Some(status) = self.announce(spooled.len(), now) {
-            return Some((Topic::Status, status.encode()));
+            return Some(Outgoing::Status(status.into()));
         }
-        self.window.next(spooled, now).map(|report| (Topic::Report, report.into()))
+        self.window.next(spooled, now).map(|report| Outgoing::Report(report.into()))
     }
 
     /// Whether a status is due, and waits only because many were sent just now.
@@ -292,15 +295,18 @@ impl Session {
         self.saved.task = Some(paced);
     }
 
-    fn refuse(&mut self, error: &anyhow::Error, now: Now) {
+    /// Tells the owner and the edge of a refusal. An error that rests on more than the message has a `code`.
+    fn refuse(&mut self, error: &anyhow::Error, code: Option<Code>, now: Now) {
         if self.refusals.admit_at(now.instant) {
             self.note(&format!("{error:#}"));
+            self.notice = code.map(Into::into).or(self.notice.take());
         }
     }
 
+    /// Tells the owner and the edge of something about the edge's own message.
     fn note(&mut self, notice: &str) {
         tracing::warn!("{notice}");
-        self.notice = Some(printable(notice, 256));
+        self.notice = Some(PublicText::about_the_edges_own(notice));
     }
 
     /// The status, if it has changed or a heartbeat is due.
@@ -329,7 +335,7 @@ impl Session {
             feedback: verifier.feedback,
             policy: self.running.policy,
             failure: self.saved.failure.clone(),
-            notice: self.notice.clone(),
+            notice: self.notice.clone().map(Into::into),
             ..Status::default()
         };
         let task = self.saved.task.as_ref();

@@ -1,6 +1,6 @@
 //! The session's way from a manifest to a running release, one release at a time.
 
-use alpine_diagnostics::printable;
+use alpine_privacy::{Code, PublicText};
 use alpine_protocol::{Artifact, Chunk, ChunkRequest, Failure, Manifest};
 use anyhow::{Result, anyhow};
 
@@ -20,7 +20,7 @@ impl Session {
             self.download.iter_mut().for_each(Download::hurry);
         } else if largest > u64::from(limit) << 20 {
             let error = anyhow!("a component is {largest} bytes, over this terminal's limit of {limit} MiB");
-            self.give_up(manifest.counter, &error);
+            self.give_up(manifest.counter, &error, PublicText::about_the_edges_own(&error));
         } else {
             self.fetch(manifest);
         }
@@ -60,10 +60,8 @@ impl Session {
         let attempts = if release == manifest.counter { attempts + 1 } else { 1 };
         self.saved.attempts = (manifest.counter, attempts);
         if attempts > MAX_ATTEMPTS {
-            self.give_up(
-                manifest.counter,
-                &anyhow!("the host stopped {MAX_ATTEMPTS} times while installing it"),
-            );
+            let error = anyhow!("the host stopped {MAX_ATTEMPTS} times while installing it");
+            self.give_up(manifest.counter, &error, Code::KeepsCrashing.into());
         } else {
             self.installing = Some(manifest.clone());
             self.actions.push_back(Action::Swap(manifest));
@@ -81,12 +79,13 @@ impl Session {
             Ok(()) if was_restored => {}
             Ok(()) => self.saved.verifier.release = self.saved.verifier.release.max(release),
             Err(SwapError::Incomplete(error)) => {
-                self.note(&format!("release {release} is fetched again: {error:#}"));
+                tracing::warn!("release {release} is fetched again: {error:#}");
+                self.notice = Some(Code::NotStored.into());
                 if self.download.as_ref().is_none_or(|other| other.manifest.counter <= release) {
                     self.fetch(manifest);
                 }
             }
-            Err(SwapError::Refused(error)) => self.give_up(release, &error),
+            Err(SwapError::Refused(error, reason)) => self.give_up(release, &error, reason),
         }
     }
 
@@ -123,9 +122,9 @@ impl Session {
         self.actions.push_back(Action::Locate(manifest));
     }
 
-    fn give_up(&mut self, release: u32, error: &anyhow::Error) {
+    fn give_up(&mut self, release: u32, error: &anyhow::Error, reason: PublicText) {
         tracing::warn!("release {release} is refused, and the running components stay: {error:#}");
         self.saved.verifier.release = self.saved.verifier.release.max(release);
-        self.saved.failure = Some(Failure { release, reason: printable(&format!("{error:#}"), 512) });
+        self.saved.failure = Some(Failure { release, reason: reason.into() });
     }
 }

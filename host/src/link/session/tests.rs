@@ -7,6 +7,7 @@ use std::{
 
 use alpine_protocol::{
     Chunk, Document, Envelope, Epsilon, Feedback, Name, Receipt, Report, SecretKey, Split, Task, Trust,
+    topic::Topic,
 };
 use anyhow::anyhow;
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::SliceRandom};
@@ -59,7 +60,7 @@ fn a_release_that_keeps_killing_the_host_is_given_up() {
         }
     }
     assert_eq!(attempts, 5);
-    assert!(world.edge.status.failure.unwrap().reason.contains("stopped 5 times"));
+    assert!(world.edge.status.failure.unwrap().reason.starts_with("keeps-crashing"));
 }
 
 #[test]
@@ -199,7 +200,7 @@ impl World {
         self.now.instant += Duration::from_secs(1);
         self.now.unix += 1;
         while let Some(message) = self.session.next_message(&self.device.spool, self.now.instant) {
-            self.network.under_way.push(message);
+            self.network.under_way.push(message.encode());
         }
         if self.now.unix.is_multiple_of(5) {
             self.network.under_way.extend(self.edge.instructions());
@@ -293,7 +294,7 @@ impl Device {
             let file = &self.files[&artifact.digest];
             assert_eq!(Artifact::of(file), *artifact);
             if file[0] == BROKEN {
-                return Err(SwapError::Refused(anyhow!("the self-test failed")));
+                return Err(SwapError::Refused(anyhow!("the self-test failed"), Code::FailsHere.into()));
             }
         }
         self.running.fallback = self.running.active.replace(manifest.clone());

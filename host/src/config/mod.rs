@@ -1,5 +1,7 @@
 //! The owner's settings, as one TOML file holds them. Nothing from the network changes them.
 
+mod signals;
+
 use std::{
     collections::BTreeMap,
     path::{Path, PathBuf},
@@ -17,8 +19,6 @@ use crate::{
     probes::{ChannelSettings, OwnerSignal},
     round::{EntropySettings, OwnerPace},
 };
-
-const MAX_OWNER_SIGNALS: usize = 64;
 
 /// Everything that the owner can set. `docs/configuration.md` describes each key.
 #[derive(Debug, Clone, Default, Deserialize)]
@@ -48,7 +48,9 @@ pub struct Config {
     pub entropy: EntropySettings,
 
     pub components: Vec<PathBuf>,
+    pub ceiling: Option<PathBuf>,
     pub trust_keys: Vec<PathBuf>,
+    pub required_authors: Vec<PathBuf>,
     pub watch: bool,
     pub settings: ComponentSettings,
     pub channel: ChannelSettings,
@@ -85,9 +87,20 @@ impl Config {
     /// Reads a settings file. Paths in it are relative to its folder.
     pub fn read(path: &Path) -> Result<Self> {
         let mut settings: Self = read_toml(path)?;
-        let Self { input, sensors, components, trust_keys, channel, signals, state, system_root, .. } =
-            &mut settings;
-        let single = [input, &mut channel.trace, state, system_root]
+        let Self {
+            input,
+            sensors,
+            components,
+            ceiling,
+            trust_keys,
+            required_authors,
+            channel,
+            signals,
+            state,
+            system_root,
+            ..
+        } = &mut settings;
+        let single = [input, ceiling, &mut channel.trace, state, system_root]
             .into_iter()
             .chain(signals.values_mut().map(|s| &mut s.file));
         let is_path = |text: &str| {
@@ -95,7 +108,13 @@ impl Config {
                 && !text.starts_with("builtin:")
                 && text.parse::<alpine_protocol::PublicKey>().is_err()
         };
-        for file in single.flatten().chain(sensors.values_mut()).chain(components).chain(trust_keys) {
+        for file in single
+            .flatten()
+            .chain(sensors.values_mut())
+            .chain(components)
+            .chain(trust_keys)
+            .chain(required_authors)
+        {
             if file.to_str().is_none_or(is_path) {
                 *file = path.with_file_name(&*file);
             }
@@ -203,39 +222,6 @@ impl Config {
             self.time_column.is_some() || (self.time_format.is_none() && self.time_zone.is_none()),
             "--time-format and --time-zone say how to read --time-column; give that too. Budgets go by UTC"
         );
-        Ok(())
-    }
-
-    fn validate_signals(&self) -> Result<()> {
-        ensure!(
-            self.signals.len() <= MAX_OWNER_SIGNALS,
-            "there may be at most {MAX_OWNER_SIGNALS} extra signals"
-        );
-        let reading_files: Vec<_> =
-            self.sensors.values().chain(&self.input).filter_map(|path| path.canonicalize().ok()).collect();
-        let holds_readings =
-            |path: &PathBuf| path.canonicalize().is_ok_and(|path| reading_files.contains(&path));
-        for (name, signal) in &self.signals {
-            ensure!(
-                signal.value.is_some() != signal.file.is_some(),
-                "the signal `{name}` needs either `value` or `file`"
-            );
-            let built_in =
-                matches!(name.as_str(), "cpu" | "memory" | "time.utc-hour") || name.starts_with("entropy.");
-            ensure!(!built_in, "the signal `{name}` is the host's own; choose another name");
-            ensure!(
-                !signal.file.as_ref().is_some_and(holds_readings),
-                "the signal `{name}` is also a reading; ε is published, so it must not depend on one"
-            );
-        }
-        if self.channel.trace.as_ref().is_some_and(holds_readings) {
-            let reported =
-                |feature: &String| self.fields.iter().any(|field| slug(field.name()) == slug(feature));
-            ensure!(
-                !self.channel.features.is_empty() && !self.channel.features.iter().any(reported),
-                "the channel trace holds the readings; ε is published, so name other columns with --channel-features"
-            );
-        }
         Ok(())
     }
 }

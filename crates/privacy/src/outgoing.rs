@@ -1,0 +1,81 @@
+//! All that can leave a joined terminal. Its link publishes nothing else, and `docs/privacy.md` lists
+//! every field.
+
+use std::fmt::Display;
+
+use alpine_diagnostics::printable;
+use alpine_protocol::{Announcement, ChunkRequest, topic::Topic};
+
+const MAX_TEXT_BYTES: usize = 512;
+
+/// A message to the edge.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Outgoing {
+    /// An encoded report, from the spool. Only its outputs depend on readings.
+    Report(Box<[u8]>),
+    /// The terminal's state. Its texts are [`PublicText`]s.
+    Status(Box<Announcement>),
+    /// Which part of a release it wants next.
+    Request(ChunkRequest),
+}
+
+/// Text that a status may carry. A component that has seen a real signal writes none of it.
+#[derive(Debug, Clone, PartialEq)]
+pub struct PublicText(String);
+
+/// A cause whose details stay in the terminal's own log.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Code {
+    /// A release's components failed in real rounds, and the terminal fell back.
+    Faulted,
+    /// A release works elsewhere, but not with the owner's fields, settings or components.
+    FailsHere,
+    /// A component is signed by none of the authors that the owner requires.
+    NoRequiredAuthor,
+    /// A component could not be stored, or was damaged on disk.
+    NotStored,
+    /// The host died again and again while it installed a release.
+    KeepsCrashing,
+}
+
+impl Outgoing {
+    /// Its topic and its bytes.
+    pub fn encode(&self) -> (Topic, Vec<u8>) {
+        match self {
+            Self::Report(bytes) => (Topic::Report, bytes.to_vec()),
+            Self::Status(status) => (Topic::Status, status.encode()),
+            Self::Request(request) => (Topic::Request, request.encode()),
+        }
+    }
+}
+
+impl PublicText {
+    /// What is wrong with something that the edge sent. It may rest on that message, on the terminal's
+    /// limits, and on a trial of its components among made-up signals, but on nothing else.
+    pub fn about_the_edges_own(text: impl Display) -> Self {
+        Self(printable(&text.to_string(), MAX_TEXT_BYTES))
+    }
+}
+
+impl From<Code> for PublicText {
+    fn from(code: Code) -> Self {
+        let text = match code {
+            Code::Faulted => "faulted: its components failed in real rounds",
+            Code::FailsHere => {
+                "fails-here: it does not work with this terminal's fields, settings or components"
+            }
+            Code::NoRequiredAuthor => {
+                "no-required-author: a component is not signed by an author that the owner requires"
+            }
+            Code::NotStored => "not-stored: a component could not be stored whole, and is fetched again",
+            Code::KeepsCrashing => "keeps-crashing: the host stopped again and again while installing it",
+        };
+        Self(text.into())
+    }
+}
+
+impl From<PublicText> for String {
+    fn from(text: PublicText) -> Self {
+        text.0
+    }
+}
