@@ -9,7 +9,14 @@ use anyhow::Result;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 
-use crate::{config::Config, link, probes::OwnerSignal, service, status::Overview};
+use crate::{
+    config::{Config, Texts},
+    init::Init,
+    link, preview,
+    probes::OwnerSignal,
+    service,
+    status::Overview,
+};
 
 /// Privatises sensor readings, with a privacy budget that follows the current risk.
 ///
@@ -25,6 +32,16 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Lists this machine's sensors, and writes a settings file with a daily budget
+    Init(Init),
+    /// Shows what is understood of the input, with its raw values; spends and sends nothing
+    Preview {
+        /// Stop after this many rows [default: 5 from sensors, otherwise all]
+        #[arg(long, value_name = "N")]
+        rows: Option<u64>,
+        #[command(flatten)]
+        run: Box<Run>,
+    },
     /// Joins a fleet and pins its root key
     Join {
         /// The token that `alpine-edge enrol` printed
@@ -65,7 +82,7 @@ struct Place {
 
 #[derive(Args)]
 struct Run {
-    /// Readings: a delimited or JSON Lines file, gzipped or not, a sensor file, or - for standard input
+    /// Readings: a table or a log, a sensor file, mqtt://HOST/TOPIC, or - for standard input
     #[arg(long, value_name = "FILE")]
     input: Option<PathBuf>,
     /// A field to report, with its range; or NAME:A|B|C for categories
@@ -73,6 +90,18 @@ struct Run {
     fields: Vec<Field>,
     #[command(flatten)]
     format: Format,
+    /// Read a field from a column with another name, or from a path such as ENERGY.Power
+    #[arg(long, value_name = "FIELD=COLUMN", value_parser = pair)]
+    from: Vec<(String, String)>,
+    /// Read only the rows that have this value
+    #[arg(long = "where", value_name = "KEY=VALUE", value_parser = pair)]
+    conditions: Vec<(String, String)>,
+    /// A text or a number that stands for no value
+    #[arg(long, value_name = "VALUE", allow_hyphen_values = true)]
+    missing: Vec<String>,
+    /// Multiply a field's values by K
+    #[arg(long, value_name = "FIELD=K", value_parser = scale)]
+    scale: Vec<(String, f64)>,
     /// The column with each row's time, or DATE,TIME for two; slots then follow it, not the clock
     #[arg(long, value_name = "NAME")]
     time_column: Option<String>,
@@ -82,7 +111,7 @@ struct Run {
     /// The zone of times that name none, such as Europe/Zurich [default: UTC]
     #[arg(long, value_name = "ZONE", allow_hyphen_values = true)]
     time_zone: Option<Zone>,
-    /// Poll a field from a thermal, hwmon or IIO file
+    /// Poll a field from a thermal, hwmon, IIO, power supply or 1-wire file
     #[arg(long = "sensor", value_name = "NAME=FILE", value_parser = pair)]
     sensors: Vec<(String, String)>,
     /// A field's kind of data: location, health, environment or your own
@@ -146,8 +175,14 @@ struct Run {
     #[arg(long = "signal", value_name = "NAME=NUMBER|FILE", value_parser = pair, help_heading = "Signals")]
     signals: Vec<(String, String)>,
 
+    #[command(flatten, next_help_heading = "The input's broker")]
+    credentials: Credentials,
+
     #[command(flatten, next_help_heading = "Files")]
     place: Place,
+    /// The folder that holds sys and proc [default: /]
+    #[arg(long, value_name = "DIR")]
+    system_root: Option<PathBuf>,
 }
 
 impl Cli {
@@ -155,6 +190,8 @@ impl Cli {
     pub fn run(self) -> Result<()> {
         match self.command {
             None => service::run(self.run.settings()?),
+            Some(Command::Init(init)) => init.run(),
+            Some(Command::Preview { rows, run }) => preview::run(run.settings()?, rows),
             Some(Command::Join { mut token, broker, replace, credentials, place }) => {
                 token.broker = broker.unwrap_or(token.broker);
                 link::join(&place.settings()?.state_dir()?, *token, credentials, replace)
@@ -185,6 +222,13 @@ pub fn pair(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or("expected NAME=VALUE")
 }
 
+fn scale(text: &str) -> Result<(String, f64), &'static str> {
+    pair(text)
+        .ok()
+        .and_then(|(field, factor)| Some((field, factor.parse().ok()?)))
+        .ok_or("expected FIELD=NUMBER")
+}
+
 impl Place {
     fn settings(self) -> Result<Config> {
         let settings = self.config.as_deref().map(Config::read).transpose()?.unwrap_or_default();
@@ -205,6 +249,18 @@ impl Run {
         s.fields = prefer(self.fields, s.fields);
         s.columns = prefer(self.format.columns, s.columns);
         s.decimal = self.format.decimal.or(s.decimal);
+        s.from.extend(self.from);
+        s.conditions.retain(|key, _| self.conditions.iter().all(|(given, _)| given != key));
+        for (key, text) in self.conditions {
+            s.conditions.entry(key).or_default().0.push(text);
+        }
+        s.missing = Texts(prefer(self.missing, s.missing.0));
+        s.scale.extend(self.scale);
+        s.mqtt.password_file = self.credentials.password_file.or(s.mqtt.password_file);
+        s.mqtt.ca = self.credentials.ca.or(s.mqtt.ca);
+        s.mqtt.cert = self.credentials.cert.or(s.mqtt.cert);
+        s.mqtt.key = self.credentials.key.or(s.mqtt.key);
+        s.system_root = self.system_root.or(s.system_root);
         s.sensors.extend(self.sensors.into_iter().map(|(name, file)| (name, file.into())));
         s.categories.extend(self.categories);
         s.period = self.period.or(s.period);

@@ -8,9 +8,11 @@
 
 pub mod command;
 pub mod config;
+mod init;
 mod input;
 pub mod link;
 mod output;
+mod preview;
 pub mod probes;
 mod release_0_1;
 pub mod round;

@@ -18,7 +18,7 @@ use signal_hook::{
 use crate::{
     config::Config,
     input,
-    input::Choice,
+    input::{Choice, Health},
     link,
     output::Output,
     probes::{self, Trace},
@@ -43,7 +43,6 @@ enum End {
 pub fn run(settings: impl Into<Config>) -> Result<()> {
     let mut settings = settings.into();
     let input = input::choose(&mut settings)?;
-    settings.validate()?;
     input.check_times(&settings)?;
     state_exposure(&settings, &input)?;
     let mut signals = Signals::default();
@@ -62,6 +61,7 @@ pub fn run(settings: impl Into<Config>) -> Result<()> {
     let (ended, end) = mpsc::channel();
     let outbox = match link::Membership::read(&state)? {
         Some(membership) => {
+            input.check_apart_from(&membership.enrolment.broker)?;
             let has_mechanism =
                 shared.loader.locked().local.iter().any(|component| component.slot() == Slot::Mechanism);
             ensure!(
@@ -92,13 +92,14 @@ pub fn run(settings: impl Into<Config>) -> Result<()> {
     // Slots are picked before the first reading, and one that ended while the host was down is reported.
     slots.locked().tick(&mut shared.terminal.locked(), &mut output)?;
     output.flush()?;
-    let mut recorder = Recorder::new(state, settings.pace());
+    let health = Arc::new(Health::new(&settings.fields));
+    let mut recorder = Recorder::new(state, settings.pace(), health.clone());
     spawn("clock", &ended, {
         let (shared, slots, output) = (shared.clone(), slots.clone(), output.clone());
         move || End::Finished(sampling::keep_time(&shared, &slots, output))
     })?;
     let sampling = Sampling { shared: shared.clone(), settings, trace, slots: slots.clone(), output };
-    spawn("rounds", &ended, move || End::Finished(sampling.run(input)))?;
+    spawn("rounds", &ended, move || End::Finished(sampling.run(input, health)))?;
 
     let outcome = loop {
         recorder.record(&shared, &slots, outbox.as_deref());

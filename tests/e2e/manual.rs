@@ -4,8 +4,8 @@
 use std::fs;
 
 use alpine_tests::{
-    free_port,
-    process::{Scratch, programs},
+    assert_says, free_port,
+    process::{Outcome, Scratch, programs},
     repo,
 };
 
@@ -20,19 +20,20 @@ fn blocks(page: &str) -> Vec<(String, String)> {
         .collect()
 }
 
-fn run(page: &str) {
+fn run(page: &str) -> Outcome {
     let script: String =
         blocks(page).into_iter().filter(|(kind, _)| kind == "sh").map(|(_, body)| body).collect();
     assert!(!script.is_empty());
     let script = script
         .replace(":8080", &format!(":{}", free_port()))
+        .replace("alpine-host init", "alpine-host init --system-root repo/tests/fixtures/readings")
         .replace("alpine-edge serve", "alpine-edge serve --broker-listen 127.0.0.1:0");
     let target = programs().join("test-guests");
     let prelude = format!(
         "trap 'kill $(jobs -p) 2> /dev/null || true; wait' EXIT; export CARGO_TARGET_DIR={}; cp -RL repo/examples repo/policies .",
         target.display()
     );
-    Scratch::default().run(&format!("{prelude}\n{script}"));
+    Scratch::default().run(&format!("{prelude}\n{script}"))
 }
 
 #[test]
@@ -43,6 +44,21 @@ fn readme() {
 #[test]
 fn configuration() {
     run("docs/configuration.md");
+}
+
+#[test]
+fn tutorial() {
+    assert_says!(
+        run("docs/tutorial.md").stdout,
+        r#"{"values":{"temperature":21.437}}"#,
+        r#""slot":2,"#,
+        "budget      ε 4/2s"
+    );
+}
+
+#[test]
+fn inputs() {
+    assert_says!(run("docs/inputs.md").stdout, r#"{"values":{"kw":0.23}}"#);
 }
 
 #[test]
@@ -67,7 +83,7 @@ fn training() {
 
 #[test]
 fn components() {
-    crate::languages::rust().into_iter().for_each(|()| run("docs/components.md"));
+    crate::languages::rust().into_iter().for_each(|()| drop(run("docs/components.md")));
 }
 
 #[test]

@@ -109,7 +109,7 @@ fn no_row_is_dropped_for_what_its_value_is() {
                 && (alpine_readings::statistics::quantiles(values, [0.5])[0] - 2350.0).abs() < 120.0
         );
     }
-    assert_eq!(run("{\"x\": 1}\n{\"x\": 1e999}\n{\"x\": -Infinity}\n", "x:0:5000").lines().len(), 3);
+    assert_eq!(run("{\"x\": 1}\n{\"x\": 1e999}\n{\"x\": -1e999}\n", "x:0:5000").lines().len(), 3);
 }
 
 #[test]

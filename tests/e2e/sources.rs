@@ -103,7 +103,7 @@ fn a_stray_quote_swallows_no_row_and_lines_keep_their_numbers() {
 }
 
 #[test]
-fn a_reading_out_of_range_is_clamped_silently() {
+fn a_reading_out_of_range_is_clamped() {
     let scratch = Scratch::default();
     scratch.write("p.wasm", flat_policy(10.0));
     for (reading, end) in [(1e300, 9.0), (-5.0, 1.0)] {
@@ -111,7 +111,7 @@ fn a_reading_out_of_range_is_clamped_silently() {
         let outcome =
             scratch.run("alpine-host --input x.csv --field x:0:10 --component p.wasm --max-epsilon 10");
         assert!((mean(outcome.numbers("/values/x")) - end).abs() < 0.3);
-        assert!(!outcome.stderr.contains("warning"));
+        assert_eq!(outcome.stderr.matches("warning").count(), 1, "only the owner is told, and once");
     }
 }
 
@@ -129,7 +129,6 @@ fn a_file_that_does_not_fit_is_refused_with_the_cause() {
         ("1 2 3\n", "--columns temprature,b", "none of its 1 rows can be read"),
         ("temprature,temprature\n1,2\n", "", "more than one column"),
         ("", "", "it is empty"),
-        ("[{\"temprature\": 1}]", "", "save it as JSON Lines"),
         ("PK\x03\x04", "", "save it as CSV"),
     ] {
         scratch.write("x.csv", content);

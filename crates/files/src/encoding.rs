@@ -34,7 +34,7 @@ pub fn to_ascii_compatible(bytes: Bytes) -> Result<Bytes> {
         }
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => bail!("it is UTF-32; save it as UTF-8"),
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => UTF_16LE,
-        [0xfe, 0xff, ..] | [0, 1..=255, ..] => UTF_16BE,
+        [0xfe, 0xff, ..] | [0, 1..=255] | [0, 1..=255, 0, ..] => UTF_16BE,
         _ => return Ok(bytes),
     };
     Ok(Box::new(DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(bytes)))

@@ -1,9 +1,6 @@
 //! The cells of one line. A stray quote costs one row at most.
 
-use std::collections::BTreeMap;
-
 use csv::StringRecord;
-use serde_json::{Map, Value, value::RawValue};
 
 use crate::number::may_be_one_number;
 
@@ -82,18 +79,7 @@ pub fn rejoin_thousands(cells: &mut StringRecord, width: usize, wanted: impl Fn(
     is_mended
 }
 
-/// A line of JSON Lines. Python writes `NaN` and `Infinity`, which JSON does not have, and a number can
-/// be too large for serde. Such numbers are given as text.
-pub fn parse_object(line: &str) -> serde_json::Result<Map<String, Value>> {
-    serde_json::from_str(line).or_else(|error| {
-        let line = line.replace("NaN", "null").replace("Infinity", "1e999");
-        let object: BTreeMap<String, &RawValue> = serde_json::from_str(&line).map_err(|_| error)?;
-        let value = |raw: &RawValue| serde_json::from_str(raw.get()).unwrap_or_else(|_| raw.get().into());
-        Ok(object.into_iter().map(|(key, raw)| (key, value(raw))).collect())
-    })
-}
-
-/// Whether a line begins a JSON array of objects, which would have to be held whole to be read.
+/// Whether a line begins a JSON array of objects.
 pub fn opens_array(line: &str) -> bool {
-    line.trim() == "[" || line.trim_start().starts_with("[{")
+    line.trim().strip_prefix('[').is_some_and(|rest| rest.is_empty() || rest.trim_start().starts_with('{'))
 }

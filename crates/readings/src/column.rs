@@ -2,13 +2,25 @@
 
 use alpine_protocol::{Field, Scale};
 
-use crate::number::{self, Numbers};
+use crate::{
+    names::Wanted,
+    number::{self, Numbers},
+    unit::Unit,
+};
+
+const UNLISTED: &str = "has a category that is not listed, which counts as a listed one taken at random; list `*` to count such ones";
+const MIXED_UNITS: &str =
+    "has numbers in a larger or smaller unit than before, which are converted to the first";
 
 /// A column to read.
 #[derive(Debug, Clone)]
 pub struct Column {
-    pub(crate) name: String,
+    pub(crate) wanted: Wanted,
     pub(crate) kind: Kind,
+    /// The unit of its name, or else of its first cell that has one.
+    pub(crate) unit: Option<Unit>,
+    /// The guess that reading its last cell took.
+    pub(crate) doubt: Option<&'static str>,
 }
 
 #[derive(Debug, Clone)]
@@ -27,18 +39,18 @@ pub(crate) enum Kind {
 impl Column {
     /// A column of numbers.
     pub fn number(name: impl AsRef<str>) -> Self {
-        Self { name: name.as_ref().trim().into(), kind: Kind::Number }
+        Self::new(name.as_ref(), Kind::Number)
     }
 
     /// A column that reads as 1 where it holds one of `texts`, and as 0 elsewhere.
     pub fn one_of(name: &str, texts: Vec<String>) -> Self {
-        Self { name: name.trim().into(), kind: Kind::OneOf(texts) }
+        Self::new(name, Kind::OneOf(texts))
     }
 
     /// A column with the rows' times, for [`Table::read_timed`](crate::Table::read_timed). A date and a time
     /// of day can be two such columns.
     pub fn time(name: &str) -> Self {
-        Self { name: name.trim().into(), kind: Kind::Time }
+        Self::new(name, Kind::Time)
     }
 
     /// The column that holds `field`.
@@ -47,38 +59,63 @@ impl Column {
             &Scale::Numeric { low, high } => Kind::Reading(low, high),
             Scale::Categorical(labels) => Kind::Category(labels.clone()),
         };
-        Self { name: field.name().into(), kind }
+        Self::new(field.name(), kind)
+    }
+
+    /// The same, under another name or path in the input.
+    #[must_use]
+    pub fn named(self, name: &str) -> Self {
+        Self { wanted: Wanted::new(name), ..self }
+    }
+
+    fn new(name: &str, kind: Kind) -> Self {
+        Self { wanted: Wanted::new(name), kind, unit: None, doubt: None }
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        &self.wanted.name
     }
 
     pub(crate) fn is_numeric(&self) -> bool {
         matches!(self.kind, Kind::Number | Kind::Reading(..))
     }
 
-    /// Reads a cell. Where that takes a guess, it says which in `doubt`.
-    pub(crate) fn parse(
-        &self,
-        cell: &str,
-        numbers: &mut Numbers,
-        doubt: &mut Option<&'static str>,
-    ) -> Result<Option<f64>, String> {
-        let find =
-            |texts: &[String], cell: &str| texts.iter().position(|text| text.eq_ignore_ascii_case(cell));
-        let parsed = match &self.kind {
-        Kind::Number => numbers.parse(cell),
-        &Kind::Reading(low, high) => numbers.parse_reading(cell, low..=high, doubt),
-        Kind::Time => Ok(None),
-        Kind::Category(labels) => Ok(match find(labels, cell) {
-            None if number::is_missing_category(cell) => None,
-            // A row that was left out would tell that its category is none of those listed.
-            listed => listed.or_else(|| find(labels, "*")).or_else(|| {
-                *doubt = Some("has a category that is not listed, which counts as a listed one taken at random; list `*` to count such ones");
-                Some(rand::random_range(0..labels.len()))
+    pub(crate) fn is_time(&self) -> bool {
+        matches!(self.kind, Kind::Time)
+    }
+
+    pub(crate) fn parse(&mut self, cell: &str, numbers: &mut Numbers) -> Result<Option<f64>, &'static str> {
+        match &self.kind {
+            Kind::Number | Kind::Reading(..) => self.number_in(cell, numbers).or_else(|why| {
+                let (number, unit) = Unit::split(cell).ok_or(why)?;
+                let number = self.number_in(number, numbers)?;
+                let size =
+                    unit.size_in(*self.unit.get_or_insert(unit)).ok_or("is in another unit than before")?;
+                self.doubt = self.doubt.or((size != 1.0).then_some(MIXED_UNITS));
+                Ok(number.map(|number| number * size))
             }),
+            Kind::Category(labels) => {
+                let find = |cell: &str| labels.iter().position(|label| label.eq_ignore_ascii_case(cell));
+                let index = match find(cell) {
+                    None if number::is_missing_category(cell) => return Ok(None),
+                    listed => listed.or_else(|| find("*")),
+                };
+                // A row that was left out would tell that its category is none of those listed.
+                self.doubt = index.is_none().then_some(UNLISTED);
+                Ok(Some(index.unwrap_or_else(|| rand::random_range(0..labels.len())) as f64))
+            }
+            Kind::OneOf(texts) => {
+                let is_listed = number::is_among(cell, texts);
+                Ok((is_listed || !number::is_missing(cell)).then_some(is_listed.into()))
+            }
+            Kind::Time => Ok(None),
         }
-        .map(|index| index as f64)),
-        Kind::OneOf(texts) if find(texts, cell).is_none() && number::is_missing(cell) => Ok(None),
-        Kind::OneOf(texts) => Ok(Some(find(texts, cell).is_some().into())),
-    };
-        parsed.map_err(|why| format!("`{}` {why}", self.name))
+    }
+
+    fn number_in(&mut self, text: &str, numbers: &mut Numbers) -> Result<Option<f64>, &'static str> {
+        match self.kind {
+            Kind::Reading(low, high) => numbers.parse_reading(text, low..=high, &mut self.doubt),
+            _ => numbers.parse(text),
+        }
     }
 }

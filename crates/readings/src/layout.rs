@@ -1,132 +1,223 @@
-//! Works out a file's form from its first lines: JSON Lines, or a delimiter and a header.
+//! Works out a file's form from its first lines: records that name their own values, or a delimiter
+//! and a header.
 
-use alpine_diagnostics::{printable, spelling};
-use anyhow::{Result, bail, ensure};
+use alpine_diagnostics::spelling;
+use anyhow::{Result, anyhow, bail, ensure};
 use csv::StringRecord;
 
 use crate::{
-    Column, Lines,
-    cells::{DELIMITERS, opens_array, parse_object, split},
-    is_same_name,
-    number::Numbers,
+    Column, Lines, Record,
+    binding::Place,
+    cells::{DELIMITERS, split},
+    number::{Numbers, is_missing},
+    picker::lacks,
+    record::{Shape, Syntax},
 };
 
 /// How many lines may stand above the header.
-const MAX_PREAMBLE: usize = 32;
+const MAX_PREAMBLE: usize = 128;
+/// After this many rows of numbers in a row, no header is expected any more.
+const MAX_ROWS: usize = 4;
 
 pub struct Layout {
-    /// `None` for JSON Lines.
-    pub delimiter: Option<u8>,
-    pub header: Vec<String>,
+    pub form: Form,
     /// Whether the current line of the reader is already a row.
     pub at_row: bool,
 }
 
+pub enum Form {
+    Keyed(Syntax),
+    Delimited(Header),
+}
+
+/// A line, split one way.
+#[derive(Clone)]
+pub struct Header {
+    pub delimiter: u8,
+    pub shape: Shape,
+    /// How many of the wanted columns it has.
+    pub found: usize,
+}
+
 pub fn detect(lines: &mut Lines, given: &[String], wanted: &[Column]) -> Result<Layout> {
-    let mut best: Option<((usize, usize), Layout)> = None;
-    let (mut header_line, mut last_line) = (0, 0);
-    for _ in 0..=MAX_PREAMBLE {
-        if !lines.advance()? {
-            break;
+    let mut search = Search::default();
+    while search.lines <= MAX_PREAMBLE && search.rows < MAX_ROWS && lines.advance()? {
+        ensure!(search.lines > 0 || !lines.is_cut(), "it is not text");
+        if lines.starts_json_document() {
+            lines.split_objects();
+            return Ok(Layout { form: Form::Keyed(Syntax::Json), at_row: false });
         }
         let line = lines.text().unwrap_or_default();
-        ensure!(!line.contains('\0'), "it is not text");
-        let start = line.trim();
-        ensure!(
-            !opens_array(line),
-            "it is a JSON array; save it as JSON Lines, with one object on each line"
-        );
-        if start.starts_with('{') {
-            let object = parse_object(line).unwrap_or_default();
-            return Ok(Layout { delimiter: None, header: object.keys().cloned().collect(), at_row: true });
-        }
-
-        let splits = DELIMITERS.map(|delimiter| {
-            let mut cells = StringRecord::new();
-            split(line, delimiter, &mut cells);
-            Layout {
-                delimiter: Some(delimiter),
-                header: cells.iter().map(Into::into).collect(),
-                at_row: false,
+        if let Some(syntax) = Syntax::of(line).filter(|&syntax| given.is_empty() || syntax == Syntax::Json) {
+            // A row of a table can end in JSON, and a preamble can hold a setting.
+            if syntax == Syntax::Json || has_any(syntax, line, wanted) || search.is_syntax_again(syntax) {
+                lines.take_singly();
+                return Ok(Layout { form: Form::Keyed(syntax), at_row: true });
             }
-        });
-        if !given.is_empty() {
-            // Spaces are the last resort: a date and a time are one cell where a real delimiter exists.
-            let fitting = splits.iter().find(|layout| layout.header.len() == given.len());
-            let delimiter = fitting
-                .or(splits.iter().find(|layout| layout.header.len() > 1))
-                .map_or(Some(b','), |l| l.delimiter);
-            return Ok(Layout { delimiter, header: given.into(), at_row: true });
         }
-
-        let is_row = splits.iter().any(is_mostly_numbers);
-        let rank = |layout: &Layout| {
-            let found = wanted.iter().filter(|column| position(&layout.header, &column.name).is_ok()).count();
-            (
-                found,
-                if layout.delimiter == Some(b' ') {
-                    layout.header.len().min(2)
-                } else {
-                    2 * layout.header.len() - 1
-                },
-            )
-        };
-        let Some(layout) = splits.into_iter().rev().max_by_key(rank) else { break };
-        let found = rank(&layout);
-        // A title may well mention the columns, so a match among words must be borne out by a row.
-        if !wanted.is_empty() && found.0 == wanted.len() && layout.delimiter != Some(b' ') {
+        if !given.is_empty() {
+            return Ok(Layout { form: Form::Delimited(Header::given(line, given)), at_row: true });
+        }
+        if let Some(layout) = search.take_in(line, wanted) {
             return Ok(layout);
         }
-        let continues = |((found, _), header): &mut (_, Layout)| {
-            is_row
-                || (*found == wanted.len()
-                    && *found > 0
-                    && header.header.len() == line.split_whitespace().count())
+    }
+    if !given.is_empty() {
+        return Ok(Layout { form: Form::Delimited(Header::given("", given)), at_row: false });
+    }
+    search.conclude(wanted)
+}
+
+impl Header {
+    /// The split of `line` that has the most wanted columns, and then the most cells.
+    pub fn best(line: &str, wanted: &[Column]) -> Self {
+        let rank = |header: &Self| {
+            let width = header.shape.names.len();
+            (
+                header.found,
+                if header.delimiter == b' ' { width.min(2) } else { (2 * width).saturating_sub(1) },
+            )
         };
-        if let Some((_, header)) = best.take_if(continues) {
-            return Ok(Layout { at_row: true, ..header });
-        }
-        ensure!(!is_row, "its first line holds numbers, not column names; name its columns with --columns");
-        if best.as_ref().is_none_or(|(known, _)| found >= *known) {
-            (best, header_line) = (Some((found, layout)), lines.number());
-        }
-        last_line = lines.number();
+        let [first, rest @ ..] = DELIMITERS.map(|delimiter| Self::split(line, delimiter, wanted));
+        rest.into_iter().fold(first, |best, other| if rank(&other) > rank(&best) { other } else { best })
     }
-    match best {
-        Some(((found, _), _)) if found == wanted.len() && header_line < last_line => {
-            bail!("line {header_line} looks like its header, but the lines below do not look like its rows")
+
+    /// Whether none of its cells is a number, a time or the like. Only such a line is ever printed.
+    pub fn is_all_names(&self) -> bool {
+        let is_value = |cell: &String| !cell.is_empty() && (starts_like_number(cell) || is_missing(cell));
+        !self.shape.names.iter().any(is_value)
+    }
+
+    fn split(line: &str, delimiter: u8, wanted: &[Column]) -> Self {
+        let mut cells = StringRecord::new();
+        split(if delimiter == b' ' { line.trim_start_matches("# ") } else { line }, delimiter, &mut cells);
+        let shape = Shape { names: cells.iter().map(Into::into).collect(), ..Shape::default() };
+        let found = wanted.iter().filter(|column| shape.place(&column.wanted) != Place::Nowhere).count();
+        Self { delimiter, shape, found }
+    }
+
+    /// Spaces are the last resort: a date and a time are one cell where a real delimiter exists.
+    fn given(row: &str, names: &[String]) -> Self {
+        let widths =
+            DELIMITERS.map(|delimiter| (delimiter, Self::split(row, delimiter, &[]).shape.names.len()));
+        let fitting = widths.iter().find(|(_, width)| *width == names.len());
+        let delimiter =
+            fitting.or(widths.iter().find(|(_, width)| *width > 1)).map_or(b',', |&(delimiter, _)| delimiter);
+        Self { delimiter, shape: Shape { names: names.into(), ..Shape::default() }, found: 0 }
+    }
+
+    /// Whether `line` has as many cells, or one more for a row's name.
+    fn fits(&self, line: &Self) -> bool {
+        let width = self.shape.names.len();
+        (width..=width + 1).contains(&line.shape.names.len())
+    }
+
+    fn numbers(&self) -> usize {
+        let is_number = |cell: &&String| matches!(Numbers::new(None, b';').parse(cell), Ok(Some(_)));
+        self.shape.names.iter().filter(is_number).count()
+    }
+
+    fn is_mostly_numbers(&self) -> bool {
+        let filled = self.shape.names.iter().filter(|cell| !cell.is_empty()).count();
+        // "Readings 2024" is a title.
+        if self.delimiter == b' ' {
+            2 * self.numbers() > filled
+        } else {
+            self.numbers() > 0 && 2 * self.numbers() >= filled
         }
-        Some((_, layout)) => Ok(layout),
-        None if !given.is_empty() => {
-            Ok(Layout { delimiter: Some(b','), header: given.into(), at_row: false })
-        }
-        None => bail!("it is empty"),
     }
 }
 
-/// Where `name` stands in `header`. Letter case, spaces and punctuation matter only to break a tie.
-pub fn position(header: &[String], name: &str) -> Result<usize> {
-    let matching =
-        |same: &dyn Fn(&str) -> bool| (0..header.len()).filter(|&i| same(&header[i])).collect::<Vec<_>>();
+/// What the lines so far have shown.
+#[derive(Default)]
+struct Search {
+    lines: usize,
+    /// How many of the last lines look like rows of numbers.
+    rows: usize,
+    last: Option<Header>,
+    /// The likeliest header that lacks a wanted column: a line of names, with a row below it.
+    likeliest: Option<Header>,
+    /// Every name-like cell so far, to suggest a spelling from.
+    words: Vec<String>,
+    syntax: Option<Syntax>,
+}
 
-    match (&matching(&|cell| cell == name)[..], &matching(&|cell| is_same_name(cell, name))[..]) {
-        (&[index], _) | ([], &[index]) => Ok(index),
-        ([], []) => {
-            let hint = spelling::suggestion(name, header.iter().map(String::as_str));
-            bail!("it has no column `{name}`; its columns are: {}{hint}", printable(&header.join(", "), 1024))
+impl Search {
+    fn is_syntax_again(&mut self, syntax: Syntax) -> bool {
+        self.syntax.replace(syntax) == Some(syntax)
+    }
+
+    fn take_in(&mut self, line: &str, wanted: &[Column]) -> Option<Layout> {
+        let header = Header::best(line, wanted);
+        let is_row =
+            DELIMITERS.iter().any(|&delimiter| Header::split(line, delimiter, &[]).is_mostly_numbers());
+        let is_whole = |header: &Header| header.found == wanted.len();
+        // A title may well mention the columns, so a match among words or numbers must be borne out by a row.
+        if !wanted.is_empty() && is_whole(&header) && header.delimiter != b' ' && !is_row {
+            return Some(Layout { form: Form::Delimited(header), at_row: false });
         }
-        _ => bail!("it has more than one column called `{name}`"),
+
+        if let Some(last) = self.last.take() {
+            let below = Header::split(line, last.delimiter, &[]);
+            let is_pair_of_settings =
+                last.numbers() > 0 && !below.shape.names.first().is_some_and(|cell| starts_like_number(cell));
+            let is_borne_out = if wanted.is_empty() {
+                is_row && last.numbers() == 0
+            } else {
+                last.fits(&below) && !is_pair_of_settings
+            };
+            if is_whole(&last) && is_borne_out {
+                return Some(Layout { form: Form::Delimited(last), at_row: true });
+            }
+            let size = |header: &Header| (header.found, header.shape.names.len());
+            let is_better = self.likeliest.as_ref().is_none_or(|known| size(&last) >= size(known));
+            if last.is_all_names() && last.fits(&below) && !below.is_all_names() && is_better {
+                self.likeliest = Some(last);
+            }
+        }
+        self.lines += 1;
+        self.rows =
+            if is_row && starts_like_number(line.trim_start_matches([' ', '"'])) { self.rows + 1 } else { 0 };
+        self.words
+            .extend(header.shape.names.iter().take(64).filter(|cell| !starts_like_number(cell)).cloned());
+        self.last = Some(header);
+        None
+    }
+
+    fn conclude(self, wanted: &[Column]) -> Result<Layout> {
+        ensure!(self.lines > 0, "it is empty");
+        if let Some(syntax) = self.syntax.filter(|_| self.lines == 1) {
+            return Ok(Layout { form: Form::Keyed(syntax), at_row: true });
+        }
+        if let Some(header) = self.last.filter(|last| last.found == wanted.len() && last.is_all_names()) {
+            return Ok(Layout { form: Form::Delimited(header), at_row: false });
+        }
+        let Some(first) = wanted.first().filter(|_| !self.words.is_empty()) else {
+            bail!("its first line holds numbers, not column names; name its columns with --columns")
+        };
+        let lacking = self.likeliest.and_then(|Header { shape, .. }| {
+            let column = wanted.iter().find(|column| shape.place(&column.wanted) == Place::Nowhere)?;
+            Some(anyhow!(lacks(column.name(), &shape.names)))
+        });
+        Err(lacking.unwrap_or_else(|| {
+            let names: Vec<_> = wanted.iter().map(|column| format!("`{}`", column.name())).collect();
+            let hint = spelling::suggestion(first.name(), self.words.iter().map(String::as_str));
+            anyhow!(
+                "no line above its rows names {}; if it has no header, name its columns with --columns{hint}",
+                names.join(" and ")
+            )
+        }))
     }
 }
 
-fn is_mostly_numbers(layout: &Layout) -> bool {
-    let is_number = |cell: &&String| matches!(Numbers::new(None, b';').parse(cell), Ok(Some(_)));
-    let filled = layout.header.iter().filter(|cell| !cell.is_empty());
-    let numbers = filled.clone().filter(is_number).count();
-    // "Readings 2024" is a title.
-    if layout.delimiter == Some(b' ') {
-        2 * numbers > filled.count()
-    } else {
-        numbers > 0 && 2 * numbers >= filled.count()
-    }
+fn has_any(syntax: Syntax, line: &str, wanted: &[Column]) -> bool {
+    let mut record = Record::default();
+    let is_there = |record: &Record, column: &Column| {
+        !column.is_time() && record.shape.named(&column.wanted) != Place::Nowhere
+    };
+    record.read(syntax, line).is_ok() && wanted.iter().any(|column| is_there(&record, column))
+}
+
+fn starts_like_number(cell: &str) -> bool {
+    cell.trim_start_matches(['-', '+', '−', '.', '<', '>']).starts_with(|c: char| c.is_ascii_digit())
 }

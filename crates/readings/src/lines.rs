@@ -12,7 +12,7 @@ use alpine_files::{Bytes, to_ascii_compatible};
 use anyhow::{Context, Result};
 use encoding_rs::WINDOWS_1252;
 
-use crate::cells::{Quotes, quotes};
+use crate::cells::{Quotes, opens_array, quotes};
 
 /// The most bytes in one line. The rest of a longer line is passed over, not held.
 pub const MAX_LINE_BYTES: usize = 64 << 10;
@@ -29,7 +29,28 @@ pub struct Lines {
     joined: usize,
     /// Lines that were read in search of a closing quote, and turned out to stand alone.
     ahead: VecDeque<Vec<u8>>,
-    after_carriage_return: bool,
+    /// What ended the last line.
+    ending: Ending,
+    splitting: Splitting,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Ending {
+    Newline,
+    CarriageReturn,
+    /// A power cut leaves zero bytes where a file's last writes should be, perhaps in mid-number.
+    ZeroBytes,
+    /// The line is too long, and its rest is yet to be passed over.
+    NotYet,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Splitting {
+    /// Into lines, of which those that a quoted cell spans are joined.
+    Rows,
+    Lines,
+    /// Into the JSON objects of an array or a sequence, however they are laid out.
+    Objects,
 }
 
 impl Lines {
@@ -48,17 +69,21 @@ impl Lines {
     /// Reads from any source.
     pub fn new(bytes: Box<dyn Read + Send>) -> Result<Self> {
         let bytes = BufReader::with_capacity(64 << 10, to_ascii_compatible(bytes)?);
-        let (raw, text, ahead) = Default::default();
-        Ok(Self { bytes, raw, text, number: 0, joined: 0, ahead, after_carriage_return: false })
+        Ok(Self {
+            bytes,
+            raw: Vec::new(),
+            text: String::new(),
+            number: 0,
+            joined: 0,
+            ahead: VecDeque::new(),
+            ending: Ending::Newline,
+            splitting: Splitting::Rows,
+        })
     }
 
     /// Moves to the next line that is not blank; `false` at the end.
     pub fn advance(&mut self) -> io::Result<bool> {
-        while self.ahead.pop_front().map(|line| self.raw = line).is_some() || self.read_raw()? {
-            self.number += 1 + std::mem::take(&mut self.joined) as u64;
-            if self.raw.contains(&b'"') && !self.raw.starts_with(b"{") && quotes(&self.raw) == Quotes::Open {
-                self.close_quote()?;
-            }
+        while self.next_raw()? {
             self.text.clear();
             match str::from_utf8(&self.raw) {
                 Ok(text) => self.text.push_str(text.trim_start_matches('\u{feff}')),
@@ -72,14 +97,56 @@ impl Lines {
         Ok(false)
     }
 
-    /// The current line, or `None` if it is over [`MAX_LINE_BYTES`].
+    /// The current line, or `None` if it is over [`MAX_LINE_BYTES`] or was cut off by zero bytes.
     pub fn text(&self) -> Option<&str> {
-        (self.raw.len() <= MAX_LINE_BYTES).then_some(&self.text)
+        (self.raw.len() <= MAX_LINE_BYTES && !self.is_cut()).then_some(&self.text)
     }
 
     /// The current line's number, from 1.
     pub fn number(&self) -> u64 {
         self.number
+    }
+
+    /// Whether the current line begins JSON that is not laid out as one object on each line.
+    pub fn starts_json_document(&self) -> bool {
+        let line = self.text.trim();
+        self.splitting != Splitting::Objects && (opens_array(line) || line == "{")
+    }
+
+    /// From the start of the current line on, gives each JSON object as a line.
+    pub fn split_objects(&mut self) {
+        let mut start = std::mem::take(&mut self.raw);
+        start.extend((self.ending != Ending::NotYet).then_some(b'\n'));
+        let rest = std::mem::replace(&mut self.bytes, BufReader::new(Box::new(io::empty())));
+        self.bytes = BufReader::new(Box::new(io::Cursor::new(start).chain(rest)));
+        self.ending = Ending::Newline;
+        self.splitting = Splitting::Objects;
+    }
+
+    /// From now on, never joins lines for an open quote.
+    pub(crate) fn take_singly(&mut self) {
+        self.splitting = Splitting::Lines;
+    }
+
+    pub(crate) fn is_cut(&self) -> bool {
+        self.raw.last() == Some(&0)
+    }
+
+    fn next_raw(&mut self) -> io::Result<bool> {
+        if self.splitting == Splitting::Objects {
+            return self.read_object();
+        }
+        let is_same_line = self.is_cut();
+        if self.ahead.pop_front().map(|line| self.raw = line).is_none() && !self.read_raw()? {
+            return Ok(false);
+        }
+        self.number += u64::from(!is_same_line) + std::mem::take(&mut self.joined) as u64;
+        let may_join =
+            self.splitting == Splitting::Rows && self.raw.contains(&b'"') && !self.raw.starts_with(b"{");
+        if may_join && self.ending != Ending::NotYet && quotes(&self.raw) == Quotes::Open {
+            self.close_quote()?;
+        }
+        Ok(true)
     }
 
     /// Takes in the lines up to the quote that closes the current one's, if there is such a quote.
@@ -117,18 +184,72 @@ impl Lines {
                 other => other?,
             };
             let Some(&first) = buffer.first() else { return Ok(!self.raw.is_empty()) };
-            if std::mem::take(&mut self.after_carriage_return) && first == b'\n' {
-                self.bytes.consume(1);
+            let end = buffer.iter().position(|&byte| byte <= b'\r' && matches!(byte, b'\n' | b'\r' | 0));
+            let length = end.unwrap_or(buffer.len());
+            let ending = match buffer.get(length) {
+                Some(b'\r') => Ending::CarriageReturn,
+                Some(0) => Ending::ZeroBytes,
+                Some(_) => Ending::Newline,
+                None => Ending::NotYet,
+            };
+
+            let is_leftover = match self.ending {
+                Ending::NotYet => true,
+                Ending::CarriageReturn if first == b'\n' => true,
+                _ => first == 0 && self.raw.is_empty(),
+            };
+            if is_leftover {
+                let zeros = buffer[length..].iter().take_while(|&&byte| byte == 0).count();
+                self.bytes.consume(length + zeros.max(end.is_some().into()));
+                self.ending = ending;
                 continue;
             }
-            let end = buffer.iter().position(|&byte| byte == b'\n' || byte == b'\r');
-            let length = end.unwrap_or(buffer.len());
-            self.raw.extend(&buffer[..length.min(MAX_LINE_BYTES + 1 - self.raw.len())]);
-            self.after_carriage_return = buffer.get(length) == Some(&b'\r');
-            self.bytes.consume(length + usize::from(end.is_some()));
-            if end.is_some() {
+
+            let room = MAX_LINE_BYTES + 1 - self.raw.len();
+            self.raw.extend(&buffer[..length.min(room)]);
+            self.bytes.consume(if length >= room { room } else { length + usize::from(end.is_some()) });
+            self.ending = if length >= room {
+                Ending::NotYet
+            } else if end.is_some() {
+                ending
+            } else {
+                Ending::Newline
+            };
+            if length >= room || end.is_some() {
+                self.raw.extend((self.ending == Ending::ZeroBytes).then_some(0));
                 return Ok(true);
             }
         }
+    }
+
+    /// Reads from the next `{` to the `}` that closes it, or to the end.
+    fn read_object(&mut self) -> io::Result<bool> {
+        self.raw.clear();
+        let mut depth = 0_usize;
+        let mut in_text = false;
+        let mut is_escaped = false;
+        for byte in self.bytes.by_ref().bytes() {
+            let byte = byte?;
+            self.joined += usize::from(byte == b'\n');
+            if depth == 0 && byte != b'{' {
+                continue;
+            }
+            if depth == 0 {
+                self.number += std::mem::take(&mut self.joined) as u64;
+            }
+            if self.raw.len() <= MAX_LINE_BYTES {
+                self.raw.push(byte);
+            }
+            match byte {
+                _ if std::mem::take(&mut is_escaped) => {}
+                b'\\' => is_escaped = in_text,
+                b'"' => in_text = !in_text,
+                b'{' if !in_text => depth += 1,
+                b'}' if !in_text && depth == 1 => break,
+                b'}' if !in_text => depth -= 1,
+                _ => {}
+            }
+        }
+        Ok(!self.raw.is_empty())
     }
 }

@@ -1,18 +1,22 @@
-//! Chosen columns of a delimited or JSON Lines file, row by row.
+//! Chosen columns of a file or a stream, row by row.
 
-use std::path::{Path, PathBuf};
+use std::{
+    fmt,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use alpine_diagnostics::Throttle;
 use anyhow::{Context, Result, bail, ensure};
-use csv::StringRecord;
-use serde_json::Value;
 
 use crate::{
-    Decimal, Lines, MAX_LINE_BYTES, cells,
-    column::{Column, Kind},
-    layout,
-    layout::Layout,
-    number::Numbers,
+    Column, Decimal, Lines, MAX_LINE_BYTES, Picker, Record, Selection,
+    binding::Place,
+    cells,
+    layout::{self, Form, Header, Layout},
+    number::{Numbers, is_among, may_be_one_number},
+    picker::{Binding, Refusal},
+    record::Syntax,
     time::{TimeError, Times},
 };
 
@@ -31,21 +35,29 @@ pub struct Format {
 pub struct Table {
     path: PathBuf,
     format: Format,
-    lines: Lines,
-    layout: Layout,
+    selection: Selection,
     wanted: Vec<Column>,
-    /// Where each wanted column is in the header. In JSON Lines, a key may first appear later.
-    positions: Vec<Option<usize>>,
-    numbers: Numbers,
-    cells: StringRecord,
-    /// The current row's cells in the columns of time, between spaces.
-    time: String,
-    /// For each wanted column, the guess that reading it took, and whether the owner was told of one.
-    doubts: Vec<(Option<&'static str>, bool)>,
-    read: u64,
-    malformed: u64,
-    warnings: Throttle,
+    lines: Lines,
+    /// Whether the current line is yet to be read as a row.
+    at_row: bool,
+    rows: Rows,
+    record: Record,
+    picker: Picker,
 }
+
+/// How a line becomes a record.
+enum Rows {
+    Keyed(Syntax),
+    Delimited {
+        delimiter: u8,
+        binding: Arc<Binding>,
+        /// Whether the next row is the first below its header.
+        is_first: bool,
+    },
+}
+
+/// A line, as messages name it.
+struct LineOf<'a>(&'a Path, u64);
 
 impl Table {
     /// Opens a file, or standard input for `-`, and finds the `wanted` columns in it.
@@ -54,34 +66,44 @@ impl Table {
     }
 
     /// Like [`Self::open`], for lines from anywhere; `path` only names them.
-    pub fn new(path: &Path, mut lines: Lines, format: &Format, wanted: Vec<Column>) -> Result<Self> {
-        let layout = layout::detect(&mut lines, &format.columns, &wanted).with_context(|| name(path))?;
-        let found: Vec<_> =
-            wanted.iter().map(|column| layout::position(&layout.header, &column.name)).collect();
-        let may_come_later =
-            layout.delimiter.is_none() && (layout.header.is_empty() || found.iter().any(Result::is_ok));
-        let positions = found.into_iter().map(|found| match found {
-            Err(error) if may_come_later => {
-                tracing::warn!("{} line {}: {error}", name(path), lines.number());
-                Ok(None)
-            }
-            found => found.map(Some).with_context(|| name(path)),
-        });
-        Ok(Self {
-            positions: positions.collect::<Result<_>>()?,
-            numbers: Numbers::new(format.decimal, layout.delimiter.unwrap_or(b',')),
+    pub fn new(path: &Path, lines: Lines, format: &Format, wanted: Vec<Column>) -> Result<Self> {
+        Self::selecting(path, lines, format, &Selection::default(), wanted)
+    }
+
+    /// Like [`Self::new`], for only some rows and cells.
+    pub fn selecting(
+        path: &Path,
+        mut lines: Lines,
+        format: &Format,
+        selection: &Selection,
+        wanted: Vec<Column>,
+    ) -> Result<Self> {
+        let Layout { form, at_row } =
+            layout::detect(&mut lines, &format.columns, &wanted).with_context(|| name(path))?;
+        let mut table = Self {
+            picker: Picker::new(name(path), wanted.clone(), selection, format.decimal),
             path: path.into(),
             format: format.clone(),
-            lines,
-            layout,
-            doubts: vec![(None, false); wanted.len()],
+            selection: selection.clone(),
             wanted,
-            cells: StringRecord::new(),
-            time: String::new(),
-            read: 0,
-            malformed: 0,
-            warnings: Throttle::new(100.0, 1.0),
-        })
+            lines,
+            at_row,
+            rows: Rows::Keyed(Syntax::Json),
+            record: Record::default(),
+        };
+        match form {
+            Form::Keyed(syntax) => {
+                table.rows = Rows::Keyed(syntax);
+                table.at_row = at_row || table.lines.advance().with_context(|| name(path))?;
+                // Until a row is read, the first record's names are the header.
+                let _ = table.record.read(syntax, table.lines.text().unwrap_or_default());
+            }
+            Form::Delimited(header) => {
+                let binding = table.adopt(header);
+                table.picker.check_header(&table.record.shape, &binding).with_context(|| name(path))?;
+            }
+        }
+        Ok(table)
     }
 
     /// Reads the next row's wanted cells, with `None` for an empty one; `false` at the end.
@@ -89,20 +111,25 @@ impl Table {
         loop {
             let cut_off =
                 |lines: &Lines| format!("{}: cannot read past line {}", name(&self.path), lines.number());
-            if !std::mem::take(&mut self.layout.at_row)
+            if !std::mem::take(&mut self.at_row)
                 && !self.lines.advance().with_context(|| cut_off(&self.lines))?
             {
-                return self.finish().with_context(|| self.name()).map(|()| false);
+                return self.picker.finish().with_context(|| self.name()).map(|()| false);
             }
-            row.clear();
-            self.time.clear();
-            match self.parse(row) {
+            let picked = self.parse(row);
+            if (picked.is_err() || self.picker.is_in_doubt()) && self.is_no_row() {
+                self.picker.drop_doubts();
+                continue;
+            }
+            let line = LineOf(&self.path, self.lines.number());
+            match picked {
                 Ok(()) => {
-                    self.read += 1;
-                    self.voice_doubts();
+                    self.picker.accept(&line);
                     return Ok(true);
                 }
-                Err(why) => self.skip(&why),
+                Err(Refusal::Foreign) => self.picker.pass_over(),
+                Err(Refusal::Ambiguous(why)) if self.picker.counts.read == 0 => bail!("{line}: {why}"),
+                Err(Refusal::Malformed(why) | Refusal::Ambiguous(why)) => self.picker.skip(&line, &why),
             }
         }
     }
@@ -110,14 +137,13 @@ impl Table {
     /// Reads the next row that has a time, and gives that in seconds since 1970; `None` at the end.
     pub fn read_timed(&mut self, row: &mut Vec<Option<f64>>, times: &mut Times) -> Result<Option<i64>> {
         while self.read(row)? {
-            match times.parse(self.time.trim()) {
+            let line = LineOf(&self.path, self.lines.number());
+            match times.parse(self.picker.time.trim()) {
                 Ok(time) => return Ok(Some(time)),
-                Err(TimeError::Ambiguous(why)) => {
-                    bail!("{} line {}: {why}", self.name(), self.lines.number())
-                }
+                Err(TimeError::Ambiguous(why)) => bail!("{line}: {why}"),
                 Err(TimeError::Unreadable(why)) => {
-                    self.read -= 1;
-                    self.skip(why);
+                    self.picker.counts.read -= 1;
+                    self.picker.skip(&line, why);
                 }
             }
         }
@@ -126,7 +152,8 @@ impl Table {
 
     /// Reads all rows, refusing more than `limit` of them.
     pub fn read_all(mut self, limit: usize) -> Result<Vec<Vec<Option<f64>>>> {
-        let (mut rows, mut row) = (Vec::new(), Vec::new());
+        let mut rows = Vec::new();
+        let mut row = Vec::new();
         while self.read(&mut row)? {
             ensure!(
                 rows.len() < limit,
@@ -135,27 +162,33 @@ impl Table {
             );
             rows.push(row.clone());
         }
-        if self.malformed > 0 {
-            tracing::warn!("{}: {} malformed rows were skipped", self.name(), self.malformed);
+        if self.malformed() > 0 {
+            tracing::warn!("{}: {} malformed rows were skipped", self.name(), self.malformed());
         }
         Ok(rows)
     }
 
     /// Starts the file over.
     pub fn rewind(&mut self) -> Result<()> {
-        let again = Self::open(&self.path, &self.format, self.wanted.clone())?;
-        *self = Self { warnings: Throttle::new(0.0, 0.0), ..again };
+        *self = Self::selecting(
+            &self.path,
+            Lines::open(&self.path)?,
+            &self.format,
+            &self.selection,
+            self.wanted.clone(),
+        )?;
+        self.picker.warnings = Throttle::new(0.0, 0.0);
         Ok(())
     }
 
-    /// The names of all the file's columns.
+    /// The names of all the file's columns; where each line names its own, those of the last.
     pub fn header(&self) -> &[String] {
-        &self.layout.header
+        &self.record.shape.names
     }
 
     /// How many rows were skipped so far.
     pub fn malformed(&self) -> u64 {
-        self.malformed
+        self.picker.counts.malformed
     }
 
     /// How messages name the file.
@@ -163,103 +196,116 @@ impl Table {
         name(&self.path)
     }
 
-    /// Warns of each column's first guess.
-    fn voice_doubts(&mut self) {
-        for (column, (doubt, voiced)) in self.wanted.iter().zip(&mut self.doubts) {
-            if let Some(doubt) = doubt.take().filter(|_| !std::mem::replace(voiced, true)) {
-                tracing::warn!(
-                    "{} line {}: `{}` {doubt}",
-                    name(&self.path),
-                    self.lines.number(),
-                    column.name
-                );
+    /// What it has found so far.
+    pub fn picker(&self) -> &Picker {
+        &self.picker
+    }
+
+    /// What kind of file it is, in words.
+    pub fn form(&self) -> &'static str {
+        match self.rows {
+            Rows::Keyed(Syntax::Json) => "JSON objects",
+            Rows::Keyed(Syntax::Message) => "topics with messages",
+            Rows::Keyed(Syntax::Influx) => "InfluxDB line protocol",
+            Rows::Delimited { .. } => "a table",
+        }
+    }
+
+    /// Reads the rows from here on by this header.
+    fn adopt(&mut self, Header { delimiter, shape, .. }: Header) -> Arc<Binding> {
+        let binding = self.picker.bind(&shape);
+        self.picker.numbers = Numbers::new(self.format.decimal, delimiter);
+        self.record = Record { shape, ..Record::default() };
+        self.rows = Rows::Delimited { delimiter, binding: binding.clone(), is_first: true };
+        binding
+    }
+
+    fn parse(&mut self, row: &mut Vec<Option<f64>>) -> Result<(), Refusal> {
+        let line = self.lines.text().ok_or_else(|| match self.lines.is_cut() {
+            true => Refusal::Malformed("it is cut off by zero bytes".into()),
+            false => Refusal::Malformed(format!("it is longer than {MAX_LINE_BYTES} bytes")),
+        })?;
+        match &mut self.rows {
+            Rows::Keyed(syntax) => {
+                self.record.read(*syntax, line).map_err(Refusal::Malformed)?;
+                let binding = self.picker.bind(&self.record.shape);
+                self.picker.pick(&self.record, &binding, row)
+            }
+            Rows::Delimited { delimiter, binding, is_first } => {
+                cells::split(line, *delimiter, &mut self.record.cells);
+                if std::mem::take(is_first)
+                    && self.format.columns.is_empty()
+                    && has_row_name(line, &self.record)
+                {
+                    self.record.shape.names.insert(0, String::new());
+                    *binding = self.picker.bind(&self.record.shape);
+                }
+                if fit(&mut self.record, *delimiter, binding)? && self.picker.warnings.admit() {
+                    let line = LineOf(&self.path, self.lines.number());
+                    tracing::warn!(
+                        "{line} has too many cells, which are read as numbers with unquoted thousands"
+                    );
+                }
+                self.picker.pick(&self.record, binding, row)
             }
         }
     }
 
-    fn skip(&mut self, why: &str) {
-        self.malformed += 1;
-        if self.warnings.admit() {
-            tracing::warn!("{} line {} is skipped: {why}", self.name(), self.lines.number());
-        }
-    }
-
-    fn parse(&mut self, row: &mut Vec<Option<f64>>) -> Result<(), String> {
-        let line = self.lines.text().ok_or_else(|| format!("it is longer than {MAX_LINE_BYTES} bytes"))?;
-        let Some(delimiter) = self.layout.delimiter else {
-            let object = cells::parse_object(line)
-                .map_err(|e| format!("it is not a JSON object (column {})", e.column()))?;
-            return self.parse_object(&object, row);
-        };
-        cells::split(line, delimiter, &mut self.cells);
-        let width = self.layout.header.len();
-        let named = self.layout.header.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
-        let is_long = self.cells.iter().skip(width).any(|cell| !cell.is_empty());
-        let is_wanted = |index| self.positions.contains(&Some(index));
-        if is_long
-            && matches!(delimiter, b',' | b' ')
-            && cells::rejoin_thousands(&mut self.cells, width, is_wanted)
+    /// Whether a line that did not read well is a comment or a further header, which is then adopted.
+    fn is_no_row(&mut self) -> bool {
+        let Some(line) = self.lines.text() else { return false };
+        let is_comment = line.starts_with('#') && !line.starts_with("##");
+        let Rows::Delimited { delimiter, .. } = self.rows else { return is_comment };
+        // Most lines that come here are rows of another device, which a number gives away at once.
+        if !self.format.columns.is_empty() || self.record.cells.iter().any(|cell| cell.parse::<f64>().is_ok())
         {
-            let doubt = "is in a row with too many cells, which are read as numbers with unquoted thousands";
-            self.doubts.iter_mut().take(1).for_each(|(first, _)| *first = Some(doubt));
-        } else if is_long || self.cells.len() < named {
-            return Err(format!("it has {} cells, not {width}", self.cells.len()));
+            return is_comment;
         }
-        let is_total = |cell: &str| {
-            ["total", "totals", "grand total"].iter().any(|total| total.eq_ignore_ascii_case(cell))
-        };
-        if !self.positions.contains(&Some(0)) && self.cells.get(0).is_some_and(is_total) {
-            return Err("it is a row of totals".into());
-        }
-        for ((column, position), (doubt, _)) in self.wanted.iter().zip(&self.positions).zip(&mut self.doubts)
-        {
-            let cell = position.and_then(|i| self.cells.get(i)).unwrap_or_default();
-            match column.kind {
-                Kind::Time => self.time.extend([cell, " "]),
-                _ => row.push(column.parse(cell, &mut self.numbers, doubt)?),
+        let header = Header::best(line, &self.wanted);
+        let is_whole = header.found == self.wanted.len() && (header.delimiter != b' ' || delimiter == b' ');
+        let is_known = |name: &String| !name.is_empty() && is_among(name, self.header());
+        let is_header =
+            header.is_all_names() && (is_whole || (!is_comment && header.shape.names.iter().any(is_known)));
+        if is_header {
+            let binding = self.adopt(header);
+            if let Err(error) = self.picker.check_header(&self.record.shape, &binding) {
+                tracing::warn!("{} is a new header, but {error}", LineOf(&self.path, self.lines.number()));
             }
         }
-        Ok(())
+        is_header || is_comment
     }
+}
 
-    fn parse_object(
-        &mut self,
-        object: &serde_json::Map<String, Value>,
-        row: &mut Vec<Option<f64>>,
-    ) -> Result<(), String> {
-        let header = &mut self.layout.header;
-        for ((column, position), (doubt, _)) in
-            self.wanted.iter().zip(&mut self.positions).zip(&mut self.doubts)
-        {
-            if position.is_none() {
-                let keys: Vec<String> = object.keys().cloned().collect();
-                *position = layout::position(&keys, &column.name).ok().map(|found| {
-                    header.push(keys[found].clone());
-                    header.len() - 1
-                });
-            }
-            let value = position.and_then(|i| object.get(&header[i]));
-            if matches!(column.kind, Kind::Time) {
-                self.time.extend(
-                    value.map(|value| value.as_str().map_or_else(|| value.to_string(), Into::into) + " "),
-                );
-                continue;
-            }
-            row.push(match value {
-                None | Some(Value::Null) => None,
-                Some(Value::Number(number)) if column.is_numeric() => number.as_f64(),
-                Some(Value::String(text)) => column.parse(text.trim(), &mut self.numbers, doubt)?,
-                Some(other) => column.parse(&other.to_string(), &mut self.numbers, doubt)?,
-            });
-        }
-        Ok(())
+/// Whether a first row has a name in front that the header does not count, as R writes them.
+fn has_row_name(line: &str, record: &Record) -> bool {
+    let cells: Vec<&str> = record.cells.iter().collect();
+    let may_be_cut = cells.windows(2).any(|pair| may_be_one_number(pair[0], pair[1]));
+    let has_one_more = cells.len() == record.shape.names.len() + 1 && cells.last() != Some(&"");
+    has_one_more && (line.starts_with('"') || (matches!(cells[0], "0" | "1") && !may_be_cut))
+}
+
+/// Refuses a row that does not fit its header. Returns whether numbers had to be joined to make it fit.
+fn fit(record: &mut Record, delimiter: u8, binding: &Binding) -> Result<bool, Refusal> {
+    let Record { shape, cells, .. } = record;
+    let width = shape.names.len();
+    let is_wanted = |index| binding.places.contains(&Place::Cell(index));
+    let is_long = cells.len() > width && cells.iter().skip(width).any(|cell| !cell.is_empty());
+    let is_short = shape.names.iter().skip(cells.len()).any(|name| !name.is_empty());
+    let is_mended =
+        is_long && matches!(delimiter, b',' | b' ') && cells::rejoin_thousands(cells, width, is_wanted);
+    if is_short || (is_long && !is_mended) {
+        return Err(Refusal::Malformed(format!("it has {} cells, not {width}", cells.len())));
     }
+    if cells.get(0).is_some_and(|first| is_among(first, &["total", "totals", "grand total"])) && !is_wanted(0)
+    {
+        return Err(Refusal::Malformed("it is a row of totals".into()));
+    }
+    Ok(is_mended)
+}
 
-    fn finish(&self) -> Result<()> {
-        ensure!(self.read > 0 || self.malformed == 0, "none of its {} rows can be read", self.malformed);
-        self.wanted
-            .iter()
-            .try_for_each(|column| layout::position(&self.layout.header, &column.name).map(drop))
+impl fmt::Display for LineOf<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} line {}", name(self.0), self.1)
     }
 }
 

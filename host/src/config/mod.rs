@@ -1,5 +1,6 @@
 //! The owner's settings, as one TOML file holds them. Nothing from the network changes them.
 
+mod input;
 mod signals;
 
 use std::{
@@ -15,6 +16,7 @@ use alpine_runtime::sandbox;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::Deserialize;
 
+pub use self::input::{BrokerAccess, Texts};
 use crate::{
     probes::{ChannelSettings, OwnerSignal},
     round::{EntropySettings, OwnerPace},
@@ -28,6 +30,12 @@ pub struct Config {
     pub input: Option<PathBuf>,
     pub columns: Vec<String>,
     pub decimal: Option<Decimal>,
+    pub from: BTreeMap<String, String>,
+    #[serde(rename = "where")]
+    pub conditions: BTreeMap<String, Texts>,
+    pub missing: Texts,
+    pub scale: BTreeMap<String, f64>,
+    pub mqtt: BrokerAccess,
     pub time_column: Option<String>,
     pub time_format: Option<TimeFormat>,
     pub time_zone: Option<Zone>,
@@ -98,14 +106,17 @@ impl Config {
             signals,
             state,
             system_root,
+            mqtt,
             ..
         } = &mut settings;
         let single = [input, ceiling, &mut channel.trace, state, system_root]
             .into_iter()
+            .chain([&mut mqtt.password_file, &mut mqtt.ca, &mut mqtt.cert, &mut mqtt.key])
             .chain(signals.values_mut().map(|s| &mut s.file));
         let is_path = |text: &str| {
             text != "-"
                 && !text.starts_with("builtin:")
+                && !text.contains("://")
                 && text.parse::<alpine_protocol::PublicKey>().is_err()
         };
         for file in single
@@ -128,8 +139,13 @@ impl Config {
             .map_err(|e| anyhow!("{e}; say what to report with --field NAME:LOW:HIGH"))?;
         self.split.validate(self.fields.len())?;
         let names = || self.fields.iter().map(Field::name);
-        if let Some(name) =
-            self.categories.keys().chain(self.sensors.keys()).find(|name| names().all(|field| field != *name))
+        if let Some(name) = self
+            .categories
+            .keys()
+            .chain(self.sensors.keys())
+            .chain(self.from.keys())
+            .chain(self.scale.keys())
+            .find(|name| names().all(|field| field != *name))
         {
             bail!("`{name}` is not one of the fields{}", spelling::suggestion(name, names()));
         }
@@ -151,6 +167,7 @@ impl Config {
             (1..=10_000_000).contains(&spool_reports),
             "`limits.spool_reports` must be from 1 to 10000000"
         );
+        self.validate_scales()?;
         self.validate_pace()?;
         self.validate_signals()
     }

@@ -7,7 +7,7 @@ use std::{
     path::Path,
 };
 
-use alpine_readings::is_same_name;
+use alpine_readings::could_name;
 use anyhow::{Result, bail, ensure};
 
 use super::Config;
@@ -18,8 +18,13 @@ impl Config {
     /// Refuses a channel trace whose `features` are among the readings. The same names are refused in
     /// any file, since it may be a copy, or be piped in.
     pub(crate) fn check_trace_features(&self, features: &[String]) -> Result<()> {
-        let is_reported =
-            |feature: &&String| self.fields.iter().any(|field| is_same_name(field.name(), feature.trim()));
+        let is_reported = |feature: &&String| {
+            self.fields.iter().any(|field| {
+                [field.name(), self.source_of(field)]
+                    .iter()
+                    .any(|name| could_name(feature.trim(), name) || could_name(name, feature.trim()))
+            })
+        };
         if let Some(feature) = features.iter().find(is_reported) {
             bail!(
                 "the channel trace holds the readings, in `{feature}`; ε is published, so name other columns with \

@@ -21,7 +21,7 @@ use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use super::{Outbox, Spool, driver::Driver, session::Event};
 use crate::{
     config::Config,
-    input::{self, Input},
+    input::{self, Health, Input},
     output::Output,
     probes::Trace,
     round::{EntropySettings, EntropySource},
@@ -31,7 +31,7 @@ use crate::{
 };
 
 const ROWS: usize = 150;
-const ODD_NUMBERS: [&str; 14] = [
+const ODD_NUMBERS: [&str; 16] = [
     "0",
     "-7",
     "1e300",
@@ -46,6 +46,8 @@ const ODD_NUMBERS: [&str; 14] = [
     "####",
     "4999.999",
     "17",
+    "950 W",
+    "1.2 kW",
 ];
 const ODD_CATEGORIES: [&str; 6] = ["open", "SHUT", "ajar", "none", "7", "\"open, then shut\""];
 /// Every behaviour of `components/rogue` that all slots have, and those of one slot alone.
@@ -179,7 +181,12 @@ impl Bench {
             exchange(&mut driver, component, &mut published);
         }
 
-        let mut input = Input::open(input::choose(&mut settings).unwrap(), &settings).unwrap();
+        let mut input = Input::open(
+            input::choose(&mut settings).unwrap(),
+            &settings,
+            Health::new(&settings.fields).into(),
+        )
+        .unwrap();
         let slots = Arc::new(Mutex::new(Slots::open(&settings, &shared.terminal.locked()).unwrap()));
         let mut sampling = Sampling {
             shared: shared.clone(),

@@ -1,6 +1,7 @@
 //! Samples the machine on threads of its own, so that a round never waits for a probe.
 
 mod load;
+mod nl80211;
 mod owner;
 mod peer;
 mod trace;
@@ -21,7 +22,7 @@ pub use owner::OwnerSignal;
 use serde::Deserialize;
 pub use trace::Trace;
 
-use self::{load::Load, peer::Peer};
+use self::{load::Load, nl80211::Nl80211, peer::Peer};
 
 const PERIOD: Duration = Duration::from_secs(2);
 /// The first processor sample needs a short wait, but not a whole period.
@@ -60,7 +61,12 @@ pub fn start(
     let radio = measured.then(|| ["channel.rssi", "channel.quality"].map(|name| signals.register(name)));
     let table = root.join("proc/net/wireless");
     let interface = channel.interface.clone();
-    let link = move || wireless::parse(&fs::read_to_string(&table).ok()?, interface.as_deref());
+    // A root of its own stands for another machine, which this one's kernel cannot speak for.
+    let netlink = (measured && root == Path::new("/") && !table.exists()).then(Nl80211::connect).flatten();
+    let link = move || match &netlink {
+        Some(netlink) => netlink.link(interface.as_deref()),
+        None => wireless::parse(&fs::read_to_string(&table).ok()?, interface.as_deref()),
+    };
     if measured && link().is_none() {
         tracing::info!("no wireless link: RSSI and link quality are not measured");
     }

@@ -45,7 +45,7 @@ pub struct Terminal {
 }
 
 /// What a terminal has done since it started. None of it depends on a reading's value.
-#[derive(Debug, Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Counters {
     /// Reports released.
     pub released: u64,

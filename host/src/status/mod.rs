@@ -5,7 +5,7 @@ mod outlook;
 use std::{
     fmt, fs,
     path::{Path, PathBuf},
-    sync::Mutex,
+    sync::{Arc, Mutex},
     time::Duration,
 };
 
@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use self::outlook::Outlook;
 use crate::{
+    input::Health,
     link::{Membership, Outbox},
     round::{Counters, OwnerPace},
     slots::{Slots, date},
@@ -34,7 +35,7 @@ pub struct Overview {
     summary: Option<Summary>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 struct Summary {
     format: u32,
     pid: u32,
@@ -51,6 +52,9 @@ struct Summary {
     #[serde(flatten)]
     counters: Counters,
     spooled: usize,
+    /// What seems wrong with the readings.
+    #[serde(default)]
+    warnings: Vec<String>,
 }
 
 impl Overview {
@@ -100,6 +104,7 @@ impl fmt::Display for Overview {
                 s.counters.withheld()
             )?;
             writeln!(f, "unconfirmed {} reports await the edge's receipt", s.spooled)?;
+            s.warnings.iter().try_for_each(|warning| writeln!(f, "warning     {warning}"))?;
         }
         let Statement { spent, reserved } = self.ledger;
         match self.summary.as_ref().filter(|_| self.running) {
@@ -115,12 +120,14 @@ impl fmt::Display for Overview {
 pub(crate) struct Recorder {
     state: PathBuf,
     owner: OwnerPace,
-    last: Option<(u64, Vec<String>, usize, Option<Outlook>)>,
+    health: Arc<Health>,
+    /// The last summary, without its time.
+    last: Option<Summary>,
 }
 
 impl Recorder {
-    pub fn new(state: PathBuf, owner: OwnerPace) -> Self {
-        Self { state, owner, last: None }
+    pub fn new(state: PathBuf, owner: OwnerPace, health: Arc<Health>) -> Self {
+        Self { state, owner, health, last: None }
     }
 
     pub fn record(&mut self, shared: &SharedTerminal, slots: &Mutex<Slots>, outbox: Option<&Outbox>) {
@@ -131,7 +138,7 @@ impl Recorder {
         let summary = Summary {
             format: 1,
             pid: std::process::id(),
-            as_of: alpine_privacy::unix_time(),
+            as_of: 0,
             release: set.release().counter(),
             components: set.labels(),
             fields: terminal.offer().iter().map(ToString::to_string).collect(),
@@ -141,15 +148,11 @@ impl Recorder {
             spent: terminal.ledger.spent(),
             counters,
             spooled: outbox.map_or(0, Outbox::spooled),
+            warnings: self.health.warnings(!terminal.plan().is_idle()),
         };
         drop(terminal);
-        let state = Some((
-            counters.released + counters.withheld(),
-            summary.components.clone(),
-            summary.spooled,
-            summary.budget.clone(),
-        ));
-        if std::mem::replace(&mut self.last, state) != self.last {
+        if self.last.replace(summary.clone()).as_ref() != Some(&summary) {
+            let summary = Summary { as_of: alpine_privacy::unix_time(), ..summary };
             // Only a convenience: it is not synced, and a failure to write it stops nothing.
             let temporary = self.state.join("summary.new");
             let written =

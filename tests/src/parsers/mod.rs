@@ -10,14 +10,14 @@ use alpine_protocol::{
     Artifact, Chunk, Document, Domain, Enrolment, Envelope, Epsilon, Field, Length, Manifest, Name, Report,
     SecretKey, Share, Split, Status, Task, Timing, component, component::Parts,
 };
-use alpine_readings::{Column, Format, Lines, Table, Times};
+use alpine_readings::{Column, Format, Lines, Picker, Record, Selection, Table, Times};
 use alpine_runtime::inference::Vetted;
 
 /// A parser's name and its check.
 pub type Target = (&'static str, fn(&[u8]) -> bool);
 
 /// Every parser.
-pub const TARGETS: [Target; 9] = [
+pub const TARGETS: [Target; 11] = [
     ("report", report),
     ("message", message),
     ("envelope", envelope),
@@ -27,6 +27,8 @@ pub const TARGETS: [Target; 9] = [
     ("table", table),
     ("readings", readings),
     ("time", time),
+    ("stream", readings),
+    ("input-message", input_message),
 ];
 
 static KEY: LazyLock<SecretKey> = LazyLock::new(SecretKey::generate);
@@ -74,6 +76,18 @@ pub fn seeds(name: &str) -> Vec<Vec<u8>> {
         ]
         .map(Vec::from)
         .into(),
+        "stream" => [
+            "[{\"x\": {\"a\": 1}, \"id\": 1},\n{\"e\": [{\"n\": \"a\", \"v\": \"2 kW\"}]}]",
+            "home/hall {\"a\": NaN, \"b\": \"x\"}\nhome/a 1\n",
+            "m,room=a\\ b a=1i,b=\"x\" 17\n",
+            "#group,false\n_field,_value\na,1\nb,x\n",
+            "\0\0Name,x\nA (W),b\n\"1\",1 W,x\nb;a\ny;2\0\0x;3\n",
+        ]
+        .map(Vec::from)
+        .into(),
+        "input-message" => {
+            ["home/a\n1.5", "z/hall\n{\"t\": {\"A\": [1]}, \"a\": {\"value\": 2}}"].map(Vec::from).into()
+        }
         "message" => {
             let chunk = Chunk { digest: Artifact::of(b"").digest, offset: 0, bytes: b"x" }.encode();
             vec![
@@ -220,4 +234,19 @@ fn readings(bytes: &[u8]) -> bool {
 fn time(bytes: &[u8]) -> bool {
     let time = Times::new(None, "Europe/Zurich".parse().ok()).parse(&String::from_utf8_lossy(bytes));
     time.inspect(|&time| assert!(u32::try_from(time).is_ok())).is_ok()
+}
+
+/// A topic, a line break, and a payload.
+fn input_message(bytes: &[u8]) -> bool {
+    let (topic, payload) = bytes.split_at(bytes.iter().position(|&byte| byte == b'\n').unwrap_or(0));
+    let topic = String::from_utf8_lossy(topic);
+    let wanted = vec![Column::of(&"a:0:9".parse().unwrap())];
+    let mut row = Vec::new();
+    let is_read = Picker::new(String::new(), wanted, &Selection::default(), None).read_message(
+        &topic,
+        Record::of_message(&topic, payload),
+        &mut row,
+    );
+    assert!(!is_read || matches!(row[..], [value] if value.is_none_or(|value| !value.is_nan())));
+    is_read
 }

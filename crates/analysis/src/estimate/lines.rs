@@ -9,7 +9,7 @@ use std::{
 use alpine_diagnostics::{Throttle, printable, spelling};
 use alpine_privacy::CheckedTable;
 use alpine_protocol::{ComponentSettings, Field, Length, Share};
-use alpine_readings::{Lines, opens_array};
+use alpine_readings::Lines;
 use alpine_runtime::{
     builtin,
     sandbox::{Mechanism, Sandbox},
@@ -118,13 +118,12 @@ impl Reader<'_> {
         let mut lines = Lines::open(path)?;
         let mut has_report = false;
         while lines.advance().with_context(|| format!("cannot read {}", path.display()))? {
+            if !has_report && lines.starts_json_document() {
+                lines.split_objects();
+                continue;
+            }
             let at = || format!("{} line {}", path.display(), lines.number());
             let text = lines.text().unwrap_or_default();
-            ensure!(
-                has_report || !opens_array(text),
-                "{} is a JSON array; save it as JSON Lines, with one report on each line",
-                path.display()
-            );
             match serde_json::from_str(text) {
                 Ok(line) => {
                     has_report = true;

@@ -6,7 +6,6 @@ use alpine_analysis::verification::{Findings, Measurement, Noise, Trial};
 use alpine_protocol::{Digest, Name, Preference};
 use alpine_training::engine;
 use anyhow::Result;
-use base64::prelude::Engine;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 

@@ -1,5 +1,7 @@
 //! The loop of rounds: wait until a reading is due, read it, release it.
 
+mod turns;
+
 use std::{
     sync::{Arc, Mutex},
     time::{Duration, Instant},
@@ -10,9 +12,10 @@ use alpine_privacy::Reading;
 use alpine_protocol::MAX_FIELDS;
 use anyhow::{Result, ensure};
 
+use self::turns::Turns;
 use crate::{
     config::Config,
-    input::{Choice, Input, Time},
+    input::{Choice, Health, Input, Time},
     link::Outbox,
     output::Output,
     probes::Trace,
@@ -38,7 +41,7 @@ pub struct Sampling {
 pub fn least_period(settings: &Config, choice: &Choice) -> Duration {
     match choice {
         Choice::Sensors(_) => settings.period.unwrap_or(SENSOR_PERIOD).max(MIN_SENSOR_PERIOD),
-        Choice::Table(_) => settings.period.unwrap_or_default(),
+        Choice::Table(_) | Choice::Broker(_) => settings.period.unwrap_or_default(),
     }
 }
 
@@ -59,17 +62,20 @@ pub fn keep_time(shared: &SharedTerminal, slots: &Mutex<Slots>, mut output: Outp
 }
 
 impl Sampling {
-    pub fn run(mut self, choice: Choice) -> Result<()> {
+    pub fn run(mut self, choice: Choice, health: Arc<Health>) -> Result<()> {
         let least = least_period(&self.settings, &choice);
-        let mut input = Input::open(choice, &self.settings)?;
+        let mut input = Input::open(choice, &self.settings, health)?;
         let outcome = self.repeat(&mut input, least);
         self.output.flush()?;
         outcome?;
 
         let counters = self.shared.terminal.locked().counters();
-        let (released, withheld, malformed) = (counters.released, counters.withheld(), input.malformed());
+
         tracing::info!(
-            "{released} reports released, {withheld} withheld, {malformed} malformed rows skipped"
+            "{} reports released, {} withheld, {} malformed rows skipped",
+            counters.released,
+            counters.withheld(),
+            input.counts().malformed
         );
         if let Some(outbox) = &self.output.outbox {
             outbox.drain(&self.shared)?;
@@ -83,7 +89,8 @@ impl Sampling {
     }
 
     fn repeat(&mut self, input: &mut Input, least: Duration) -> Result<()> {
-        let is_stream = matches!(input, Input::Stream(..));
+        let is_stream = input.is_stream();
+        let mut turns = Turns::new(self.settings.fields.len());
         let first_due = self.first_due(least);
         let mut row = Vec::new();
         let mut last: Option<Instant> = None;
@@ -105,9 +112,14 @@ impl Sampling {
             let mut terminal = shared.terminal.locked();
             let Some(time) = time else { return self.slots.locked().finish(&mut terminal, &mut self.output) };
             // The task's period has some slack, or a stream of the same period would lose half its rows.
-            let due = last.map_or(first_due, |last| last + least.max(terminal.plan().period().mul_f64(0.9)));
+            let period = least.max(terminal.plan().period().mul_f64(0.9));
             let now = Instant::now();
-            if shared.is_stopping() || (is_stream && now < due) {
+            let is_taken = match terminal.plan().pacing() {
+                _ if !is_stream => true,
+                Some(_) => turns.thin(&mut row, now, period),
+                None => turns.gather(&mut row, now >= last.map_or(first_due, |last| last + period)),
+            };
+            if shared.is_stopping() || !is_taken {
                 continue;
             }
             last = Some(now);

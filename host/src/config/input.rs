@@ -1,0 +1,84 @@
+//! The settings that say which of the input's values are the fields.
+
+use std::path::PathBuf;
+
+use alpine_mqtt::Credentials;
+use alpine_protocol::Field;
+use alpine_readings::Selection;
+use anyhow::{Result, ensure};
+use serde::Deserialize;
+
+use super::Config;
+
+/// Texts, which a settings file may write as one or a list, and as numbers too.
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(try_from = "serde_json::Value")]
+pub struct Texts(pub Vec<String>);
+
+/// How to get into the input's broker.
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct BrokerAccess {
+    /// A file that holds the password.
+    pub password_file: Option<PathBuf>,
+    /// The broker's certificate authority.
+    pub ca: Option<PathBuf>,
+    /// A client certificate.
+    pub cert: Option<PathBuf>,
+    /// That certificate's key.
+    pub key: Option<PathBuf>,
+}
+
+impl TryFrom<serde_json::Value> for Texts {
+    type Error = &'static str;
+
+    fn try_from(value: serde_json::Value) -> Result<Self, Self::Error> {
+        let text = |item: &serde_json::Value| match item {
+            serde_json::Value::String(text) => Ok(text.clone()),
+            serde_json::Value::Number(_) | serde_json::Value::Bool(_) => Ok(item.to_string()),
+            _ => Err("expected a text, a number, or a list of them; a key with dots needs quotes"),
+        };
+        value
+            .as_array()
+            .map_or(std::slice::from_ref(&value), Vec::as_slice)
+            .iter()
+            .map(text)
+            .collect::<Result<_, _>>()
+            .map(Self)
+    }
+}
+
+impl BrokerAccess {
+    pub(crate) fn is_empty(&self) -> bool {
+        [&self.password_file, &self.ca, &self.cert, &self.key].iter().all(|file| file.is_none())
+    }
+
+    pub(crate) fn credentials(&self) -> Credentials {
+        let Self { password_file, ca, cert, key } = self.clone();
+        Credentials { password_file, ca, cert, key }
+    }
+}
+
+impl Config {
+    /// The name or path of a field in the input.
+    pub(crate) fn source_of<'a>(&'a self, field: &'a Field) -> &'a str {
+        self.from.get(field.name()).map_or(field.name(), String::as_str)
+    }
+
+    pub(crate) fn selection(&self) -> Selection {
+        let pairs = self
+            .conditions
+            .iter()
+            .flat_map(|(key, texts)| texts.0.iter().map(|text| (key.clone(), text.clone())));
+        Selection { conditions: pairs.collect(), missing: self.missing.0.clone() }
+    }
+
+    pub(super) fn validate_scales(&self) -> Result<()> {
+        for field in &self.fields {
+            let Some(scale) = self.scale.get(field.name()) else { continue };
+            ensure!(scale.is_normal(), "the --scale of `{}` must be a number other than 0", field.name());
+            ensure!(!field.domain().categorical, "`{}` has categories, so it takes no --scale", field.name());
+        }
+        Ok(())
+    }
+}

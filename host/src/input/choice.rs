@@ -1,0 +1,142 @@
+//! Chooses the source of readings.
+
+use std::{
+    fs,
+    os::unix::fs::FileTypeExt,
+    path::{Path, PathBuf},
+};
+
+use alpine_protocol::Field;
+use alpine_readings::Sensor;
+use anyhow::{Context, Result, bail, ensure};
+
+use super::subscription::Address;
+use crate::config::Config;
+
+/// A source that is chosen but not opened, since opening a stream waits for its first line.
+pub enum Choice {
+    Table(PathBuf),
+    Broker(Address),
+    /// One for each field.
+    Sensors(Vec<Sensor>),
+}
+
+/// Picks the source, and names the field of a sensor that it picks by itself. Refuses settings that
+/// contradict one another, or that source.
+pub fn choose(settings: &mut Config) -> Result<Choice> {
+    let choice = pick(settings)?;
+    settings.validate()?;
+    let is_table = matches!(choice, Choice::Table(_));
+    let is_broker = matches!(choice, Choice::Broker(_));
+    ensure!(
+        is_table || settings.time_column.is_none(),
+        "a {} has no --time-column; it is read by the clock",
+        if is_broker { "broker" } else { "sensor" }
+    );
+    ensure!(
+        is_broker || settings.mqtt.is_empty(),
+        "a password and certificates are for --input mqtt://HOST/TOPIC"
+    );
+    if let Choice::Sensors(sensors) = &choice {
+        ensure!(
+            settings.from.is_empty() && settings.conditions.is_empty(),
+            "a sensor file has one value, so it takes no --from or --where"
+        );
+        let unscaled = sensors
+            .iter()
+            .zip(&settings.fields)
+            .filter(|(_, field)| !settings.scale.contains_key(field.name()));
+        for (sensor, field) in unscaled.filter(|(sensor, _)| sensor.has_unknown_unit()) {
+            let file = sensor.path().display();
+            tracing::warn!(
+                "the unit of {file} is not known; check its values with `preview`, and set one with --scale {}=K",
+                field.name()
+            );
+        }
+    }
+    Ok(choice)
+}
+
+impl Choice {
+    /// Whether its rows wait until they are asked for.
+    pub fn is_file(&self) -> bool {
+        matches!(self, Self::Table(path) if path != Path::new("-") && path.is_file())
+    }
+
+    /// Refuses a file whose readings would be filed under the wrong times.
+    pub fn check_times(&self, settings: &Config) -> Result<()> {
+        let has_slots = settings.budget.is_some() || settings.slot.is_some();
+        ensure!(
+            settings.time_column.is_some() || !has_slots || !self.is_file() || settings.period.is_some(),
+            "a file is read at once, so all of it would fall in one slot; name its times with --time-column, \
+             or replay it by the clock with --period"
+        );
+        Ok(())
+    }
+
+    /// Refuses to read from the fleet's own broker, where the edge can read the same.
+    pub fn check_apart_from(&self, fleets_broker: &str) -> Result<()> {
+        ensure!(
+            !matches!(self, Self::Broker(address) if address.is_at(fleets_broker)),
+            "the --input is on the fleet's broker, where the edge can read the raw readings; have the devices \
+             publish to a broker of your own"
+        );
+        Ok(())
+    }
+}
+
+fn pick(settings: &mut Config) -> Result<Choice> {
+    ensure!(
+        settings.input.is_none() || settings.sensors.is_empty(),
+        "give either an input or sensors, not both"
+    );
+    if !settings.sensors.is_empty() {
+        settings.validate()?;
+        let open = |field: &Field| {
+            let file = settings.sensors.get(field.name());
+            Sensor::open(file.with_context(|| format!("the field `{}` has no --sensor", field.name()))?)
+        };
+        return settings.fields.iter().map(open).collect::<Result<_>>().map(Choice::Sensors);
+    }
+    if let Some(url) = settings.input.as_deref().and_then(Path::to_str).filter(|input| input.contains("://"))
+    {
+        return url.parse().map(Choice::Broker);
+    }
+    let sensor = match &settings.input {
+        Some(path) if Sensor::is_sensor_file(path) => Sensor::open(path)?,
+        Some(path) => return Ok(Choice::Table(path.clone())),
+        None if fs::metadata("/dev/stdin").is_ok_and(|stdin| !stdin.file_type().is_char_device()) => {
+            return Ok(Choice::Table("-".into()));
+        }
+        None => default_sensor(settings)?,
+    };
+    ensure!(
+        settings.fields.len() <= 1,
+        "a sensor file holds one field; for more, give --sensor NAME=FILE for each"
+    );
+    settings.input = Some(sensor.path().into());
+    Ok(Choice::Sensors(vec![sensor]))
+}
+
+fn default_sensor(settings: &mut Config) -> Result<Sensor> {
+    let wants_temperature = settings.fields.iter().all(|field| field.name().to_lowercase().contains("temp"));
+    let Some((sensor, is_unknown)) =
+        Sensor::find_temperature(settings.system_root()).filter(|_| wants_temperature)
+    else {
+        bail!(
+            "there is no --input, nothing is piped in, and no sensor was found. This works:\n  \
+             printf 'temperature\\n21.5\\n22.0\\n' | alpine-host --field temperature:0:50"
+        );
+    };
+    tracing::info!("no --input: reading {}", sensor.path().display());
+    if is_unknown {
+        tracing::warn!(
+            "this is no known room sensor. If it is inside the machine, it follows the load, which ε reveals; \
+             `alpine-host init` lists the others"
+        );
+    }
+    if settings.fields.is_empty() {
+        settings.fields.push("temperature:-20:100".parse()?);
+    }
+    Ok(sensor)
+}

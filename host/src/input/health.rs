@@ -1,0 +1,129 @@
+//! Tells the owner when a field's readings cannot be right, since noise would hide that for good.
+//!
+//! All of this depends on readings, so it goes only to the log and the local status.
+
+use std::{
+    sync::Mutex,
+    time::{Duration, Instant},
+};
+
+use alpine_diagnostics::Lock;
+use alpine_protocol::Field;
+
+/// This share of a field's recent values outside its range is nearly all.
+const NEARLY_ALL: f64 = 0.9;
+/// A verdict waits for this many values, unless the input has ended.
+const ENOUGH_VALUES: u32 = 5;
+/// The counts are halved here, so that they follow recent values.
+const RECENT_VALUES: u32 = 1000;
+/// A field counts as absent after this many rows or this long without its first value.
+const PATIENCE: (u64, Duration) = (100, Duration::from_secs(60));
+
+/// What the readings so far say of each field.
+pub struct Health(Mutex<State>);
+
+struct State {
+    started: Instant,
+    rows: u64,
+    fields: Vec<Watched>,
+}
+
+struct Watched {
+    field: Field,
+    values: u32,
+    below: u32,
+    above: u32,
+    /// The trouble that the owner last heard of.
+    voiced: Option<Trouble>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Trouble {
+    Absent,
+    Outside,
+}
+
+impl Health {
+    pub fn new(fields: &[Field]) -> Self {
+        let watch =
+            |field: &Field| Watched { field: field.clone(), values: 0, below: 0, above: 0, voiced: None };
+        Self(Mutex::new(State {
+            started: Instant::now(),
+            rows: 0,
+            fields: fields.iter().map(watch).collect(),
+        }))
+    }
+
+    pub fn note(&self, row: &[Option<f64>]) {
+        let mut state = self.0.locked();
+        state.rows += 1;
+        let is_overdue = state.rows >= PATIENCE.0;
+        for (watched, value) in state.fields.iter_mut().zip(row) {
+            value.inspect(|&value| watched.add(value));
+            watched.judge(ENOUGH_VALUES, is_overdue);
+        }
+    }
+
+    /// Judges by what there is, however little.
+    pub fn conclude(&self) {
+        let mut state = self.0.locked();
+        let has_rows = state.rows > 0;
+        state.fields.iter_mut().for_each(|watched| watched.judge(1, has_rows));
+    }
+
+    /// What is wrong now. A source that is silent altogether is noticed here, if it `is_wanted`.
+    pub fn warnings(&self, is_wanted: bool) -> Vec<String> {
+        let mut state = self.0.locked();
+        if !is_wanted {
+            state.started = Instant::now();
+        }
+        let is_overdue = state.started.elapsed() >= PATIENCE.1;
+        state.fields.iter_mut().for_each(|watched| watched.judge(ENOUGH_VALUES, is_overdue));
+        state.fields.iter().filter_map(|watched| Some(watched.describe(watched.voiced?))).collect()
+    }
+}
+
+impl Watched {
+    fn add(&mut self, value: f64) {
+        let (low, high) = self.field.range();
+        self.values += 1;
+        self.below += u32::from(value < low);
+        self.above += u32::from(value > high);
+        if self.values == RECENT_VALUES {
+            [self.values, self.below, self.above] =
+                [self.values, self.below, self.above].map(|count| count / 2);
+        }
+    }
+
+    fn judge(&mut self, enough: u32, is_overdue: bool) {
+        let outside = f64::from(self.below + self.above);
+        // A trouble lasts until half of the values are inside, so that a borderline field is named once.
+        let share = if self.voiced == Some(Trouble::Outside) { 0.5 } else { NEARLY_ALL };
+        let trouble = match self.values {
+            0 if is_overdue => Some(Trouble::Absent),
+            values if values < enough => {
+                self.voiced.filter(|&voiced| values == 0 || voiced == Trouble::Outside)
+            }
+            values => (outside >= share * f64::from(values)).then_some(Trouble::Outside),
+        };
+        if let Some(trouble) = trouble.filter(|_| trouble != self.voiced) {
+            tracing::warn!("{}", self.describe(trouble));
+        }
+        self.voiced = trouble;
+    }
+
+    fn describe(&self, trouble: Trouble) -> String {
+        let name = self.field.name();
+        let (low, high) = self.field.range();
+        let side = if self.below > self.above { "below" } else { "above" };
+        match trouble {
+            Trouble::Absent => {
+                format!("`{name}` has never had a value; `alpine-host preview` shows what is read")
+            }
+            Trouble::Outside => format!(
+                "`{name}` is nearly always out of range, {side} {low} to {high}, and is clamped; check its unit with \
+                 `alpine-host preview`, then change the range or set --scale {name}=K"
+            ),
+        }
+    }
+}
