@@ -17,7 +17,8 @@ def readings(rng: random.Random) -> str:
         warmth += 0.6 * (occupied - warmth)
         temperature = 17 + 7 * warmth + math.sin(step * math.tau / 144) + rng.gauss(0, 0.3)
         time = datetime(2025, 3, 3) + timedelta(minutes=10 * step)
-        rows.append(f"{time:%Y-%m-%dT%H:%MZ},{temperature:.1f},{38 + 16 * warmth + rng.gauss(0, 2):.0f},{int(occupied)}")
+        humidity = 38 + 16 * warmth + rng.gauss(0, 2)
+        rows.append(f"{time:%Y-%m-%dT%H:%MZ},{temperature:.1f},{humidity:.0f},{int(occupied)}")
     return "\n".join(rows) + "\n"
 
 

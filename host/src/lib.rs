@@ -11,6 +11,8 @@ pub mod config;
 mod init;
 mod input;
 pub mod link;
+#[cfg(test)]
+mod non_interference;
 mod output;
 mod preview;
 pub mod probes;

@@ -1,5 +1,5 @@
 //! Uses every public item of release 0.1, with that release's signatures, fields, variants and traits.
-//! It passes by compiling. `generate.py` wrote it, and it is never edited.
+//! It passes by compiling. `from_rustdoc.py` wrote it, and it is never edited.
 #![allow(dead_code, unused_imports, unused_parens, missing_docs, clippy::all)]
 
 const _: () = { use alpine_protocol::component as _; };

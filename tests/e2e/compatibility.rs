@@ -6,7 +6,7 @@ use alpine_runtime::{
     builtin,
     sandbox::{Mechanism, Sandbox},
 };
-use alpine_tests::{fleet::Fleet, free_port, process::Scratch, repo};
+use alpine_tests::{fleet::Fleet, free_port, inputs::hourly, process::Scratch, repo};
 use serde_json::json;
 
 /// Every public item of its libraries, which only has to compile.
@@ -49,6 +49,26 @@ fn the_built_in_mechanisms_still_give_its_tables() {
             })));
         }
     }
+}
+
+/// `fixtures/budget` holds the formats that came with budgets.
+#[test]
+fn a_calendar_a_slot_in_progress_timed_reports_and_their_counts_open_whole() {
+    let scratch = Scratch::default();
+    let port = free_port();
+    scratch.run("cp -R repo/tests/fixtures/budget/{edge,a} .");
+    scratch.run(&format!("alpine-host join $(cat repo/tests/fixtures/budget/join-token) --state a --broker mqtt://127.0.0.1:{port}"));
+    let fleet = Fleet::around(scratch, None, port, format!("--broker-listen 127.0.0.1:{port}"));
+    let days = || fleet.cli("task estimate 1 --by day").json()[0]["series"].as_array().unwrap().len();
+    assert_eq!(days(), 3);
+
+    // The first five days were released, and the sixth has its readings in the checkpoint.
+    fleet.scratch.write("x.csv", hourly((0..5 * 24).chain([6 * 24]), |_| 50.0));
+    fleet
+        .scratch
+        .run("alpine-host --state a --input x.csv --time-column time --field x:0:100 --budget 4/day");
+    assert!(days() == 7 && fleet.terminal("a")["reports"] == 7);
+    assert_eq!(fleet.terminal("a")["pacing"]["summary"], "max");
 }
 
 #[test]

@@ -33,10 +33,11 @@ fn the_tarball_and_the_debian_package_each_run_the_main_job() {
             scratch.run("source usr/share/bash-completion/completions/alpine-kit; complete -p").stdout,
             "alpine-kit"
         );
-        assert_eq!(
-            scratch
-                .run("usr/bin/alpine-host --config etc/alpine/host.toml --input usr/share/doc/alpine/examples/readings.csv --time-column time --period 0s --state other").lines().len(), 14
+        let with_the_shipped_settings = scratch.run(
+            "usr/bin/alpine-host --config etc/alpine/host.toml --state other --period 0s \
+                 --input usr/share/doc/alpine/examples/readings.csv --time-column time",
         );
+        assert_eq!(with_the_shipped_settings.lines().len(), 14);
         if alpine_tests::tool("systemd-analyze").is_some() {
             scratch.run("for unit in $PWD/lib/systemd/system/*; do systemd-analyze security --offline=true --threshold=20 $unit; done");
         }

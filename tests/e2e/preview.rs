@@ -87,13 +87,17 @@ fn other_files_of_the_same_kinds_read_alike() {
     let scratch = Scratch::default();
     for (content, flags) in [
         ("T,t\n9,1\n9,2000\n", ""),
+        ("T (W)\n1\n2000\n", ""),
+        ("t h\n1 200\n2000 200\n", ""),
         ("t [W]\n1 W\n2 kW\n", ""),
         ("t\n1\n-999.0\nerr\n2000\n", "--missing -999 --missing ERR"),
         ("t,h\n1,5\nh;t\n5;2000\n", ""),
         ("t,h\n1,5\nt,h\n# a remark\n2000,5\n", ""),
         ("t,h\n1,5\nh,p\n7,7\nh,t\n5,2000\n", ""),
-        ("t\n1\n3\0\0\0\02000\n", ""),
+        ("t\n1\n3\0\0\0\x002000\n", ""),
         ("\0t\n1\n2000\n", ""),
+        ("h,place,t\n5,hall\0\0,1\n5,hall,２０００\n", ""),
+        ("{\"t\": 1}\n{\"t\": 2000,}\n", ""),
         ("\"t\" \"h\"\n\"a\" 1 5\n\"b\" 2000 5\n", ""),
         ("t,h\n1,1,5\n2,2000,5\n", ""),
         ("# h t\n5 1\n5 2000\n", ""),
@@ -118,6 +122,20 @@ fn other_files_of_the_same_kinds_read_alike() {
         let outcome = preview(&scratch, content, flags);
         assert_eq!(values(&outcome, "t"), [1.0, 2000.0], "{content:?}: {}", outcome.stderr);
     }
+}
+
+#[test]
+fn categories_and_settings_are_read_as_people_type_them() {
+    let scratch = Scratch::default();
+    scratch.write("x.csv", "x\nCAFE\u{301}\ncafé.\nｃａｆé\n");
+    scratch.write(
+        "host.toml",
+        "```toml\ninput\u{a0}=\u{a0}'x.csv'\nfields = ['x:café|*']\nmax_epsilon = \"4\"\n```\n",
+    );
+    assert_eq!(
+        scratch.run("alpine-host preview --config host.toml").lines(),
+        vec![json!({"values": {"x": "café"}}); 3]
+    );
 }
 
 #[test]

@@ -51,7 +51,7 @@ fn it_connects_over_tls_with_a_password() {
         "new='openssl req -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -x509 -days 2'
          $new -subj /CN=ca -keyout ca.key -out ca.pem
          $new -subj /CN=home -CA ca.pem -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1 -keyout home.key -out home.pem
-         mosquitto_passwd -cb passwords owner secret; echo secret > right; echo other > wrong",
+         mosquitto_passwd -c -b  passwords owner secret; echo secret > right; echo other > wrong",
     );
     let port = free_port();
     let configuration =

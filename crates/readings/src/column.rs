@@ -1,5 +1,6 @@
 //! A wanted column, and how its cells become numbers.
 
+use crate::names::plain_form;
 use alpine_protocol::{Field, Scale};
 
 use crate::{
@@ -96,9 +97,13 @@ impl Column {
             }),
             Kind::Category(labels) => {
                 let find = |cell: &str| labels.iter().position(|label| label.eq_ignore_ascii_case(cell));
+                let find_alike = |cell: &str| {
+                    let plain = plain_form(cell.trim_end_matches('.'));
+                    labels.iter().position(|label| plain_form(label) == plain)
+                };
                 let index = match find(cell) {
                     None if number::is_missing_category(cell) => return Ok(None),
-                    listed => listed.or_else(|| find("*")),
+                    listed => listed.or_else(|| find_alike(cell)).or_else(|| find("*")),
                 };
                 // A row that was left out would tell that its category is none of those listed.
                 self.doubt = index.is_none().then_some(UNLISTED);

@@ -12,6 +12,7 @@ use crate::{
     number::{Numbers, is_missing},
     picker::lacks,
     record::{Shape, Syntax},
+    unit::Unit,
 };
 
 /// How many lines may stand above the header.
@@ -135,6 +136,8 @@ struct Search {
     /// How many of the last lines look like rows of numbers.
     rows: usize,
     last: Option<Header>,
+    /// The last line as one cell, if that has the wanted column: `Power (W)` may be one name, or two.
+    unsplit: Option<Header>,
     /// The likeliest header that lacks a wanted column: a line of names, with a row below it.
     likeliest: Option<Header>,
     /// Every name-like cell so far, to suggest a spelling from.
@@ -166,6 +169,10 @@ impl Search {
             } else {
                 last.fits(&below) && !is_pair_of_settings
             };
+            let is_one_value = Unit::split(line.trim()).is_some() || (is_row && !last.fits(&below));
+            if let Some(unsplit) = self.unsplit.take().filter(|_| last.delimiter == b' ' && is_one_value) {
+                return Some(Layout { form: Form::Delimited(unsplit), at_row: true });
+            }
             if is_whole(&last) && is_borne_out {
                 return Some(Layout { form: Form::Delimited(last), at_row: true });
             }
@@ -181,6 +188,8 @@ impl Search {
         self.words
             .extend(header.shape.names.iter().take(64).filter(|cell| !starts_like_number(cell)).cloned());
         self.last = Some(header);
+        self.unsplit =
+            Some(Header::split(line, b'\t', wanted)).filter(|header| header.found > 0 && is_whole(header));
         None
     }
 
@@ -218,6 +227,6 @@ fn has_any(syntax: Syntax, line: &str, wanted: &[Column]) -> bool {
     record.read(syntax, line).is_ok() && wanted.iter().any(|column| is_there(&record, column))
 }
 
-fn starts_like_number(cell: &str) -> bool {
+pub fn starts_like_number(cell: &str) -> bool {
     cell.trim_start_matches(['-', '+', '−', '.', '<', '>']).starts_with(|c: char| c.is_ascii_digit())
 }

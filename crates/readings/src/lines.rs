@@ -12,7 +12,7 @@ use alpine_files::{Bytes, to_ascii_compatible};
 use anyhow::{Context, Result};
 use encoding_rs::WINDOWS_1252;
 
-use crate::cells::{Quotes, opens_array, quotes};
+use crate::cells::{DELIMITERS, Quotes, opens_array, quotes};
 
 /// The most bytes in one line. The rest of a longer line is passed over, not held.
 pub const MAX_LINE_BYTES: usize = 64 << 10;
@@ -141,12 +141,36 @@ impl Lines {
             return Ok(false);
         }
         self.number += u64::from(!is_same_line) + std::mem::take(&mut self.joined) as u64;
+        self.drop_padding()?;
         let may_join =
             self.splitting == Splitting::Rows && self.raw.contains(&b'"') && !self.raw.starts_with(b"{");
         if may_join && self.ending != Ending::NotYet && quotes(&self.raw) == Quotes::Open {
             self.close_quote()?;
         }
         Ok(true)
+    }
+
+    /// Zero bytes that follow a word and end its cell are padding, not a power cut.
+    fn drop_padding(&mut self) -> io::Result<()> {
+        while let [.., last, 0] = self.raw[..]
+            && self.ahead.is_empty()
+            && (last.is_ascii_alphabetic() || !last.is_ascii())
+        {
+            let mut start = std::mem::take(&mut self.raw);
+            let has_rest = self.read_raw()?;
+            let rest = std::mem::take(&mut self.raw);
+            let ends_cell =
+                has_rest && rest.first().is_none_or(|first| *first == b'"' || DELIMITERS.contains(first));
+            if ends_cell && start.len() + rest.len() <= MAX_LINE_BYTES {
+                start.pop();
+                self.raw = [start, rest].concat();
+            } else {
+                self.ahead.extend(has_rest.then_some(rest));
+                self.raw = start;
+                break;
+            }
+        }
+        Ok(())
     }
 
     /// Takes in the lines up to the quote that closes the current one's, if there is such a quote.

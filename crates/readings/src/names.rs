@@ -1,6 +1,7 @@
 //! The names of columns, however people spell them.
 
 use crate::unit::Unit;
+use unicode_normalization::UnicodeNormalization;
 
 /// The signal that a trace's column stands for, so that a detector trained on a trace finds the
 /// same quantities among the live probes.
@@ -58,7 +59,7 @@ impl Wanted {
             Some(Likeness::Loose)
         } else {
             let plain = without_brackets(name);
-            (is_alike(&plain) || without_unit(&plain).is_some_and(is_alike)).then_some(Likeness::WithoutUnit)
+            (is_alike(&plain) || without_unit(&plain).any(is_alike)).then_some(Likeness::WithoutUnit)
         }
     }
 
@@ -73,17 +74,28 @@ impl Wanted {
 pub(crate) fn unit_of(name: &str) -> Option<Unit> {
     let bracketed = name.split(['(', '[']).skip(1).filter_map(|rest| rest.split([')', ']']).next());
     let plain = without_brackets(name);
-    let last_word = without_unit(&plain).map(|base| plain[base.len()..].trim_start_matches(is_separator));
+    let last_word = without_unit(&plain)
+        .last()
+        .map(|base| plain[base.len()..].trim_start_matches(is_separator).trim_start_matches("in "));
     bracketed.chain(last_word).find_map(|text| Unit::parse(text.trim()))
+}
+
+/// Text in lower case, with one way to write each accent and no wide letters or digits.
+pub(crate) fn plain_form(text: &str) -> String {
+    if text.is_ascii() {
+        text.to_ascii_lowercase()
+    } else {
+        text.nfkc().flat_map(char::to_lowercase).collect()
+    }
 }
 
 /// A name's letters and digits. A number's `.0` is no part of it, so that `PM1.0` is never `pm10`.
 fn key(name: &str) -> String {
     let mut key = String::new();
-    for word in name.split(|c: char| !c.is_alphanumeric()) {
+    for word in plain_form(name).split(|c: char| !c.is_alphanumeric()) {
         let is_fraction = word.starts_with('0') && !word[1..].starts_with(|c: char| c.is_ascii_digit());
         let skipped = usize::from(is_fraction && key.ends_with(|c: char| c.is_ascii_digit()));
-        key.extend(word[skipped..].chars().flat_map(char::to_lowercase));
+        key.push_str(&word[skipped..]);
     }
     key
 }
@@ -98,10 +110,10 @@ fn without_brackets(name: &str) -> String {
     name.chars().filter(is_outside).collect::<String>().trim_end().into()
 }
 
-/// A name without its last word, if that is a unit. Any single letter counts as one, so that `temp_a`
+/// A name without each ending that is a unit. Any single letter counts as one, so that `temp_a`
 /// is never taken for amperes while `temp_b` is passed over.
-fn without_unit(name: &str) -> Option<&str> {
-    name.rmatch_indices(is_separator).take(3).map(|(at, _)| at).find_map(|at| {
+fn without_unit(name: &str) -> impl Iterator<Item = &str> {
+    name.rmatch_indices(is_separator).take(3).map(|(at, _)| at).filter_map(|at| {
         let last = name[at + 1..].trim_start_matches(is_separator);
         let is_letter = last.len() == 1 && last.starts_with(|c: char| c.is_ascii_alphabetic());
         (is_letter || Unit::parse(last).is_some())

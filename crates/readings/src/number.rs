@@ -1,6 +1,7 @@
 //! Numbers as people write them. Errors never quote the cell, since it may be a reading.
 
 use std::ops::RangeInclusive;
+use unicode_normalization::UnicodeNormalization;
 
 use serde::Deserialize;
 
@@ -121,7 +122,14 @@ impl Numbers {
             return Ok(None);
         }
 
-        let cell = &cell.replace('\u{2212}', "-").replace(['\u{a0}', '\u{202f}', '\'', '\u{2019}'], " ");
+        // Only the wide forms are folded, since `m²` or `½` would turn into other digits.
+        let narrow = |c: char| if ('！'..='～').contains(&c) { c.nfkc().next().unwrap_or(c) } else { c };
+        let cell = &cell
+            .chars()
+            .map(narrow)
+            .collect::<String>()
+            .replace('\u{2212}', "-")
+            .replace(['\u{a0}', '\u{202f}', '\'', '\u{2019}'], " ");
         let (point, comma) = (cell.rfind('.'), cell.rfind(','));
         let mark = match (point, comma) {
             (Some(_), None) if cell.matches('.').count() > 1 => Decimal::Comma,
@@ -181,6 +189,7 @@ mod tests {
             ("−2", -2.0),
             ("0,125", 0.125),
             ("1,5E2", 150.0),
+            ("－３．５", -3.5),
         ] {
             assert_eq!(Numbers::new(None, b'\t').parse(cell), Ok(Some(number)), "{cell}");
         }

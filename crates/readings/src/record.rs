@@ -122,8 +122,9 @@ impl Record {
     }
 
     fn read_json(&mut self, text: &str) -> Result<(), String> {
-        // Python writes NaN and Infinity, which JSON does not have.
-        let mended = || text.replace("NaN", "null").replace("-Infinity", "null").replace("Infinity", "null");
+        // Python writes NaN and Infinity, which JSON does not have, and sketches leave a last comma.
+        let slips = [("NaN", "null"), ("-Infinity", "null"), ("Infinity", "null"), (",}", "}"), (", }", "}")];
+        let mended = || slips.iter().fold(text.to_owned(), |text, (slip, meant)| text.replace(slip, meant));
         let parse = |text: &str| serde_json::from_str::<Box<RawValue>>(text);
         let object = parse(text).or_else(|error| parse(&mended()).map_err(|_| error));
         let object =

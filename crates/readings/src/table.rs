@@ -13,7 +13,7 @@ use crate::{
     Column, Decimal, Lines, MAX_LINE_BYTES, Picker, Record, Selection,
     binding::Place,
     cells,
-    layout::{self, Form, Header, Layout},
+    layout::{self, Form, Header, Layout, starts_like_number},
     number::{Numbers, is_among, may_be_one_number},
     picker::{Binding, Refusal},
     record::Syntax,
@@ -42,6 +42,8 @@ pub struct Table {
     at_row: bool,
     rows: Rows,
     record: Record,
+    /// The columns whose first cell was a number or a time. No row holds their names, so a header does.
+    numeric_columns: Vec<String>,
     picker: Picker,
 }
 
@@ -90,6 +92,7 @@ impl Table {
             at_row,
             rows: Rows::Keyed(Syntax::Json),
             record: Record::default(),
+            numeric_columns: Vec::new(),
         };
         match form {
             Form::Keyed(syntax) => {
@@ -233,12 +236,20 @@ impl Table {
             }
             Rows::Delimited { delimiter, binding, is_first } => {
                 cells::split(line, *delimiter, &mut self.record.cells);
-                if std::mem::take(is_first)
-                    && self.format.columns.is_empty()
-                    && has_row_name(line, &self.record)
-                {
-                    self.record.shape.names.insert(0, String::new());
-                    *binding = self.picker.bind(&self.record.shape);
+                if std::mem::take(is_first) {
+                    if self.format.columns.is_empty() && has_row_name(line, &self.record) {
+                        tracing::info!(
+                            "{}: its rows have one more cell than its header, so the first is their name",
+                            name(&self.path)
+                        );
+                        self.record.shape.names.insert(0, String::new());
+                        *binding = self.picker.bind(&self.record.shape);
+                    }
+                    let columns = self.record.shape.names.iter().zip(&self.record.cells);
+                    self.numeric_columns = columns
+                        .filter(|(_, cell)| starts_like_number(cell))
+                        .map(|(name, _)| name.clone())
+                        .collect();
                 }
                 if fit(&mut self.record, *delimiter, binding)? && self.picker.warnings.admit() {
                     let line = LineOf(&self.path, self.lines.number());
@@ -263,7 +274,7 @@ impl Table {
         }
         let header = Header::best(line, &self.wanted);
         let is_whole = header.found == self.wanted.len() && (header.delimiter != b' ' || delimiter == b' ');
-        let is_known = |name: &String| !name.is_empty() && is_among(name, self.header());
+        let is_known = |name: &String| !name.is_empty() && is_among(name, &self.numeric_columns);
         let is_header =
             header.is_all_names() && (is_whole || (!is_comment && header.shape.names.iter().any(is_known)));
         if is_header {
@@ -281,7 +292,11 @@ fn has_row_name(line: &str, record: &Record) -> bool {
     let cells: Vec<&str> = record.cells.iter().collect();
     let may_be_cut = cells.windows(2).any(|pair| may_be_one_number(pair[0], pair[1]));
     let has_one_more = cells.len() == record.shape.names.len() + 1 && cells.last() != Some(&"");
-    has_one_more && (line.starts_with('"') || (matches!(cells[0], "0" | "1") && !may_be_cut))
+    let is_name = match (line.starts_with('"'), cells.first()) {
+        (true, Some(first)) => !may_be_cut || first.parse::<u64>().is_ok(),
+        (_, first) => !may_be_cut && matches!(first, Some(&"0" | &"1")),
+    };
+    has_one_more && is_name
 }
 
 /// Refuses a row that does not fit its header. Returns whether numbers had to be joined to make it fit.

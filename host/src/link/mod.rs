@@ -5,12 +5,11 @@
 
 mod component_store;
 mod connection;
-mod driver;
+pub(crate) mod driver;
 mod installation;
-#[cfg(test)]
-mod non_interference;
+
 mod outbox;
-mod session;
+pub(crate) mod session;
 mod spool;
 mod verifier;
 

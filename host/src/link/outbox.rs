@@ -26,7 +26,7 @@ pub struct Outbox {
 }
 
 impl Outbox {
-    pub(super) fn new(spool: Spool, limit: usize) -> Self {
+    pub(crate) fn new(spool: Spool, limit: usize) -> Self {
         Self { spool: Mutex::new(spool), stirred: Notify::new(), shrunk: Condvar::new(), limit }
     }
 
@@ -72,7 +72,7 @@ impl Outbox {
         self.spool.locked().sync()
     }
 
-    pub(super) fn confirm(&self, ranges: &[(u64, u64)]) -> Result<()> {
+    pub(crate) fn confirm(&self, ranges: &[(u64, u64)]) -> Result<()> {
         let mut spool = self.spool.locked();
         ranges.iter().try_for_each(|&(first, last)| spool.confirm(first, last))?;
         self.shrunk.notify_all();

@@ -77,7 +77,7 @@ pub fn seeds(name: &str) -> Vec<Vec<u8>> {
         .map(Vec::from)
         .into(),
         "stream" => [
-            "[{\"x\": {\"a\": 1}, \"id\": 1},\n{\"e\": [{\"n\": \"a\", \"v\": \"2 kW\"}]}]",
+            "[{\"x\": {\"a\": 1}, \"b\": \"x\"},\n{\"e\": [{\"n\": \"a\", \"v\": \"2 kW\"}]}]",
             "home/hall {\"a\": NaN, \"b\": \"x\"}\nhome/a 1\n",
             "m,room=a\\ b a=1i,b=\"x\" 17\n",
             "#group,false\n_field,_value\na,1\nb,x\n",

@@ -136,7 +136,12 @@ impl Findings {
     /// A warning if reports that tell nothing would meet this threshold of utility.
     pub fn warn_of_threshold(&self, utility: f64) -> Option<String> {
         let guess = self.guess.headline();
-        (0.0 < utility && utility <= guess)
-            .then(|| format!("guessing gets a utility of {guess:.3}, so the threshold of {utility} is met by reports that tell nothing"))
+        let is_met = 0.0 < utility && utility <= guess;
+        is_met.then(|| {
+            format!(
+                "guessing gets a utility of {guess:.3}, so the threshold of {utility} is met by reports \
+                 that tell nothing"
+            )
+        })
     }
 }

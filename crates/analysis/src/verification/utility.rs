@@ -45,7 +45,6 @@ impl Utility {
     }
 
     /// The F1 or the R².
-
     pub fn headline(self) -> f64 {
         match self {
             Self::Classification { f1, .. } => f1,

@@ -47,9 +47,12 @@ pub struct Tally {
     pub reports: u64,
 }
 
-/// New counts, by task, span, start and shard.
+/// New counts.
 #[derive(Default)]
-pub(super) struct Additions(BTreeMap<(u32, u64, u64, u32), Vec<(Outcome, u64)>>);
+pub(super) struct Additions(BTreeMap<RowKey, Vec<(Outcome, u64)>>);
+
+/// A task, a span, its start, and a shard.
+type RowKey = (u32, u64, u64, u32);
 
 impl Outcome {
     /// Stands for the senders of reports that had expired when format 1 was migrated.
@@ -137,7 +140,7 @@ impl Additions {
         let row =
             |((task, span, start, shard), cells)| Ok(values![task, span, start, shard, 0_u32, pack(cells)?]);
         let rows: Vec<[_; 6]> =
-            self.0.into_iter().map(|entry: ((u32, u64, u64, u32), _)| row(entry)).collect::<Result<_>>()?;
+            self.0.into_iter().map(|entry: (RowKey, _)| row(entry)).collect::<Result<_>>()?;
         db.many("INSERT INTO counts VALUES {}", &rows, |_| Ok(()))?;
         touched.into_iter().try_for_each(|(task, span, start)| merge_full_levels(db, task, span, start))
     }

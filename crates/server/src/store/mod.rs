@@ -72,14 +72,14 @@ impl Store {
             };
             if db.first(exists, &[], |_| Ok(()))?.is_none() {
                 db.script(&include_str!("schema.sql").replace("SERIAL_KEY", key))?;
-            db.script(include_str!("counts.sql"))?;
-}
-match counts::meta(db, "format")? {
-    1 => migration::from_format_1(db).context("cannot migrate the database, which is unchanged"),
-    2 => Ok(()),
-    format => bail!("the database has format {format}, which needs a newer release"),
-}
-})?;
+                db.script(include_str!("counts.sql"))?;
+            }
+            match counts::meta(db, "format")? {
+                1 => migration::from_format_1(db).context("cannot migrate the database, which is unchanged"),
+                2 => Ok(()),
+                format => bail!("the database has format {format}, which needs a newer release"),
+            }
+        })?;
         Ok(store)
     }
 

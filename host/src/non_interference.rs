@@ -18,10 +18,10 @@ use alpine_protocol::{
 use alpine_runtime::signals::Signals;
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
-use super::{Outbox, Spool, driver::Driver, session::Event};
 use crate::{
     config::Config,
     input::{self, Health, Input},
+    link::{Outbox, Spool, driver::Driver, session::Event},
     output::Output,
     probes::Trace,
     round::{EntropySettings, EntropySource},

@@ -1,6 +1,6 @@
 """Writes a Rust program that uses every public item of a release, with that release's signatures.
 
-    python3 tests/api/generate.py CHECKOUT > tests/api/release_0_1.rs
+    python3 tests/api/from_rustdoc.py CHECKOUT > tests/api/release_0_1.rs
 
 CHECKOUT is a checkout of the release. It is built, and described by rustdoc as JSON.
 """
@@ -50,10 +50,18 @@ PUBLIC_HOMES = {
     "detector::family": "detector",
 }
 # Markers that the compiler derives, and that no program names.
-UNNAMED_TRAITS = {"StructuralPartialEq", "Freeze", "UnsafeUnpin", "Unpin", "UnwindSafe", "RefUnwindSafe", "ComposeSchema"}
+UNNAMED_TRAITS = {
+    "StructuralPartialEq",
+    "Freeze",
+    "UnsafeUnpin",
+    "Unpin",
+    "UnwindSafe",
+    "RefUnwindSafe",
+    "ComposeSchema",
+}
 
 HEADER = """//! Uses every public item of release 0.1, with that release's signatures, fields, variants and traits.
-//! It passes by compiling. `generate.py` wrote it, and it is never edited.
+//! It passes by compiling. `from_rustdoc.py` wrote it, and it is never edited.
 #![allow(dead_code, unused_imports, unused_parens, missing_docs, clippy::all)]
 """
 
@@ -136,7 +144,8 @@ class Crate:
         parameters = inner["generics"]["params"]
         self.this = path + self.angled([parameter["name"] for parameter in parameters])
         if "variants" in inner:
-            variants = [(f"{path}::{v['name']}", v["inner"]["variant"]["kind"]) for v in self.members(inner["variants"])]
+            members = self.members(inner["variants"])
+            variants = [(f"{path}::{member['name']}", member["inner"]["variant"]["kind"]) for member in members]
         else:
             variants = [(path, inner["kind"])]
         arms = " ".join(self.arm(name, kind) for name, kind in variants)
