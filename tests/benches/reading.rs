@@ -1,11 +1,15 @@
 //! How fast the host reads plain CSV, beside the host in the folder `ALPINE_PEER_BIN`.
 
-use std::{path::PathBuf, time::Instant};
+use std::{
+    path::{Path, PathBuf},
+    time::Instant,
+};
 
+use alpine_readings::statistics::quantiles;
 use alpine_tests::process::{Scratch, programs};
 
-const ROWS: usize = 2_000_000;
-const TRIALS: usize = 5;
+const ROWS: usize = 1_000_000;
+const TRIALS: usize = 15;
 
 fn main() {
     let peer = std::env::var_os("ALPINE_PEER_BIN")
@@ -24,23 +28,18 @@ fn main() {
     for (title, input) in
         [("reading alone", "--input - --period 1h < x.csv"), ("with a report for each row", "--input x.csv")]
     {
-        let mut fastest = [f64::MAX; 2];
-        for _ in 0..TRIALS {
-            for (index, folder) in [programs(), peer.clone()].iter().enumerate() {
-                let host = folder.join("alpine-host");
-                let fields = "--field temperature:0:50 --field humidity:0:100";
-                let started = Instant::now();
-                scratch.run(&format!(
-                    "{} {fields} --state {index} {input} > /dev/null; rm {index}/*.json {index}/lock",
-                    host.display()
-                ));
-                fastest[index] = fastest[index].min(started.elapsed().as_secs_f64());
-            }
-        }
-        let [own, peers] = fastest.map(|seconds| ROWS as f64 / seconds / 1e6);
-        println!(
-            "{title}: {own:.2} million rows a second, against the peer's {peers:.2}; a ratio of {:.2}",
-            own / peers
-        );
+        let seconds = |folder: &Path, state: &str| {
+            let host = folder.join("alpine-host");
+            let fields = "--field temperature:0:50 --field humidity:0:100";
+            let started = Instant::now();
+            scratch.run(&format!("{} {fields} --state {state} {input} > /dev/null", host.display()));
+            let seconds = started.elapsed().as_secs_f64();
+            scratch.run(&format!("rm {state}/*.json {state}/lock"));
+            seconds
+        };
+        // The two take turns, since a shared machine changes its speed.
+        let ratios = (0..TRIALS).map(|_| seconds(&peer, "peer") / seconds(&programs(), "own"));
+        let [low, median, high] = quantiles(ratios.collect(), [0.25, 0.5, 0.75]);
+        println!("{title}: {median:.2} times the peer's speed, with quartiles of {low:.2} and {high:.2}");
     }
 }

@@ -14,6 +14,7 @@ mod languages;
 mod layout;
 mod ledger;
 mod manual;
+mod mixed_fleets;
 mod packages;
 mod parsers;
 mod preview;

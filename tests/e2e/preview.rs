@@ -88,6 +88,10 @@ fn other_files_of_the_same_kinds_read_alike() {
     for (content, flags) in [
         ("T,t\n9,1\n9,2000\n", ""),
         ("T (W)\n1\n2000\n", ""),
+        ("T (W)\n1\nT (kW)\n2\n", ""),
+        ("{\"t_C\": 1}\n{\"t_F\": 9}\n{\"t_C\": 2000}\n", ""),
+        ("t=1 W, h=5\nh=5 t=2000\n", ""),
+        ("Version=2\nDevice=a\nh,t\n5,1\n5,2000\n", ""),
         ("t h\n1 200\n2000 200\n", ""),
         ("t [W]\n1 W\n2 kW\n", ""),
         ("t\n1\n-999.0\nerr\n2000\n", "--missing -999 --missing ERR"),

@@ -9,7 +9,7 @@ pub const DELIMITERS: [u8; 5] = [b'\t', b';', b',', b'|', b' '];
 
 pub fn split(line: &str, delimiter: u8, cells: &mut StringRecord) {
     cells.clear();
-    if line.contains('"') {
+    if memchr::memchr(b'"', line.as_bytes()).is_some() {
         let mut reader = csv::ReaderBuilder::new();
         reader.has_headers(false).delimiter(delimiter).buffer_capacity(line.len() + 1);
         let mut quoted = StringRecord::new();
@@ -24,8 +24,20 @@ pub fn split(line: &str, delimiter: u8, cells: &mut StringRecord) {
     } else if delimiter == b' ' {
         cells.extend(line.split_whitespace());
     } else {
-        cells.extend(line.split(char::from(delimiter)).map(str::trim));
+        // Cells are short, so a plain scan beats `str::split`.
+        let ends = line.bytes().enumerate().filter(|&(_, byte)| byte == delimiter).map(|(at, _)| at);
+        let mut start = 0;
+        for end in ends.chain([line.len()]) {
+            cells.push_field(trimmed(&line[start..end]));
+            start = end + 1;
+        }
     }
+}
+
+#[inline]
+fn trimmed(cell: &str) -> &str {
+    let is_solid = |byte: Option<&u8>| byte.is_some_and(u8::is_ascii_graphic);
+    if is_solid(cell.as_bytes().first()) && is_solid(cell.as_bytes().last()) { cell } else { cell.trim() }
 }
 
 /// How a line stands with its quotes.

@@ -1,10 +1,9 @@
 //! A wanted column, and how its cells become numbers.
 
-use crate::names::plain_form;
 use alpine_protocol::{Field, Scale};
 
 use crate::{
-    names::Wanted,
+    names::{Wanted, plain_form},
     number::{self, Numbers},
     unit::Unit,
 };
@@ -18,8 +17,10 @@ const MIXED_UNITS: &str =
 pub struct Column {
     pub(crate) wanted: Wanted,
     pub(crate) kind: Kind,
-    /// The unit of its name, or else of its first cell that has one.
+    /// The unit that its values are given in: the first that a name or a cell has shown.
     pub(crate) unit: Option<Unit>,
+    /// The unit in the name that it now goes by.
+    pub(crate) named_unit: Option<Unit>,
     /// The guess that reading its last cell took.
     pub(crate) doubt: Option<&'static str>,
 }
@@ -70,7 +71,7 @@ impl Column {
     }
 
     fn new(name: &str, kind: Kind) -> Self {
-        Self { wanted: Wanted::new(name), kind, unit: None, doubt: None }
+        Self { wanted: Wanted::new(name), kind, unit: None, named_unit: None, doubt: None }
     }
 
     pub(crate) fn name(&self) -> &str {
@@ -87,14 +88,14 @@ impl Column {
 
     pub(crate) fn parse(&mut self, cell: &str, numbers: &mut Numbers) -> Result<Option<f64>, &'static str> {
         match &self.kind {
-            Kind::Number | Kind::Reading(..) => self.number_in(cell, numbers).or_else(|why| {
-                let (number, unit) = Unit::split(cell).ok_or(why)?;
-                let number = self.number_in(number, numbers)?;
-                let size =
-                    unit.size_in(*self.unit.get_or_insert(unit)).ok_or("is in another unit than before")?;
-                self.doubt = self.doubt.or((size != 1.0).then_some(MIXED_UNITS));
-                Ok(number.map(|number| number * size))
-            }),
+            Kind::Number | Kind::Reading(..) => match self.number_in(cell, numbers) {
+                Ok(number) => self.convert(number, self.named_unit),
+                Err(why) => {
+                    let (number, unit) = Unit::split(cell).ok_or(why)?;
+                    let number = self.number_in(number, numbers)?;
+                    self.convert(number, Some(unit))
+                }
+            },
             Kind::Category(labels) => {
                 let find = |cell: &str| labels.iter().position(|label| label.eq_ignore_ascii_case(cell));
                 let find_alike = |cell: &str| {
@@ -115,6 +116,19 @@ impl Column {
             }
             Kind::Time => Ok(None),
         }
+    }
+
+    /// A number in `unit`, as one in the column's.
+    #[inline]
+    pub(crate) fn convert(
+        &mut self,
+        number: Option<f64>,
+        unit: Option<Unit>,
+    ) -> Result<Option<f64>, &'static str> {
+        let Some(unit) = unit else { return Ok(number) };
+        let size = unit.size_in(*self.unit.get_or_insert(unit)).ok_or("is in another unit than before")?;
+        self.doubt = self.doubt.or((size != 1.0).then_some(MIXED_UNITS));
+        Ok(number.map(|number| number * size))
     }
 
     fn number_in(&mut self, text: &str, numbers: &mut Numbers) -> Result<Option<f64>, &'static str> {

@@ -51,7 +51,8 @@ pub fn detect(lines: &mut Lines, given: &[String], wanted: &[Column]) -> Result<
         let line = lines.text().unwrap_or_default();
         if let Some(syntax) = Syntax::of(line).filter(|&syntax| given.is_empty() || syntax == Syntax::Json) {
             // A row of a table can end in JSON, and a preamble can hold a setting.
-            if syntax == Syntax::Json || has_any(syntax, line, wanted) || search.is_syntax_again(syntax) {
+            let is_telling = syntax != Syntax::Pairs && search.is_syntax_again(syntax);
+            if syntax == Syntax::Json || is_telling || has_any(syntax, line, wanted) {
                 lines.take_singly();
                 return Ok(Layout { form: Form::Keyed(syntax), at_row: true });
             }
@@ -85,7 +86,9 @@ impl Header {
 
     /// Whether none of its cells is a number, a time or the like. Only such a line is ever printed.
     pub fn is_all_names(&self) -> bool {
-        let is_value = |cell: &String| !cell.is_empty() && (starts_like_number(cell) || is_missing(cell));
+        let is_value = |cell: &String| {
+            !cell.is_empty() && (cell.split(['=', ':']).any(starts_like_number) || is_missing(cell))
+        };
         !self.shape.names.iter().any(is_value)
     }
 
@@ -185,8 +188,15 @@ impl Search {
         self.lines += 1;
         self.rows =
             if is_row && starts_like_number(line.trim_start_matches([' ', '"'])) { self.rows + 1 } else { 0 };
-        self.words
-            .extend(header.shape.names.iter().take(64).filter(|cell| !starts_like_number(cell)).cloned());
+        self.words.extend(
+            header
+                .shape
+                .names
+                .iter()
+                .take(64)
+                .filter(|cell| !cell.split(['=', ':', ' ']).any(starts_like_number))
+                .cloned(),
+        );
         self.last = Some(header);
         self.unsplit =
             Some(Header::split(line, b'\t', wanted)).filter(|header| header.found > 0 && is_whole(header));

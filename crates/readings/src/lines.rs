@@ -142,8 +142,9 @@ impl Lines {
         }
         self.number += u64::from(!is_same_line) + std::mem::take(&mut self.joined) as u64;
         self.drop_padding()?;
-        let may_join =
-            self.splitting == Splitting::Rows && self.raw.contains(&b'"') && !self.raw.starts_with(b"{");
+        let may_join = self.splitting == Splitting::Rows
+            && memchr::memchr(b'"', &self.raw).is_some()
+            && !self.raw.starts_with(b"{");
         if may_join && self.ending != Ending::NotYet && quotes(&self.raw) == Quotes::Open {
             self.close_quote()?;
         }
@@ -208,7 +209,7 @@ impl Lines {
                 other => other?,
             };
             let Some(&first) = buffer.first() else { return Ok(!self.raw.is_empty()) };
-            let end = buffer.iter().position(|&byte| byte <= b'\r' && matches!(byte, b'\n' | b'\r' | 0));
+            let end = memchr::memchr3(b'\n', b'\r', 0, buffer);
             let length = end.unwrap_or(buffer.len());
             let ending = match buffer.get(length) {
                 Some(b'\r') => Ending::CarriageReturn,

@@ -1,7 +1,8 @@
 //! The names of columns, however people spell them.
 
-use crate::unit::Unit;
 use unicode_normalization::UnicodeNormalization;
+
+use crate::unit::Unit;
 
 /// The signal that a trace's column stands for, so that a detector trained on a trace finds the
 /// same quantities among the live probes.

@@ -1,14 +1,14 @@
 //! Numbers as people write them. Errors never quote the cell, since it may be a reading.
 
 use std::ops::RangeInclusive;
-use unicode_normalization::UnicodeNormalization;
 
 use serde::Deserialize;
+use unicode_normalization::UnicodeNormalization;
 
 const MISSING: [&str; 11] = ["", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-", "?", "\\n"];
 
 /// What gateways and loggers write for a number that they lack. Among categories, these are ones.
-const NO_NUMBER: [&str; 14] = [
+const NO_NUMBER: [&str; 18] = [
     "unavailable",
     "unknown",
     "undefined",
@@ -23,6 +23,10 @@ const NO_NUMBER: [&str; 14] = [
     "#value!",
     "#div/0!",
     "#num!",
+    "∞",
+    "-∞",
+    "1.#inf",
+    "-1.#ind",
 ];
 /// What meters and spreadsheets show for a number that is too large for them, besides `####`.
 const OVERFLOWS: [&str; 5] = ["ol", "ovf", "overflow", "overrange", "over range"];

@@ -308,7 +308,10 @@ impl Picker {
         match place {
             Place::Nowhere => Ok(None),
             &Place::Cell(cell) => {
-                self.wanted[index].find(&names[cell]);
+                // A table's columns were found with its header.
+                if record.shape.is_nested {
+                    self.wanted[index].find(&names[cell]);
+                }
                 Ok(Some(cell))
             }
             Place::Ambiguous(tied) => {
@@ -342,14 +345,13 @@ impl Picker {
         let Sought { column, sender, .. } = &mut self.wanted[index];
         let text = record.cells.get(cell).unwrap_or_default();
         let value = if is_among(text, &self.missing) {
-            None
+            Ok(None)
         } else if column.is_numeric() && record.is_exact.get(cell) == Some(&true) {
-            text.parse().ok()
+            column.convert(text.parse().ok(), column.named_unit)
         } else {
-            column
-                .parse(text, &mut self.numbers)
-                .map_err(|why| Refusal::Malformed(format!("`{}` {why}", column.name())))?
+            column.parse(text, &mut self.numbers)
         };
+        let value = value.map_err(|why| Refusal::Malformed(format!("`{}` {why}", column.name())))?;
         if (record.shape.is_nested || !telling.is_empty())
             && let Some(senders) = sender.note(record, cell, telling)
         {
@@ -389,7 +391,8 @@ impl Sought {
     fn find(&mut self, name: &str) {
         if self.found.as_deref() != Some(name) {
             self.found = Some(name.into());
-            self.column.unit = self.column.unit.or(unit_of(name));
+            self.column.named_unit = unit_of(name);
+            self.column.unit = self.column.unit.or(self.column.named_unit);
         }
     }
 }

@@ -44,6 +44,8 @@ pub(crate) enum Syntax {
     Message,
     /// InfluxDB's line protocol.
     Influx,
+    /// `a=1 b=2`, with spaces, commas or semicolons between.
+    Pairs,
 }
 
 impl Syntax {
@@ -64,6 +66,8 @@ impl Syntax {
             Some(Self::Json)
         } else if split_message(line).is_some_and(is_message) {
             Some(Self::Message)
+        } else if Record::default().read_pairs(line).is_ok() {
+            Some(Self::Pairs)
         } else {
             Record::default().read_influx(line).is_ok().then_some(Self::Influx)
         }
@@ -95,6 +99,7 @@ impl Record {
         match syntax {
             Syntax::Json => self.read_json(line.trim().trim_end_matches(',')),
             Syntax::Influx => self.read_influx(line),
+            Syntax::Pairs => self.read_pairs(line),
             Syntax::Message => {
                 let (topic, payload) = split_message(line.trim()).ok_or("it is not a topic and a message")?;
                 self.read_message(topic, payload)
@@ -196,6 +201,24 @@ impl Record {
         }
         self.push("measurement".into(), measurement, false);
         line.timestamp.inspect(|time| self.push("time".into(), &time.to_string(), true));
+        self.shape.is_nested = true;
+        Ok(())
+    }
+
+    /// A word with no `=` belongs to the value before it, as a unit or a decimal comma's digits do.
+    fn read_pairs(&mut self, line: &str) -> Result<(), String> {
+        const SEPARATORS: [char; 4] = [' ', '\t', ',', ';'];
+        let mut parts = line.trim().split('=');
+        let key =
+            parts.next().filter(|key| !key.is_empty() && !key.contains(SEPARATORS) && line.contains('='));
+        let mut key = key.ok_or("it is not a list of KEY=VALUE")?;
+        let last = parts.next_back().unwrap_or_default();
+        for part in parts {
+            let (value, next) = part.rsplit_once(SEPARATORS).ok_or("it is not a list of KEY=VALUE")?;
+            self.push(key.into(), value.trim_end_matches(SEPARATORS).trim_matches('"'), false);
+            key = next;
+        }
+        self.push(key.into(), last.trim_end_matches(SEPARATORS).trim_matches('"'), false);
         self.shape.is_nested = true;
         Ok(())
     }

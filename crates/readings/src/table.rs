@@ -210,6 +210,7 @@ impl Table {
             Rows::Keyed(Syntax::Json) => "JSON objects",
             Rows::Keyed(Syntax::Message) => "topics with messages",
             Rows::Keyed(Syntax::Influx) => "InfluxDB line protocol",
+            Rows::Keyed(Syntax::Pairs) => "keys with values",
             Rows::Delimited { .. } => "a table",
         }
     }

@@ -59,8 +59,10 @@ impl Health {
         state.rows += 1;
         let is_overdue = state.rows >= PATIENCE.0;
         for (watched, value) in state.fields.iter_mut().zip(row) {
-            value.inspect(|&value| watched.add(value));
-            watched.judge(ENOUGH_VALUES, is_overdue);
+            let is_inside = value.is_some_and(|value| watched.add(value));
+            if !is_inside || watched.voiced.is_some() {
+                watched.judge(ENOUGH_VALUES, is_overdue);
+            }
         }
     }
 
@@ -84,7 +86,8 @@ impl Health {
 }
 
 impl Watched {
-    fn add(&mut self, value: f64) {
+    /// Returns whether the value is in range.
+    fn add(&mut self, value: f64) -> bool {
         let (low, high) = self.field.range();
         self.values += 1;
         self.below += u32::from(value < low);
@@ -93,6 +96,7 @@ impl Watched {
             [self.values, self.below, self.above] =
                 [self.values, self.below, self.above].map(|count| count / 2);
         }
+        (low..=high).contains(&value)
     }
 
     fn judge(&mut self, enough: u32, is_overdue: bool) {

@@ -90,6 +90,7 @@ impl Sampling {
 
     fn repeat(&mut self, input: &mut Input, least: Duration) -> Result<()> {
         let is_stream = input.is_stream();
+        let shared = self.shared.clone();
         let mut turns = Turns::new(self.settings.fields.len());
         let first_due = self.first_due(least);
         let mut row = Vec::new();
@@ -108,7 +109,6 @@ impl Sampling {
             }
             let time = input.read(&mut row)?;
 
-            let shared = self.shared.clone();
             let mut terminal = shared.terminal.locked();
             let Some(time) = time else { return self.slots.locked().finish(&mut terminal, &mut self.output) };
             // The task's period has some slack, or a stream of the same period would lose half its rows.

@@ -38,7 +38,11 @@ pub fn draw() {
 
     let hour = (report["time"].as_u64().unwrap() % 86_400 / 3600) as f64;
     let value = report["values"]["power"].as_f64().unwrap() / 1e3;
-    let mut seen = chart(&panels[1], "All that the edge sees of it", value.min(0.0)..value.max(HIGH / 1e3));
+    let mut seen = chart(
+        &panels[1],
+        "All that the edge sees of it",
+        (value - 1.0).min(0.0)..(value + 1.0).max(HIGH / 1e3),
+    );
     seen.draw_series(LineSeries::new([(hour, value), (hour + 1.0, value)], SEEN.stroke_width(6))).unwrap();
     panels[1]
         .draw_text("one noisy value, for one random hour", &FONT.into_font().color(&SEEN), (70, 45))

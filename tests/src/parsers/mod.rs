@@ -80,6 +80,7 @@ pub fn seeds(name: &str) -> Vec<Vec<u8>> {
             "[{\"x\": {\"a\": 1}, \"b\": \"x\"},\n{\"e\": [{\"n\": \"a\", \"v\": \"2 kW\"}]}]",
             "home/hall {\"a\": NaN, \"b\": \"x\"}\nhome/a 1\n",
             "m,room=a\\ b a=1i,b=\"x\" 17\n",
+            "a=1 kW, b=x\n",
             "#group,false\n_field,_value\na,1\nb,x\n",
             "\0\0Name,x\nA (W),b\n\"1\",1 W,x\nb;a\ny;2\0\0x;3\n",
         ]

@@ -172,11 +172,13 @@ impl<'a> Found<'a> {
     }
 }
 
-/// Hours, minutes and seconds, with colons between them or without. A fraction of a second is dropped.
+/// Hours, minutes and seconds, with colons or dots between them or without. A fraction of a second is dropped.
 fn clock(rest: &mut &str) -> Option<[i16; 3]> {
     let mut parts = [0; 3];
+    let separator =
+        if rest.trim_start_matches(|c: char| c.is_ascii_digit()).starts_with('.') { '.' } else { ':' };
     for (index, part) in parts.iter_mut().enumerate() {
-        let text = rest.strip_prefix(':').filter(|_| index > 0).unwrap_or(rest);
+        let text = rest.strip_prefix(separator).filter(|_| index > 0).unwrap_or(rest);
         let length = text.bytes().take(2).take_while(u8::is_ascii_digit).count();
         if length == 0 {
             return (index > 0).then_some(parts);

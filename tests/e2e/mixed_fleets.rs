@@ -1,0 +1,31 @@
+//! What must hold between a host and an edge of any two releases. `tests/old-release.sh` mixes them.
+
+use alpine_tests::{
+    fleet::{Broker, Fleet},
+    inputs::{flat_policy, hourly},
+};
+
+#[test]
+fn any_host_reports_and_takes_a_release_across_a_restart_of_the_edge() {
+    let mut fleet = Fleet::start(Broker::Embedded).unwrap();
+    fleet.join("a", "");
+    let mut host = fleet.host("a", "");
+    fleet.launch(&["a"]);
+    assert_eq!(fleet.report("a", &mut host, 5)["release"], 0);
+    fleet.restart_edge();
+    fleet.until_status("a", "release", &fleet.push(&[&flat_policy(1.0)]));
+    assert_eq!(fleet.report("a", &mut host, 5)["epsilon"], 1.0);
+    assert_eq!(fleet.cli("task estimate 1").json()[0]["reports"], 10);
+}
+
+#[test]
+fn any_edge_stores_the_reports_of_a_host_with_a_budget() {
+    let fleet = Fleet::start(Broker::Embedded).unwrap();
+    fleet.join("a", "");
+    fleet.cli("task launch --field x:0:100");
+    fleet.scratch.write("x.csv", hourly(0..5 * 24, |_| 50.0));
+    fleet
+        .scratch
+        .run("alpine-host --state a --input x.csv --time-column time --field x:0:100 --budget 4/day");
+    assert_eq!(fleet.cli("task estimate 1").json()[0]["reports"], 5);
+}
