@@ -95,7 +95,9 @@ pub fn run(settings: impl Into<Config>) -> Result<()> {
     let health = Arc::new(Health::new(&settings.fields));
     let mut recorder = Recorder::new(state, settings.pace(), health.clone());
     spawn("clock", &ended, {
-        let (shared, slots, output) = (shared.clone(), slots.clone(), output.clone());
+        let shared = shared.clone();
+        let slots = slots.clone();
+        let output = output.clone();
         move || End::Finished(sampling::keep_time(&shared, &slots, output))
     })?;
     let sampling = Sampling { shared: shared.clone(), settings, trace, slots: slots.clone(), output };

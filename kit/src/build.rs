@@ -127,7 +127,8 @@ fn c(dir: &Path, output: &Path) -> Result<Vec<u8>> {
 }
 
 fn write_c_bindings(wit: &Path, bindings: &Path) -> Result<()> {
-    let (mut resolve, mut generated) = (Resolve::default(), Files::default());
+    let mut resolve = Resolve::default();
+    let mut generated = Files::default();
     let (package, _) =
         resolve.push_path(wit).with_context(|| format!("cannot read the WIT in {}", wit.display()))?;
     let world = resolve.select_world(&[package], Some(WORLD))?;

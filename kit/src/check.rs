@@ -120,7 +120,8 @@ impl Trial {
 pub fn run(subject: &Subject, out: &mut impl Write) -> Result<()> {
     let sandbox = Sandbox::for_user()?;
     let (component, settings) = subject.load(&sandbox)?;
-    let (about, limits) = (component.describe()?, sandbox.limits());
+    let about = component.describe()?;
+    let limits = sandbox.limits();
     let mut trial = Trial::start(&component, &settings)?;
     writeln!(out, "ok  loads        {} `{}` {}", component.slot(), about.name, about.version)?;
 
@@ -196,7 +197,8 @@ pub fn bench(subject: &Subject, out: &mut impl Write) -> Result<()> {
     let mut trial = Trial::start(&component, &settings)?;
     writeln!(out, "start    {:.1?}", started.elapsed())?;
 
-    let (started, mut times) = (Instant::now(), Vec::new());
+    let started = Instant::now();
+    let mut times = Vec::new();
     while started.elapsed() < Duration::from_secs(1) {
         times.extend(trial.sweep()?.1);
     }

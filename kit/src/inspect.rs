@@ -11,7 +11,8 @@ use serde_json::json;
 pub fn run(path: &Path, as_json: bool, out: &mut impl Write) -> Result<()> {
     let bytes = builtin::read(path)?;
     let component = Sandbox::for_user()?.load(&path.display().to_string(), &bytes)?;
-    let (parts, about) = (Parts::parse(&bytes)?, component.describe()?);
+    let parts = Parts::parse(&bytes)?;
+    let about = component.describe()?;
     let vet = |name: &str, data| {
         name.ends_with(".onnx")
             .then(|| Vetted::new(data).map(|model| model.cost()).map_err(|e| format!("{e:#}")))

@@ -74,8 +74,8 @@ impl Command {
                 writeln!(out, "{}", key.public())?;
             }
             Self::Sign { component, key, out: file } => {
-                let (key, bytes) =
-                    (alpine_files::read_secret_key(&key)?, alpine_files::read_component(&component)?);
+                let key = alpine_files::read_secret_key(&key)?;
+                let bytes = alpine_files::read_component(&component)?;
                 let signed = Parts::parse(&bytes)
                     .and_then(|parts| parts.sign(&key))
                     .with_context(|| component.display().to_string())?;
@@ -93,10 +93,8 @@ impl Command {
                 writeln!(out, "{} is signed by {signer}", component.display())?;
             }
             Self::Delegate { root_key, number, release_key, new_root_key, out: file, .. } => {
-                let (root, new_root) = (
-                    alpine_files::read_secret_key(&root_key)?,
-                    new_root_key.as_deref().map(alpine_files::read_secret_key).transpose()?,
-                );
+                let root = alpine_files::read_secret_key(&root_key)?;
+                let new_root = new_root_key.as_deref().map(alpine_files::read_secret_key).transpose()?;
                 let release = release_key.as_deref().map(alpine_files::read_public_key).transpose()?;
                 alpine_files::replace(
                     &file,

@@ -81,10 +81,8 @@ impl Pack {
                 );
                 let preference =
                     alpha.zip(*beta).map(|(alpha, beta)| Preference::new(alpha, beta)).transpose()?;
-                let (preference, rescale) = (
-                    preference.map(|p| component::pair_asset(p.alpha, p.beta)),
-                    component::pair_asset(source.scale, source.offset),
-                );
+                let preference = preference.map(|p| component::pair_asset(p.alpha, p.beta));
+                let rescale = component::pair_asset(source.scale, source.offset);
                 let assets = [("actor.onnx", &onnx[..]), ("rescale", &rescale)];
                 component::pack(
                     builtin::ACTOR_SHELL.bytes,
@@ -177,7 +175,8 @@ fn expand_scalers(graph: &mut GraphProto) {
                 .filter(|a| a.name == attribute)
                 .flat_map(|a| a.floats.clone())
                 .collect();
-            let (name, dims) = (format!("{output}/{attribute}"), vec![float_data.len() as i64]);
+            let name = format!("{output}/{attribute}");
+            let dims = vec![float_data.len() as i64];
             graph.node.push(NodeProto {
                 op_type: operator.into(),
                 input: vec![from.clone(), name.clone()],

@@ -108,10 +108,8 @@ impl Run {
         };
 
         let Some(input) = &self.input else { return print(&[]) };
-        let (mut table, mut row) = (
-            Table::open(input, &self.format, self.features.iter().map(Column::number).collect())?,
-            Vec::new(),
-        );
+        let mut table = Table::open(input, &self.format, self.features.iter().map(Column::number).collect())?;
+        let mut row = Vec::new();
         while table.read(&mut row)? {
             print(&row)?;
         }

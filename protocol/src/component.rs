@@ -162,8 +162,9 @@ fn skip_signatures(mut section: BinaryReader<'_>) -> wasmparser::Result<()> {
         }
         for _ in 0..set.read_var_u32()? {
             let mut entry = set.read_reader()?;
-            let (_key, _algorithm, _signature) =
-                (entry.read_reader()?, entry.read_u8()?, entry.read_reader()?);
+            let _key = entry.read_reader()?;
+            let _algorithm = entry.read_u8()?;
+            let _signature = entry.read_reader()?;
         }
     }
     Ok(())

@@ -63,7 +63,8 @@ mod tests {
 
     #[test]
     fn a_new_root_needs_both_signatures_and_retires_the_old() {
-        let (old, new) = (SecretKey::generate(), SecretKey::generate());
+        let old = SecretKey::generate();
+        let new = SecretKey::generate();
         let current = Trust::pinned(old.public(), 1);
         let next = Trust { version: 1, root: new.public(), release: None };
         assert!(current.advance(&Envelope::seal(&next, &[&old])).is_err());

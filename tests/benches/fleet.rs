@@ -34,7 +34,8 @@ fn swaps() {
                 .take_while(|_| input.write_all(b"50\n").is_ok())
                 .for_each(|_| thread::sleep(Duration::from_millis(5)))
         });
-        let (mut times, mut memory) = (Vec::new(), Vec::new());
+        let mut times = Vec::new();
+        let mut memory = Vec::new();
         for swap in 1..=1000_u16 {
             let policy =
                 inputs::padded(alpine_runtime::builtin::POLICIES[usize::from(swap) % 7].bytes, swap.into());
@@ -62,10 +63,9 @@ fn traffic() {
     fleet.join("kitchen-sensor-1", &format!("--broker {}", tap.url));
     fleet.scratch.write("temp1_input", "21000\n");
     fleet.cli("task launch --field x:0:50 --period 2s");
-    let (started, _host) = (
-        Instant::now(),
-        fleet.scratch.start("alpine-host --state kitchen-sensor-1 --input temp1_input --field x:0:50"),
-    );
+    let started = Instant::now();
+    let _host =
+        fleet.scratch.start("alpine-host --state kitchen-sensor-1 --input temp1_input --field x:0:50");
     thread::sleep(Duration::from_secs(310));
     println!(
         "{} reports, {:.1} B/s",
@@ -84,7 +84,8 @@ fn steady() {
     let fleet = Fleet::start(Broker::Mosquitto).unwrap();
     let mut load = fleet.scratch.start("alpine-edge load --data edge --terminals 10000 --seconds 300");
     load.until_says("begin to report", 1);
-    let (started, stolen_before) = (Instant::now(), stolen_seconds());
+    let started = Instant::now();
+    let stolen_before = stolen_seconds();
     for minute in 1..=5 {
         thread::sleep(Duration::from_secs(60 * minute - 2).saturating_sub(started.elapsed()));
         let ticks = std::fs::read_to_string(format!("/proc/{}/stat", fleet.edge.id()))
@@ -100,10 +101,8 @@ fn steady() {
             ticks / 100.0
         );
         if minute == 1 {
-            let (pushed, release) = (
-                Instant::now(),
-                fleet.cli("release push builtin:a10-b10 --group load").json()["id"].to_string(),
-            );
+            let pushed = Instant::now();
+            let release = fleet.cli("release push builtin:a10-b10 --group load").json()["id"].to_string();
             until("all run it", || {
                 thread::sleep(Duration::from_secs(1));
                 fleet.api.get::<serde_json::Value>("/groups/load").unwrap()["releases"][&release] == 10_000

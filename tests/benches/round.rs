@@ -99,8 +99,8 @@ impl Round for Native {
             }
         }
         let epsilon = self.decided.1;
-        let (mut charge, table) =
-            (self.ledger.charge(epsilon).unwrap().unwrap(), &self.tables[usize::from(epsilon.step()) - 1]);
+        let mut charge = self.ledger.charge(epsilon).unwrap().unwrap();
+        let table = &self.tables[usize::from(epsilon.step()) - 1];
         let output = self.sampler.draw(&mut charge, table, &self.field, reading).unwrap();
         if let Some(entropy) = self.entropy.add(table.values()[usize::from(output)]) {
             (self.risks[1], self.stale) = (entropy, true);
@@ -121,7 +121,8 @@ impl Round for Native {
 /// Nanoseconds per round with a fresh sample and without, and the mean ε.
 fn time(subject: &mut dyn Round, trace: &[[f64; 3]], field: &Field) -> [f64; 3] {
     let mut pass = |fresh: bool| {
-        let (started, mut reports) = (Instant::now(), Vec::new());
+        let started = Instant::now();
+        let mut reports = Vec::new();
         for index in 0..ROUNDS {
             let report = black_box(subject.round(
                 fresh.then(|| &trace[index % trace.len()]),
@@ -141,7 +142,8 @@ fn time(subject: &mut dyn Round, trace: &[[f64; 3]], field: &Field) -> [f64; 3] 
 }
 
 fn main() {
-    let (scratch, field) = (Scratch::default(), "x:0:50".parse::<Field>().unwrap());
+    let scratch = Scratch::default();
+    let field = "x:0:50".parse::<Field>().unwrap();
     let rows = inputs::channel(-52.0, 900, 1) + &inputs::channel(-85.0, 100, 2);
     let trace: Vec<[f64; 3]> =
         rows.lines().map(|row| serde_json::from_str(&format!("[{row}]")).unwrap()).collect();

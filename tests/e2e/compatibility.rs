@@ -73,7 +73,8 @@ fn a_calendar_a_slot_in_progress_timed_reports_and_their_counts_open_whole() {
 
 #[test]
 fn its_ledger_spool_keys_and_database_open_whole() {
-    let (scratch, port) = (Scratch::default(), free_port());
+    let scratch = Scratch::default();
+    let port = free_port();
     scratch.run("cp -R repo/tests/fixtures/0.1/{edge,a} .");
     assert_eq!(scratch.run("alpine-host status --json --state a").json()["ledger"]["spent"], 25.0);
     scratch.run(&format!("alpine-host join $(cat repo/tests/fixtures/0.1/join-token) --state a --broker mqtt://127.0.0.1:{port}"));

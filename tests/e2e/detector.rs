@@ -27,8 +27,8 @@ fn trace(rows: String) -> String {
 /// Asserts the mean F1 of five seeds on the benchmark with this index: FD, SD or HTTP.
 fn assert_f1(index: usize, target: f64) {
     let Some(data) = alpine_tests::data() else { return };
-    let (sandbox, benchmark) =
-        (Sandbox::new(Default::default(), None).unwrap(), &Benchmark::all(&data).unwrap()[index]);
+    let sandbox = Sandbox::new(Default::default(), None).unwrap();
+    let benchmark = &Benchmark::all(&data).unwrap()[index];
     let trace = benchmark.trace().unwrap();
     let detector = |seed| {
         channel::train(&trace, Size::Small, seed, &|| ())

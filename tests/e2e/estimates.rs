@@ -71,7 +71,8 @@ fn one_estimator_serves_every_mechanism() {
                 ))
                 .json()
         };
-        let (number, door) = (estimate("x:0:100"), estimate("door:open|shut|ajar"));
+        let number = estimate("x:0:100");
+        let door = estimate("door:open|shut|ajar");
         assert!(
             is_near(&number["mean_interval"], 20.0) && (number["mean"].as_f64().unwrap() - 20.0).abs() < 8.0,
             "{file}: {number}"
@@ -94,13 +95,14 @@ fn one_estimator_serves_every_mechanism() {
     ] {
         assert_says!(scratch.fail(&format!("alpine-edge estimate --input reports --field {field}")), cause);
     }
-    for (edit, cause) in
-        [("1s/^/[/", "it as JSON Lines"), (r#"s/"output":([0-9]+)/"output":"\1"/g"#, "invalid type: string")]
-    {
-        let estimate =
-            format!("sed -E '{edit}' reports > edited; alpine-edge estimate --input edited --field x:0:1");
-        assert_says!(scratch.fail(&estimate), cause);
-    }
+    let edited = |edit: &str| {
+        format!(
+            "sed -E '{edit}' reports > edited; alpine-edge estimate --input edited --field x:0:100 --mechanism mine.wasm"
+        )
+    };
+    assert_says!(scratch.fail(&edited(r#"s/"output":([0-9]+)/"output":"\1"/g"#)), "invalid type: string");
+    let as_an_array = edited("1s/^/[/; $!s/$/,/; $s/$/]/");
+    assert_eq!(scratch.run(&as_an_array).stdout, scratch.run(&edited("")).stdout);
 }
 
 #[test]

@@ -70,7 +70,8 @@ fn ratio(preference: &Value) -> f64 {
 fn closes_the_loop(policies: [&str; 2], what: &str, threshold: f64, direction: f64) {
     let (fleet, _hosts) = fleet_running(&policies.map(|name| format!("builtin:{name}")).join(" "));
     let policy = |name| ratio(&fleet.terminal(name)["status"]["policy"]);
-    let (first, second) = (policy("a"), policy("a") * 2_f64.powf(direction));
+    let first = policy("a");
+    let second = policy("a") * 2_f64.powf(direction);
     watch(&fleet, &format!("thresholds.{what} = {threshold}\nrollout.hold = true"));
 
     let fed_back = fleet.until_event("feedback", &Value::Null);

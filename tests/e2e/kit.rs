@@ -178,11 +178,12 @@ fn the_direct_path_for_small_models_agrees_with_tract() {
         .collect();
     assert_eq!(models.len(), 7 + 16);
     for onnx in models {
-        let (mut direct, mut tract) =
-            (Model::load(onnx).unwrap(), Vetted::new(onnx).unwrap().load_in_tract().unwrap());
+        let mut direct = Model::load(onnx).unwrap();
+        let mut tract = Vetted::new(onnx).unwrap().load_in_tract().unwrap();
         for step in 0..20 {
             let input: Vec<f32> = (0..direct.cost().inputs).map(|i| ((step * 7 + i) as f32).sin()).collect();
-            let (a, b) = (direct.run(input.clone()).unwrap(), tract.run(input).unwrap());
+            let a = direct.run(input.clone()).unwrap();
+            let b = tract.run(input).unwrap();
             assert!(
                 a.len() == b.len() && a.iter().zip(&b).all(|(a, b)| (a - b).abs() <= 1e-5),
                 "{a:?} and {b:?}"

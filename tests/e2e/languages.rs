@@ -169,7 +169,8 @@ fn python_is_also_signed_pushed_and_swapped_in() {
 #[test]
 fn a_component_gets_no_file_socket_or_environment() {
     let Some(_) = tool("componentize-py") else { return };
-    let (scratch, listener) = (Scratch::default(), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let scratch = Scratch::default();
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     scratch.run("alpine-kit new risk nosy --lang python; echo hidden > secret.txt");
     let attempts = format!(
         "        for name, attempt in [('file', lambda: open({:?}).read()), ('folder', lambda: os.listdir('/')), ('variable', lambda: os.environ['PATH']),

@@ -16,7 +16,8 @@ fn a_kill_never_leaves_the_ledger_below_what_was_released() {
     scratch.write("x.csv", readings(1.0, 1));
     scratch.run(&format!("{HOST} --input x.csv"));
     scratch.write("x.csv", readings(1.0, 2_000_000));
-    let (mut released, mut last_seq) = (spent(&scratch), 0);
+    let mut released = spent(&scratch);
+    let mut last_seq = 0;
     for run in 0..30 {
         let mut host = scratch
             .start(&format!("{HOST} --input x.csv {}", if run % 2 == 0 { "" } else { "--period 100us" }));
@@ -27,8 +28,8 @@ fn a_kill_never_leaves_the_ledger_below_what_was_released() {
         host.kill();
         for report in host.lines() {
             assert!(report["seq"].as_u64().unwrap() > last_seq, "a sequence number is used again");
-            (released, last_seq) =
-                (released + report["epsilon"].as_f64().unwrap(), report["seq"].as_u64().unwrap());
+            released += report["epsilon"].as_f64().unwrap();
+            last_seq = report["seq"].as_u64().unwrap();
         }
         assert!(spent(&scratch) >= released - 1e-6);
     }

@@ -47,11 +47,9 @@ fn the_tarball_and_the_debian_package_each_run_the_main_job() {
 #[test]
 #[ignore = "needs `cargo xtask dist --arm`, qemu-user, ALPINE_TEST_PACKAGES and ALPINE_TEST_DATA"]
 fn the_arm_host_privatises_the_intel_data_and_swaps_under_emulation() {
-    let (fleet, packages, data) = (
-        Fleet::start(Broker::Embedded).unwrap(),
-        std::env::var("ALPINE_TEST_PACKAGES").unwrap(),
-        alpine_tests::data().unwrap(),
-    );
+    let fleet = Fleet::start(Broker::Embedded).unwrap();
+    let packages = std::env::var("ALPINE_TEST_PACKAGES").unwrap();
+    let data = alpine_tests::data().unwrap();
     let host = format!(
         "qemu-aarch64 -L /usr/aarch64-linux-gnu usr/bin/alpine-host --state a --input {}/intel_lab/data.txt.gz \
          --columns date,time,epoch,mote,temperature,humidity,light,voltage --field temperature:0:50 --field humidity:0:100",

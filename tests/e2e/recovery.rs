@@ -28,7 +28,8 @@ fn assert_stored_once(fleet: &Fleet, count: u64) {
 }
 
 fn a_large_download_resumes_after_a_kill(fleet: Fleet) {
-    let (tap, large) = (Tap::new(fleet.port), padded(&flat_policy(1.0), 20_000_000));
+    let tap = Tap::new(fleet.port);
+    let large = padded(&flat_policy(1.0), 20_000_000);
     fleet.join("a", &format!("--broker {}", tap.url));
     let mut host = fleet.host("a", "");
     fleet.launch(&["a"]);

@@ -30,8 +30,10 @@ fn signed(document: &impl Document, key: &SecretKey) -> Vec<u8> {
 
 fn forged_and_stale_messages(fleet: Fleet) {
     let mut host = fleet.reporting("a");
-    let (key, stranger, group, policy) =
-        (fleet.release_key(), SecretKey::generate(), Name::default_group(), flat_policy(1.0));
+    let key = fleet.release_key();
+    let stranger = SecretKey::generate();
+    let group = Name::default_group();
+    let policy = flat_policy(1.0);
     let mut network = Peer::new(fleet.port, "alpine/a/c");
     fleet.until_status("a", "release", &fleet.push(&[&flat_policy(4.0)]));
     let captured = until_some("the first release is overheard", || {
@@ -99,8 +101,10 @@ fn forged_and_stale_messages(fleet: Fleet) {
 
 fn mixed_chunks(fleet: Fleet) {
     let mut host = fleet.reporting("a");
-    let (wanted, other) = (padded(&flat_policy(1.0), 150_000), padded(&flat_policy(4.0), 150_000));
-    let (mut network, digest) = (Peer::new(fleet.port, "alpine/a/q"), Artifact::of(&wanted).digest);
+    let wanted = padded(&flat_policy(1.0), 150_000);
+    let other = padded(&flat_policy(4.0), 150_000);
+    let mut network = Peer::new(fleet.port, "alpine/a/q");
+    let digest = Artifact::of(&wanted).digest;
     network.publish("alpine/a/c", signed(&manifest(1, &wanted), &fleet.release_key()));
     let mut serve = |sources: [&[u8]; 2]| {
         for (offset, source) in [0, Chunk::MAX_BYTES].into_iter().zip(sources) {
@@ -141,8 +145,9 @@ fn signed_but_dishonest_components(fleet: Fleet) {
 }
 
 fn a_revoked_key(fleet: Fleet) {
-    let (mut host, stolen, network) =
-        (fleet.reporting("a"), fleet.release_key(), Peer::new(fleet.port, "none"));
+    let mut host = fleet.reporting("a");
+    let stolen = fleet.release_key();
+    let network = Peer::new(fleet.port, "none");
     fleet.join("late", "");
     fleet.cli("trust revoke --root-key edge/root.key");
     fleet.until_status("a", "trust", &json!(2));
@@ -155,7 +160,8 @@ fn a_revoked_key(fleet: Fleet) {
     assert_says!(fleet.refused("trust import again.json"), "was revoked, and stays so");
     fleet.cli("trust rotate --root-key edge/root.key --new-root-key root.key");
     assert_says!(fleet.refused("trust rotate --root-key edge/root.key"), "not the fleet's root key");
-    let (release, _late) = (fleet.push(&[&flat_policy(1.0)]), fleet.host("late", ""));
+    let release = fleet.push(&[&flat_policy(1.0)]);
+    let _late = fleet.host("late", "");
     ["a", "late"].iter().for_each(|name| fleet.until_status(name, "release", &release));
     network.publish("alpine/a/c", forgery);
     host.until_says("not a trusted key", 2);
@@ -164,8 +170,10 @@ fn a_revoked_key(fleet: Fleet) {
 
 /// The shipped configuration, with its paths and ports changed, and optionally client certificates.
 fn secured_fleet(certificates: bool) -> Option<(Fleet, String)> {
-    let (scratch, tls_port, port, _) =
-        (Scratch::default(), free_port(), free_port(), tool("mosquitto_passwd").and(tool("openssl"))?);
+    let scratch = Scratch::default();
+    let tls_port = free_port();
+    let port = free_port();
+    let _ = tool("mosquitto_passwd").and(tool("openssl"))?;
     scratch.run(
         "new='openssl req -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -x509 -days 2'
          $new -subj /CN=ca -keyout ca.key -out ca.pem; cp repo/deploy/alpine.acl .; touch alpine.passwd
@@ -187,8 +195,8 @@ fn secured_fleet(certificates: bool) -> Option<(Fleet, String)> {
     } else {
         shipped
     };
-    let (mosquitto, url) =
-        (Mosquitto::with(&scratch, port, &shipped)?, format!("mqtts://127.0.0.1:{tls_port}"));
+    let mosquitto = Mosquitto::with(&scratch, port, &shipped)?;
+    let url = format!("mqtts://127.0.0.1:{tls_port}");
     Some((
         Fleet::around(
             scratch,

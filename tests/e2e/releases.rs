@@ -21,7 +21,9 @@ on_each_broker!(swaps_lose_double_and_mix_nothing, canaries_halt_a_bad_release, 
 fn swaps_lose_double_and_mix_nothing(fleet: Fleet) {
     let mut host = fleet.reporting("a");
     let duchi = alpine_runtime::builtin::read("builtin:duchi".as_ref()).unwrap();
-    let (odd, even, done) = (flat_policy(1.0), flat_policy(2.0), AtomicBool::new(false));
+    let odd = flat_policy(1.0);
+    let even = flat_policy(2.0);
+    let done = AtomicBool::new(false);
     let mut input = host.take_input();
     let fed = thread::scope(|scope| {
         let feeder = scope.spawn(|| {
@@ -63,7 +65,8 @@ fn swaps_lose_double_and_mix_nothing(fleet: Fleet) {
 #[test]
 fn a_new_mechanism_brings_its_tables_though_the_budget_stays_the_same() {
     let fleet = Fleet::start(Broker::Embedded).unwrap();
-    let (mut host, policy) = (fleet.reporting("a"), flat_policy(1.0));
+    let mut host = fleet.reporting("a");
+    let policy = flat_policy(1.0);
     let duchi = alpine_runtime::builtin::read("builtin:duchi".as_ref()).unwrap();
     let mut highest_output = |release: Value| {
         fleet.until_status("a", "release", &release);

@@ -96,8 +96,8 @@ fn seen_from_outside_the_ends_of_a_range_differ_by_at_most_e_to_the_epsilon() {
 #[test]
 fn the_sampler_fits_the_papers_density_between_levels_too() {
     let component = builtin::MECHANISMS[0].load(&Sandbox::new(Default::default(), None).unwrap()).unwrap();
-    let (mut mechanism, mut rng) =
-        (Mechanism::start(&component, &Default::default()).unwrap(), StdRng::seed_from_u64(1));
+    let mut mechanism = Mechanism::start(&component, &Default::default()).unwrap();
+    let mut rng = StdRng::seed_from_u64(1);
     for (x, epsilon) in [(0.0, 5.0), (0.37, 1.0), (0.5, 3.0), (0.91, 0.5)] {
         let table = mechanism.table(Epsilon::floor(epsilon).unwrap().into(), Domain::NUMERIC).unwrap();
         let counts =
@@ -119,10 +119,10 @@ fn two_runs_share_no_noise() {
 #[test]
 fn epsilon_follows_raw_readings_only_for_an_owner_who_chose_so() {
     let scratch = Scratch::default();
-    scratch.write("flat.csv", readings(0.5, 300));
+    scratch.write("flat.csv", readings(0.5, 5000));
     scratch.write(
         "spread.csv",
-        (0..300).fold("x\n".to_owned(), |text, i| format!("{text}{}\n", f64::from(i % 16) / 16.0)),
+        (0..5000).fold("x\n".to_owned(), |text, i| format!("{text}{}\n", f64::from(i % 16) / 16.0)),
     );
     let run = |source: &str| {
         scratch.write("host.toml", format!("fields = ['x:0:1']\nentropy.source = '{source}'\n{IGNORE_LOAD}"));
@@ -131,7 +131,10 @@ fn epsilon_follows_raw_readings_only_for_an_owner_who_chose_so() {
         })
     };
     let gap = |outcomes: &[alpine_tests::process::Outcome; 2]| {
-        (outcomes[0].numbers("/risk")[299] - outcomes[1].numbers("/risk")[299]).abs()
+        // One report's risk varies with the noise that was released before it.
+        let [flat, spread] =
+            outcomes.each_ref().map(|outcome| mean(outcome.numbers("/risk").into_iter().skip(299)));
+        (flat - spread).abs()
     };
     assert!(gap(&run("released")) < 0.001 && gap(&run("prior")) == 0.0);
     let raw = run("raw");

@@ -15,15 +15,19 @@ on_each_broker!(reports_are_small_and_hold_no_reading, garbage_and_floods_stall_
 
 fn reports_are_small_and_hold_no_reading(fleet: Fleet) {
     // The longest name makes the longest topic.
-    let (tap, name, mut rng) = (Tap::new(fleet.port), "a-name-of-24-characters_", StdRng::seed_from_u64(1));
+    let tap = Tap::new(fleet.port);
+    let name = "a-name-of-24-characters_";
+    let mut rng = StdRng::seed_from_u64(1);
     fleet.join(name, &format!("--broker {}", tap.url));
-    let (mut host, mut listener) = (fleet.host(name, ""), Peer::new(fleet.port, &format!("alpine/{name}/r")));
+    let mut host = fleet.host(name, "");
+    let mut listener = Peer::new(fleet.port, &format!("alpine/{name}/r"));
     fleet.launch(&[name]);
     fleet.report(name, &mut host, 10);
     until("it is settled", || fleet.terminal(name)["status"]["proven"] == true);
 
     // 150 readings, one every 2 s, last as long as one heartbeat.
-    let (before, readings) = (tap.sent().len(), [(); 150].map(|()| rng.random_range(10.0..90.0_f64)));
+    let before = tap.sent().len();
+    let readings = [(); 150].map(|()| rng.random_range(10.0..90.0_f64));
     readings.iter().for_each(|reading| host.feed(&format!("{reading}\n")));
     fleet.until_stored(name, 160);
     let heartbeat: Status = serde_json::from_value(fleet.terminal(name)["status"].take()).unwrap();
@@ -52,7 +56,8 @@ fn reports_are_small_and_hold_no_reading(fleet: Fleet) {
 fn garbage_and_floods_stall_no_one(fleet: Fleet) {
     let mut host = fleet.reporting("a");
     fleet.cli("enrol noisy");
-    let (noisy, mut rng) = (Peer::new(fleet.port, "none"), StdRng::seed_from_u64(1));
+    let noisy = Peer::new(fleet.port, "none");
+    let mut rng = StdRng::seed_from_u64(1);
     thread::scope(|scope| {
         scope.spawn(|| {
             for seq in 0..30_000 {

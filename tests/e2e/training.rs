@@ -97,8 +97,8 @@ fn the_exported_model_passes_the_onnx_checker() {
 
 #[test]
 fn onnx_runtime_checks_each_actor_where_it_is_installed() {
-    let (scratch, train) =
-        (Scratch::default(), "alpine-edge train policy --alpha 1 --beta 1 --updates 100 --out p.wasm");
+    let scratch = Scratch::default();
+    let train = "alpine-edge train policy --alpha 1 --beta 1 --updates 100 --out p.wasm";
     let without = scratch.run(&format!("ORT_DYLIB_PATH=/nowhere {train}"));
     assert_says!(without.stderr, "so models run on tract", "pip install onnxruntime");
     assert_says!(scratch.run(&format!("ORT_DYLIB_PATH=p.wasm {train}")).stdout, "not cross-checked");

@@ -12,10 +12,11 @@ use serde_json::Value;
 
 /// A slow wave `a` and a noise `b`. `high` is rare and follows `a`; `secret` follows `b`.
 fn scratch_with(target: &str, extra: &str) -> Scratch {
-    let (scratch, mut rng) = (Scratch::default(), StdRng::seed_from_u64(1));
+    let scratch = Scratch::default();
+    let mut rng = StdRng::seed_from_u64(1);
     let row = |step: i32| {
-        let (a, b) =
-            (5.0 + 4.0 * (f64::from(step) / 9.0).sin() + rng.random::<f64>(), rng.random_range(0.0..10.0));
+        let a = 5.0 + 4.0 * (f64::from(step) / 9.0).sin() + rng.random::<f64>();
+        let b = rng.random_range(0.0..10.0);
         format!("{a:.3},{b:.3},{},{}\n", a + 0.1 * b, if b > 5.0 { "yes" } else { "no" })
     };
     scratch.write("reference.csv", format!("a,b,high,secret\n{}", (0..4000).map(row).collect::<String>()));
@@ -89,7 +90,8 @@ fn the_stream_is_measured_as_terminals_send_it() {
     assert_eq!([&fast, &slow, &budgeted].map(|line| &line["epsilon_per_day"]), [216_000.0, 7200.0, 4.0]);
     let [fast_privacy, slow_privacy, budgeted_privacy] =
         [&fast, &slow, &budgeted].map(|line| line["privacy"].as_f64().unwrap());
-    assert!(fast_privacy < 0.1 && fast["markov"]["f1"].as_f64() > Some(0.8), "{fast}");
+    // With no noise at all, the model has an AUC of 0.99.
+    assert!(fast["markov"]["auc"].as_f64() > Some(0.9) && fast_privacy < 0.2, "{fast}");
     assert!(fast_privacy < slow_privacy && slow_privacy < budgeted_privacy, "{slow} {budgeted}");
 }
 

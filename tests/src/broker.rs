@@ -19,8 +19,8 @@ pub struct Mosquitto {
 impl Mosquitto {
     /// One that lets anyone do anything, with the shipped limits.
     pub fn open(scratch: &Scratch) -> Option<Self> {
-        let (port, shipped) =
-            (free_port(), std::fs::read_to_string(crate::repo("deploy/mosquitto.conf")).unwrap());
+        let port = free_port();
+        let shipped = std::fs::read_to_string(crate::repo("deploy/mosquitto.conf")).unwrap();
         let limits = shipped.lines().filter(|line| {
             line.starts_with("max_") || line.starts_with("set_tcp_nodelay") || line.starts_with("log_type")
         });

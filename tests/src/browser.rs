@@ -20,7 +20,8 @@ pub struct Browser {
 impl Browser {
     /// Starts the browser, if it is installed.
     pub fn start(scratch: &Scratch) -> Option<Self> {
-        let (binary, port) = (tool("chromium")?, free_port());
+        let binary = tool("chromium")?;
+        let port = free_port();
         let driver = scratch.start(&format!("{} --port={port}", tool("chromedriver")?.display()));
         until("ChromeDriver listens", || TcpStream::connect(("127.0.0.1", port)).is_ok());
         let mut args = vec![

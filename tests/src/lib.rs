@@ -60,7 +60,8 @@ pub fn tool(name: &str) -> Option<PathBuf> {
 /// Waits until `check` gives something. The limit only ends a test that would hang.
 #[track_caller]
 pub fn until_some<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
-    let (started, mut pause) = (Instant::now(), Duration::from_millis(1));
+    let started = Instant::now();
+    let mut pause = Duration::from_millis(1);
     loop {
         if let Some(found) = check() {
             return found;

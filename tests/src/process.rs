@@ -75,7 +75,8 @@ impl Scratch {
 
     /// Makes the public data sets available as `data`, if they are there.
     pub fn with_data() -> Option<Self> {
-        let (data, scratch) = (crate::data()?.canonicalize().unwrap(), Self::default());
+        let data = crate::data()?.canonicalize().unwrap();
+        let scratch = Self::default();
         std::os::unix::fs::symlink(data, scratch.path("data")).unwrap();
         Some(scratch)
     }

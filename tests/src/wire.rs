@@ -33,15 +33,18 @@ impl Tap {
             bytes: Arc::default(),
             down_limit: Arc::new(usize::MAX.into()),
         };
-        let (bytes, limit) = (tap.bytes.clone(), tap.down_limit.clone());
+        let bytes = tap.bytes.clone();
+        let limit = tap.down_limit.clone();
         thread::spawn(move || {
             for terminal in listener.incoming().flatten().take(100) {
                 let Ok(broker) = TcpStream::connect(("127.0.0.1", port)) else { continue };
                 for (direction, (from, to)) in
                     [(&terminal, &broker), (&broker, &terminal)].into_iter().enumerate()
                 {
-                    let (mut from, mut to, bytes, limit) =
-                        (from.try_clone().unwrap(), to.try_clone().unwrap(), bytes.clone(), limit.clone());
+                    let mut from = from.try_clone().unwrap();
+                    let mut to = to.try_clone().unwrap();
+                    let bytes = bytes.clone();
+                    let limit = limit.clone();
                     thread::spawn(move || {
                         let mut buffer = [0; 16 << 10];
                         while let Ok(count @ 1..) = from.read(&mut buffer) {

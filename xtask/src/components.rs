@@ -72,7 +72,8 @@ fn build(root: &Path, target: &Path, rust: &Rust) -> Result<BTreeMap<PathBuf, Ve
         cargo.args(["--locked", "--lib", "--examples"]).env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f")),
     )?;
 
-    let (mut outputs, modules) = (BTreeMap::new(), target.join(RUST_TARGET).join("release"));
+    let mut outputs = BTreeMap::new();
+    let modules = target.join(RUST_TARGET).join("release");
     for (from, to) in [(modules.clone(), "components/built"), (modules.join("examples"), "tests/fixtures")] {
         for module in wasm_files(&from)? {
             let name = module.file_name().unwrap_or_default().to_string_lossy().replace('_', "-");
@@ -101,7 +102,8 @@ fn wasm_files(dir: &Path) -> Result<impl Iterator<Item = PathBuf> + use<>> {
 }
 
 fn digest_of_sources(root: &Path) -> Result<Digest> {
-    let (mut files, mut dirs) = (BTreeMap::new(), vec![root.join("components"), root.join("wit")]);
+    let mut files = BTreeMap::new();
+    let mut dirs = vec![root.join("components"), root.join("wit")];
     while let Some(dir) = dirs.pop() {
         for path in fs::read_dir(dir)?.flatten().map(|entry| entry.path()) {
             if path.is_file() {

@@ -37,10 +37,8 @@ pub fn run(root: &Path, target: &Path, options: &Options) -> Result<()> {
     } else {
         toolchain::output(Command::new("dpkg").arg("--print-architecture"))?
     };
-    let (out, name) = (
-        options.out.clone().unwrap_or_else(|| target.join("packages")),
-        format!("alpine_{VERSION}_{architecture}"),
-    );
+    let out = options.out.clone().unwrap_or_else(|| target.join("packages"));
+    let name = format!("alpine_{VERSION}_{architecture}");
     let stage = out.join(&name);
     if stage.exists() {
         fs::remove_dir_all(&stage)?;
@@ -81,7 +79,8 @@ pub fn run(root: &Path, target: &Path, options: &Options) -> Result<()> {
     )?;
     toolchain::run(Command::new("chmod").args(["-R", "u+w,go=rX"]).arg(&stage))?;
 
-    let (tarball, package) = (out.join(format!("{name}.tar.gz")), out.join(format!("{name}.deb")));
+    let tarball = out.join(format!("{name}.tar.gz"));
+    let package = out.join(format!("{name}.deb"));
     toolchain::run(
         Command::new("tar")
             .args(["--owner=0", "--group=0", "--sort=name", "-czf"])

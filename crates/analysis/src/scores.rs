@@ -3,12 +3,15 @@
 /// The chance that a positive scores above a negative, among (score, is positive) pairs. Ties count half.
 pub fn auc(mut scored: Vec<(f64, bool)>) -> f64 {
     scored.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
-    let (mut wins, mut positives, mut negatives) = (0.0, 0.0, 0.0);
+    let mut wins = 0.0;
+    let mut positives = 0.0;
+    let mut negatives = 0.0;
     for tied in scored.chunk_by(|a, b| a.0 == b.0) {
         let yes = tied.iter().filter(|(_, positive)| *positive).count() as f64;
         let no = tied.len() as f64 - yes;
         wins += yes * (negatives + no / 2.0);
-        (positives, negatives) = (positives + yes, negatives + no);
+        positives += yes;
+        negatives += no;
     }
     wins / (positives * negatives)
 }

@@ -42,7 +42,8 @@ pub fn to_ascii_compatible(bytes: Bytes) -> Result<Bytes> {
 
 /// At least the first two bytes, and a reader that gives them again.
 fn peek(mut bytes: Bytes) -> io::Result<(Vec<u8>, Bytes)> {
-    let (mut start, mut buffer) = (Vec::new(), [0; 4]);
+    let mut start = Vec::new();
+    let mut buffer = [0; 4];
     while start.len() < 2 {
         match bytes.read(&mut buffer)? {
             0 => break,

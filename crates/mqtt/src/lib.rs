@@ -106,7 +106,8 @@ pub fn connect(
     let (events, received) = mpsc::channel(queues.1);
     let subscriber = client.clone();
     tokio::spawn(async move {
-        let (mut retry, mut warnings) = (Duration::ZERO, Throttle::new(3.0, 1.0 / 60.0));
+        let mut retry = Duration::ZERO;
+        let mut warnings = Throttle::new(3.0, 1.0 / 60.0);
         loop {
             let event = match connection.poll().await {
                 Ok(rumqttc::Event::Incoming(Incoming::Publish(message))) => Event::Message(message),

@@ -132,7 +132,9 @@ mod tests {
 
         #[test]
         fn no_window_ever_holds_more_than_the_limit(requests in vec((0..20_000_u64, 1..=200_u8), 1..200)) {
-            let (mut account, mut now, mut granted) = (Account::default(), 0, Vec::new());
+            let mut account = Account::default();
+            let mut now = 0;
+            let mut granted = Vec::new();
             for (wait, step) in requests {
                 now += wait;
                 if let Some(allowed) = account.allowance(&limits(), now) {

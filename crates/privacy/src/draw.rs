@@ -80,7 +80,9 @@ mod tests {
 
     #[test]
     fn a_value_between_levels_mixes_their_rows() {
-        let (table, mut rng, mut counts) = (table(), StdRng::seed_from_u64(1), [0_u32; 3]);
+        let table = table();
+        let mut rng = StdRng::seed_from_u64(1);
+        let mut counts = [0_u32; 3];
         (0..100_000).for_each(|_| counts[usize::from(table.simulate(0.25, &mut rng))] += 1);
         assert_eq!(counts[1], 0);
         assert!(counts[2].abs_diff(35_000) < 600, "{counts:?}");
@@ -93,7 +95,8 @@ mod tests {
         let mut ledger = crate::Ledger::open(dir.path(), limits).unwrap();
         let mut charge = ledger.charge(Epsilon::floor(5.0).unwrap()).unwrap().unwrap();
         let field: Field = "x:0:1".parse().unwrap();
-        let (mut sampler, reading) = (Sampler::new().unwrap(), Reading::new(0.5, &field).unwrap());
+        let mut sampler = Sampler::new().unwrap();
+        let reading = Reading::new(0.5, &field).unwrap();
         let paid = [(); 3].map(|()| sampler.draw(&mut charge, &table(), &field, reading).is_some());
         assert_eq!(paid, [true, true, false]);
     }

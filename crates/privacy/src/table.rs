@@ -50,7 +50,8 @@ impl CheckedTable {
         values: Vec<f64>,
         probabilities: &[f64],
     ) -> Result<Self, TableError> {
-        let (levels, outputs) = (domain.levels, values.len());
+        let levels = domain.levels;
+        let outputs = values.len();
         if levels < 2
             || !(1..=Self::MAX_OUTPUTS).contains(&outputs)
             || probabilities.len() != levels * outputs
@@ -148,7 +149,9 @@ fn round_to_weights(probabilities: &[f64], outputs: usize) -> Result<Vec<u64>, T
 /// A lower bound on e^ε · 2^`FRACTION_BITS`: a Taylor series, all of whose terms are positive and
 /// rounded down.
 fn exp_rounded_down(share: Share) -> u128 {
-    let (mut sum, mut term, mut n) = (0, 1_u128 << FRACTION_BITS, 0);
+    let mut sum = 0;
+    let mut term = 1_u128 << FRACTION_BITS;
+    let mut n = 0;
     while term > 0 {
         sum += term;
         n += 1;

@@ -92,7 +92,7 @@ impl Header {
         !self.shape.names.iter().any(is_value)
     }
 
-    fn split(line: &str, delimiter: u8, wanted: &[Column]) -> Self {
+    pub fn split(line: &str, delimiter: u8, wanted: &[Column]) -> Self {
         let mut cells = StringRecord::new();
         split(if delimiter == b' ' { line.trim_start_matches("# ") } else { line }, delimiter, &mut cells);
         let shape = Shape { names: cells.iter().map(Into::into).collect(), ..Shape::default() };

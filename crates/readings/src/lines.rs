@@ -176,7 +176,8 @@ impl Lines {
 
     /// Takes in the lines up to the quote that closes the current one's, if there is such a quote.
     fn close_quote(&mut self) -> io::Result<()> {
-        let (mut whole, first) = (self.raw.clone(), std::mem::take(&mut self.raw));
+        let mut whole = self.raw.clone();
+        let first = std::mem::take(&mut self.raw);
         for index in 0..MAX_BREAKS {
             if index == self.ahead.len() && self.read_raw()? {
                 self.ahead.push_back(std::mem::take(&mut self.raw));
@@ -192,7 +193,8 @@ impl Lines {
                 Quotes::Stray => break,
                 Quotes::Closed => {
                     self.ahead.drain(..=index);
-                    (self.raw, self.joined) = (whole, index + 1);
+                    self.raw = whole;
+                    self.joined = index + 1;
                     return Ok(());
                 }
             }

@@ -134,7 +134,8 @@ impl Numbers {
             .collect::<String>()
             .replace('\u{2212}', "-")
             .replace(['\u{a0}', '\u{202f}', '\'', '\u{2019}'], " ");
-        let (point, comma) = (cell.rfind('.'), cell.rfind(','));
+        let point = cell.rfind('.');
+        let comma = cell.rfind(',');
         let mark = match (point, comma) {
             (Some(_), None) if cell.matches('.').count() > 1 => Decimal::Comma,
             (None, Some(_)) if cell.matches(',').count() > 1 => Decimal::Point,

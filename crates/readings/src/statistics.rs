@@ -22,7 +22,8 @@ pub fn quantiles<const N: usize>(mut values: Vec<f64>, shares: [f64; N]) -> [f64
 pub fn interpolate(samples: &[f64], position: f64) -> f64 {
     let Some(last) = samples.len().checked_sub(1) else { return f64::NAN };
     let index = position.clamp(0.0, 1.0) * last as f64;
-    let (below, above) = (samples[index as usize], samples[(index as usize + 1).min(last)]);
+    let below = samples[index as usize];
+    let above = samples[(index as usize + 1).min(last)];
     below + index.fract() * (above - below)
 }
 

@@ -273,8 +273,9 @@ impl Table {
         {
             return is_comment;
         }
-        let header = Header::best(line, &self.wanted);
-        let is_whole = header.found == self.wanted.len() && (header.delimiter != b' ' || delimiter == b' ');
+        let header = Some(Header::best(line, &self.wanted)).filter(|best| best.delimiter != b' ');
+        let header = header.unwrap_or_else(|| Header::split(line, delimiter, &self.wanted));
+        let is_whole = header.found == self.wanted.len();
         let is_known = |name: &String| !name.is_empty() && is_among(name, &self.numeric_columns);
         let is_header =
             header.is_all_names() && (is_whole || (!is_comment && header.shape.names.iter().any(is_known)));

@@ -101,7 +101,8 @@ impl Cli {
 }
 
 fn serve(options: &service::Options) -> Result<()> {
-    let (interrupted, server) = (service::interrupt_flag()?, Server::start(options)?);
+    let interrupted = service::interrupt_flag()?;
+    let server = Server::start(options)?;
     while !interrupted.load(Ordering::Relaxed) && !server.has_failed() {
         thread::sleep(Duration::from_millis(100));
     }

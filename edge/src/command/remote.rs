@@ -395,10 +395,8 @@ impl Remote<'_> {
             TrustCommand::Rotate { root_key, new_root_key } => (root_key, new_root_key, false),
             TrustCommand::Revoke { root_key } => (root_key, None, true),
         };
-        let (root, new_root) = (
-            alpine_files::read_secret_key(&root)?,
-            new_root.as_deref().map(alpine_files::read_secret_key).transpose()?,
-        );
+        let root = alpine_files::read_secret_key(&root)?;
+        let new_root = new_root.as_deref().map(alpine_files::read_secret_key).transpose()?;
         let current = self.client.get::<Delegation>("/trust")?.trust;
         ensure!(current.root == root.public(), "this is not the fleet's root key, which is {}", current.root);
         let release = (!revoke).then(|| self.client.call("POST", "/trust/keys", &())).transpose()?;

@@ -96,7 +96,8 @@ impl Policy {
         }
         check_writable(&self.out)?;
 
-        let (started, bar) = (Instant::now(), progress_bar(self.updates.into())?);
+        let started = Instant::now();
+        let bar = progress_bar(self.updates.into())?;
         let actor =
             Recipe { mdp, algorithm: self.algorithm, seed: self.seed, updates: self.updates as usize }
                 .train(|| {
@@ -155,7 +156,8 @@ impl Channel {
         let trace = Trace::new(&self.features, &rows, &logarithms)
             .with_context(|| self.input.display().to_string())?;
 
-        let (started, bar) = (Instant::now(), progress_bar(channel::STEPS as u64)?);
+        let started = Instant::now();
+        let bar = progress_bar(channel::STEPS as u64)?;
         let detector = channel::train(&trace, self.size, self.seed, &|| bar.inc(1))?
             .descend(Descent::PruneAndDistil, &|| bar.inc(1))?;
         bar.finish_and_clear();
@@ -174,8 +176,8 @@ impl Channel {
         writeln!(out, "block variant      kB      µs  added error")?;
         for (block, variants) in detector.family.blocks.iter().enumerate() {
             for (index, v) in variants.iter().enumerate() {
-                let (kilobytes, microseconds) =
-                    (f64::from(v.memory_bytes) / 1e3, f64::from(v.latency_ns) / 1e3);
+                let kilobytes = f64::from(v.memory_bytes) / 1e3;
+                let microseconds = f64::from(v.latency_ns) / 1e3;
                 writeln!(
                     out,
                     "{block:5} {index:7} {kilobytes:7.1} {microseconds:7.2}  {:.5}",

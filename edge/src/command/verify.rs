@@ -2,7 +2,7 @@
 
 use std::{io::Write, path::PathBuf, time::Duration};
 
-use alpine_analysis::verification::{Findings, Noise, Stream, Trial};
+use alpine_analysis::verification::{Findings, Noise, Setting, Stream, Trial};
 use alpine_protocol::{Budget, Epsilon, Length, Pacing, Split, Summary};
 use alpine_runtime::{
     builtin,
@@ -82,13 +82,9 @@ impl Verify {
         writeln!(out, "{}", serde_json::to_string(&Line { epsilon: None, findings })?)?;
 
         let noise = Noise { fields: &reference.fields, split: &self.split };
+        let setting = Setting { reference, noise: &noise, model: model.as_deref(), control: &control };
         for epsilon in budgets {
-            let seen = stream.send(reference, &noise, &mut mechanism, &[epsilon], 0)?;
-            let findings = Trial::run(reference, &seen.rows, model.as_deref(), 0)?.judge(
-                &control,
-                reference,
-                seen.epsilon_per_day,
-            );
+            let (_, findings) = stream.measure(setting, &mut mechanism, &[epsilon])?;
             writeln!(out, "{}", serde_json::to_string(&Line { epsilon: Some(epsilon.get()), findings })?)?;
         }
         Ok(())

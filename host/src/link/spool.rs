@@ -72,7 +72,8 @@ impl Spool {
         if self.obsolete < MIN_OBSOLETE.max(self.reports.len()) {
             return self.append(CONFIRMED, &[first.to_le_bytes(), last.to_le_bytes()].concat());
         }
-        (self.file, self.obsolete) = (rewrite(&self.path, &self.reports)?, 0);
+        self.file = rewrite(&self.path, &self.reports)?;
+        self.obsolete = 0;
         Ok(())
     }
 
@@ -107,19 +108,22 @@ fn record(kind: u8, body: &[u8]) -> Vec<u8> {
 
 /// The unconfirmed reports, and how many bytes belonged to no whole record.
 fn replay(mut bytes: &[u8]) -> (BTreeMap<u64, Box<[u8]>>, usize) {
-    let (mut reports, mut damaged) = (BTreeMap::new(), 0);
+    let mut reports = BTreeMap::new();
+    let mut damaged = 0;
     while let Some((&kind, rest)) = bytes.split_first() {
         let body = rest.split_first().and_then(|(&length, rest)| rest.get(..length.into()));
         let Some(body) =
             body.filter(|body| matches!(kind, REPORT | CONFIRMED) && bytes.starts_with(&record(kind, body)))
         else {
-            (bytes, damaged) = (rest, damaged + 1);
+            bytes = rest;
+            damaged += 1;
             continue;
         };
         if kind == REPORT {
             reports.extend(Report::decode(body).ok().map(|report| (report.seq, body.into())));
         } else if let &[first, last] = body.as_chunks().0 {
-            let (first, last) = (u64::from_le_bytes(first), u64::from_le_bytes(last));
+            let first = u64::from_le_bytes(first);
+            let last = u64::from_le_bytes(last);
             reports.extract_if(first..=last.max(first), |_, _| true).for_each(drop);
         }
         bytes = &bytes[2 + body.len() + 4..];

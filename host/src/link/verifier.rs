@@ -43,7 +43,8 @@ pub enum Order {
 impl Verifier {
     /// The verifier of a terminal that has just joined.
     pub fn new(enrolment: &Enrolment) -> Self {
-        let (terminal, group) = (enrolment.terminal.clone(), enrolment.group.clone());
+        let terminal = enrolment.terminal.clone();
+        let group = enrolment.group.clone();
         Self {
             terminal,
             group,
@@ -88,7 +89,9 @@ impl Verifier {
                 let next = self.trust.advance(envelope)?;
                 if next.release != self.trust.release {
                     // A stolen key may have run the counters up. What it signed is void now, so they can restart.
-                    (self.release, self.task, self.feedback) = (0, 0, 0);
+                    self.release = 0;
+                    self.task = 0;
+                    self.feedback = 0;
                 }
                 self.trust = next;
                 Order::Trust
@@ -139,8 +142,11 @@ mod tests {
 
     #[test]
     fn a_new_release_key_undoes_a_fast_forward() {
-        let (root, stolen, fresh) = (SecretKey::generate(), SecretKey::generate(), SecretKey::generate());
-        let (terminal, group) = ("t".parse().unwrap(), Name::default_group());
+        let root = SecretKey::generate();
+        let stolen = SecretKey::generate();
+        let fresh = SecretKey::generate();
+        let terminal = "t".parse().unwrap();
+        let group = Name::default_group();
         let mut verifier = Verifier::new(&Enrolment {
             terminal,
             group: group.clone(),

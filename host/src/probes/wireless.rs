@@ -15,7 +15,8 @@ pub fn parse(table: &str, interface: Option<&str>) -> Option<Link> {
         // A dot after a number marks it as updated.
         let mut numbers =
             columns.split_whitespace().skip(1).map(|cell| cell.trim_end_matches('.').parse::<i16>().ok());
-        let (quality, level) = (numbers.next()??, numbers.next()??);
+        let quality = numbers.next()??;
+        let level = numbers.next()??;
         let rssi_dbm = match level {
             // 0 is an idle interface or an access point, and -256 is "unknown".
             -255..=-1 => level.into(),

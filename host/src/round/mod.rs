@@ -244,7 +244,8 @@ impl Terminal {
     pub fn install(&mut self, set: ComponentSet) -> Option<ComponentSet> {
         let retired = self.sets.install(set);
         self.follow(self.preference);
-        (self.capped, self.fetched) = (false, None);
+        self.capped = false;
+        self.fetched = None;
         retired
     }
 
@@ -258,7 +259,8 @@ impl Terminal {
 
     /// Reports by `plan` from now on.
     pub fn adopt(&mut self, plan: Plan) {
-        (self.plan, self.fetched) = (plan, None);
+        self.plan = plan;
+        self.fetched = None;
     }
 
     /// What it reports.

@@ -56,7 +56,8 @@ impl Succession {
 
     pub(super) fn install(&mut self, set: ComponentSet) -> Option<ComponentSet> {
         let previous = std::mem::replace(&mut self.active, set);
-        (self.clean, self.strikes) = (0, 0);
+        self.clean = 0;
+        self.strikes = 0;
         if std::mem::take(&mut self.proven) { self.fallback.replace(previous) } else { Some(previous) }
     }
 
@@ -70,7 +71,8 @@ impl Succession {
             }
             return false;
         };
-        (self.clean, self.strikes) = (0, self.strikes.saturating_add(1));
+        self.clean = 0;
+        self.strikes = self.strikes.saturating_add(1);
         let Some(fallback) = self.fallback.take_if(|_| self.strikes >= STRIKES) else { return false };
         tracing::warn!("falling back to the last good components: {fault}");
         let failure = Failure {

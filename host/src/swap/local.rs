@@ -52,7 +52,8 @@ fn load_files(sandbox: &Sandbox, settings: &Config, files: &[PathBuf]) -> Result
     let trusted: Vec<_> =
         settings.trust_keys.iter().map(|key| alpine_files::read_public_key(key)).collect::<Result<_>>()?;
     let load = |path: &PathBuf| {
-        let (origin, bytes) = (path.display().to_string(), builtin::read(path)?);
+        let origin = path.display().to_string();
+        let bytes = builtin::read(path)?;
         if !trusted.is_empty() && !origin.starts_with("builtin:") {
             Parts::parse(&bytes)
                 .and_then(|parts| parts.verify(&trusted))
@@ -72,7 +73,8 @@ pub fn watch(shared: Arc<SharedTerminal>, settings: Config) -> Result<()> {
             .map(|file| fs::metadata(file).ok().map(|m| (m.ino(), m.len(), m.modified().ok())))
             .collect()
     };
-    let (mut loaded, mut previous) = (stamps(), stamps());
+    let mut loaded = stamps();
+    let mut previous = stamps();
     thread::Builder::new().name("watch".into()).spawn(move || {
         while !shared.is_stopping() {
             thread::sleep(POLL);

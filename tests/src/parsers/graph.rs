@@ -57,7 +57,8 @@ impl Builder<'_> {
                 return self.names[self.names.len() - 1 - back].clone();
             }
             1 => {
-                let (shape, number) = (self.shape(), NUMBERS[self.below(NUMBERS.len())]);
+                let shape = self.shape();
+                let number = NUMBERS[self.below(NUMBERS.len())];
                 int64::encode_packed(1, &shape, &mut tensor);
                 float::encode_packed(4, &vec![number; shape.iter().product::<i64>() as usize], &mut tensor);
                 tensor.extend(integer(2, 1));

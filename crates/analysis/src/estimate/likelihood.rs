@@ -84,7 +84,8 @@ impl Likelihood {
 
     /// The slope and curvature of `scale` times the log likelihood.
     fn local(&self, p: &[f64], scale: f64) -> Local {
-        let (mut local, mut posterior) = (Local::zero(self.levels), vec![0.0; self.levels]);
+        let mut local = Local::zero(self.levels);
+        let mut posterior = vec![0.0; self.levels];
         for (count, column) in &self.pairs {
             let total = dot(column, p);
             // Less its mean, which only adds a multiple of p: large counts would otherwise drown
@@ -109,7 +110,8 @@ impl Fit {
         let Self { likelihood, floor, .. } = self;
         // As heavy as all the levels' barriers together, or the path would hug the curved boundary.
         let wall = likelihood.levels as f64;
-        let (mut p, mut pull) = (self.inside.clone(), 10.0 * wall);
+        let mut p = self.inside.clone();
+        let mut pull = 10.0 * wall;
         while pull * PRECISION < 20.0 * wall {
             let value =
                 |p: &[f64]| direction * pull * dot(weights, p) + wall * (likelihood.log(p) - floor).ln();

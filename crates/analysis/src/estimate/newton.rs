@@ -36,7 +36,8 @@ pub fn maximise(p: &mut [f64], value: impl Fn(&[f64]) -> f64, local: impl Fn(&[f
         slope.iter_mut().for_each(|slope| *slope += 1.0);
         curvature.iter_mut().enumerate().for_each(|(i, row)| row[i] += 1.0);
         factorise(&mut curvature);
-        let (mut step, normal) = (solve(&curvature, &slope), solve(&curvature, p));
+        let mut step = solve(&curvature, &slope);
+        let normal = solve(&curvature, p);
         // The multiple of `normal` that keeps the shares' sum at 1.
         let multiplier = dot(p, &step) / dot(p, &normal);
         add_scaled(&mut step, &normal, -multiplier);

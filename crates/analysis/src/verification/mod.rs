@@ -22,7 +22,7 @@ use rand::{SeedableRng, rngs::StdRng};
 pub use reconstruction::Denoisers;
 pub use reference::{Label, Reference, Source, Target};
 use serde::{Deserialize, Serialize};
-pub use stream::{Seen, Stream};
+pub use stream::{Setting, Stream};
 pub use utility::Utility;
 use utoipa::ToSchema;
 

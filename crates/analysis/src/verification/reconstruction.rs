@@ -90,8 +90,10 @@ impl Series<'_> {
             let (centre, spread) = mean_and_deviation(self.reference.training(values).into_iter());
             values.iter().map(|x| ((x - centre) / spread.max(1e-12)) as f32).collect::<Vec<_>>()
         };
-        let (noisy, raw) = (standardise(&self.noisy), standardise(&self.raw));
-        let (inputs, targets) = (self.reference.training(&noisy), self.reference.training(&raw));
+        let noisy = standardise(&self.noisy);
+        let raw = standardise(&self.raw);
+        let inputs = self.reference.training(&noisy);
+        let targets = self.reference.training(&raw);
         let network = Mlp::new(&[WINDOW, 32, 12, 32, WINDOW], Activation::Relu, rng)?;
         let mut optimiser = Adam::new(network.variables(), 5e-3)?;
         for step in 0..AUTOENCODER_STEPS {

@@ -8,9 +8,12 @@ use alpine_readings::statistics::mean;
 use anyhow::{Context, Result, ensure};
 use rand::{Rng, seq::index};
 
-use super::{Noise, Reference, Tabulate, noise::Drawing};
+use super::{Findings, Noise, Reference, Tabulate, Trial, noise::Drawing};
 
 const MAX_REPORTS: f64 = 50e6;
+/// With more rows than this for each report, one draw is mostly luck, so the median of several is taken.
+const SPARSE: usize = 10;
+const DRAWS: u64 = 7;
 const DAY: f64 = 86_400.0;
 
 /// When terminals report.
@@ -24,24 +27,70 @@ pub struct Stream {
     pub pacing: Option<Pacing>,
 }
 
+/// What terminals are put to the test with.
+#[derive(Clone, Copy)]
+pub struct Setting<'a> {
+    /// The reference data.
+    pub reference: &'a Reference,
+    /// The task's fields and split.
+    pub noise: &'a Noise<'a>,
+    /// The operator's model for the downstream task.
+    pub model: Option<&'a [u8]>,
+    /// The trial with no noise.
+    pub control: &'a Trial,
+}
+
 /// What the edge sees of the reference data.
-pub struct Seen {
+struct Seen {
     /// For each row: the mean of the reports that cover it, or their commonest category. A row that no
     /// report covers repeats the one before.
-    pub rows: Vec<Vec<f64>>,
+    rows: Vec<Vec<f64>>,
+    reports: usize,
     /// What a terminal spends in a day, if the time between its reports is known.
-    pub epsilon_per_day: Option<f64>,
+    epsilon_per_day: Option<f64>,
 }
 
 /// The reports so far of each row, field by field: the sum of a number, or a count for each category.
 struct Coverage<'a> {
     fields: &'a [Field],
+    reports: usize,
     rows: Vec<(u32, Vec<Vec<f64>>)>,
 }
 
 impl Stream {
-    /// Sends the reference data. The policy proposes each of `budgets` in turn.
-    pub fn send(
+    /// Sends the reference data, and attacks what is seen. The policy proposes each of `budgets` in turn.
+    pub fn measure(
+        &self,
+        setting: Setting<'_>,
+        mechanism: &mut dyn Tabulate,
+        budgets: &[Epsilon],
+    ) -> Result<(Trial, Findings)> {
+        let Setting { reference, noise, model, control } = setting;
+        let first = self.send(reference, noise, mechanism, budgets, 0)?;
+        let judge = |rows: &[Vec<f64>]| {
+            let trial = Trial::run(reference, rows, model, 0)?;
+            let findings = trial.judge(control, reference, first.epsilon_per_day);
+            anyhow::Ok((trial, findings))
+        };
+        if first.reports * SPARSE >= reference.rows.len() {
+            return judge(&first.rows);
+        }
+
+        let mut judged = Vec::new();
+        for draw in 0..DRAWS {
+            // A report that covered a training run and a testing run would link their labels, whatever it held.
+            let mut rows = Vec::new();
+            while rows.len() < reference.rows.len() {
+                let seen = self.send(reference, noise, mechanism, budgets, draw << 32 | rows.len() as u64)?;
+                rows.extend(seen.rows.into_iter().skip(rows.len()).take(reference.run_length()));
+            }
+            judged.push(judge(&rows)?);
+        }
+        judged.sort_by(|a, b| a.1.privacy.unwrap_or(0.0).total_cmp(&b.1.privacy.unwrap_or(0.0)));
+        Ok(judged.swap_remove(judged.len() / 2))
+    }
+
+    fn send(
         &self,
         reference: &Reference,
         noise: &Noise<'_>,
@@ -59,7 +108,7 @@ impl Stream {
             Some(pacing) => Some(self.send_slots(pacing, reference, budgets, &mut drawing, &mut coverage)?),
             None => self.send_readings(reference, budgets, &mut drawing, &mut coverage)?,
         };
-        Ok(Seen { rows: coverage.finish(), epsilon_per_day })
+        Ok(Seen { reports: coverage.reports, rows: coverage.finish(), epsilon_per_day })
     }
 
     fn send_readings(
@@ -149,10 +198,11 @@ impl<'a> Coverage<'a> {
     fn new(reference: &'a Reference) -> Self {
         let width = |field: &Field| if field.domain().categorical { field.domain().levels } else { 1 };
         let empty = reference.fields.iter().map(|field| vec![0.0; width(field)]).collect();
-        Self { fields: &reference.fields, rows: vec![(0, empty); reference.rows.len()] }
+        Self { fields: &reference.fields, reports: 0, rows: vec![(0, empty); reference.rows.len()] }
     }
 
     fn add(&mut self, rows: Range<usize>, report: &[f64]) {
+        self.reports += 1;
         for (reports, sums) in &mut self.rows[rows] {
             *reports += 1;
             for (sums, &value) in sums.iter_mut().zip(report) {

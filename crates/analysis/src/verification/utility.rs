@@ -60,7 +60,8 @@ pub fn evaluate(
     model: Option<&[u8]>,
     rng: &mut StdRng,
 ) -> Result<(Utility, Vec<f64>)> {
-    let (mut rows, mut targets) = (reference.training(released), reference.training(&reference.targets()));
+    let mut rows = reference.training(released);
+    let mut targets = reference.training(&reference.targets());
     let predictions = match (model, &reference.target) {
         (Some(onnx), _) => {
             let inputs: Vec<Vec<f32>> =
@@ -134,8 +135,10 @@ fn smote(reference: &Reference, rows: &mut Vec<Vec<f64>>, targets: &mut Vec<f64>
     let neighbours: Vec<Vec<usize>> = seeds.iter().map(nearest).collect();
 
     let between = |index: usize| {
-        let (seed, near) = (seeds[index % seeds.len()], &neighbours[index % seeds.len()]);
-        let (other, way) = (seeds[near[rng.random_range(0..near.len())]], rng.random::<f64>());
+        let seed = seeds[index % seeds.len()];
+        let near = &neighbours[index % seeds.len()];
+        let other = seeds[near[rng.random_range(0..near.len())]];
+        let way = rng.random::<f64>();
         seed.iter().zip(other).map(|(a, b)| a + way * (b - a)).collect()
     };
     let made: Vec<Vec<f64>> = (0..rows.len() - 2 * rare.len()).map(between).collect();

@@ -56,10 +56,11 @@ pub fn run_host(arguments: Vec<OsString>) -> Result<()> {
 
 /// Runs the demo.
 pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
-    let (interrupted, folder) =
-        (service::interrupt_flag()?, tempfile::Builder::new().prefix("alpine-demo-").tempdir()?);
+    let interrupted = service::interrupt_flag()?;
+    let folder = tempfile::Builder::new().prefix("alpine-demo-").tempdir()?;
     let server = Server::start(&service::Options::local(folder.path().join("edge")))?;
-    let (mut stderr, fleet) = (io::stderr(), &server.edge.fleet);
+    let mut stderr = io::stderr();
+    let fleet = &server.edge.fleet;
     let story: &mut dyn Write = if options.json { &mut stderr } else { out };
     writeln!(
         story,
@@ -85,10 +86,13 @@ struct Demo<'a> {
 
 impl Demo<'_> {
     fn play(&mut self, options: &Options, folder: &std::path::Path) -> Result<serde_json::Value> {
-        let (fleet, field) = (self.fleet, world::FIELD.parse::<Field>()?);
+        let fleet = self.fleet;
+        let field = world::FIELD.parse::<Field>()?;
         let rounds = usize::from(options.seconds) * READINGS_PER_SECOND;
         let act = (rounds / 8).min(3 * READINGS_PER_SECOND);
-        let (hostile, push, trace) = (act..2 * act - act / 3, 3 * act - act / 3, folder.join("channel.csv"));
+        let hostile = act..2 * act - act / 3;
+        let push = 3 * act - act / 3;
+        let trace = folder.join("channel.csv");
         fs::write(
             &trace,
             world::channel(rounds + PATIENCE.as_secs() as usize * READINGS_PER_SECOND, hostile.clone()),
@@ -138,10 +142,8 @@ impl Demo<'_> {
                     self.story,
                     "-- all terminals have swapped; the edge now keeps utility at {UTILITY_THRESHOLD}"
                 )?;
-                let (reference, thresholds) = (
-                    world::reference(field.clone()),
-                    Thresholds { utility: UTILITY_THRESHOLD, ..Thresholds::default() },
-                );
+                let reference = world::reference(field.clone());
+                let thresholds = Thresholds { utility: UTILITY_THRESHOLD, ..Thresholds::default() };
                 fleet.watch_timed(
                     &task.group,
                     NewWatch {
@@ -208,7 +210,8 @@ impl Demo<'_> {
 
     /// Tells the new events, and at each full second how things stand.
     fn tell(&mut self, second: Option<usize>) -> Result<()> {
-        let (events, told) = (self.fleet.store.view(|session| session.events(i64::MAX, 20))?, self.told);
+        let events = self.fleet.store.view(|session| session.events(i64::MAX, 20))?;
+        let told = self.told;
         for event in events.iter().rev().filter(|event| event.id > told) {
             writeln!(self.story, "   {}: {}", event.kind, event.message)?;
             self.told = event.id;

@@ -143,7 +143,8 @@ impl Benchmark {
 
 /// Trains and scores every method on every data set, and prints both tables.
 pub fn print(data: &Path, seeds: u64, python: &Path, out: &mut impl Write) -> Result<()> {
-    let (sandbox, benchmarks) = (Sandbox::for_user()?, Benchmark::all(data)?);
+    let sandbox = Sandbox::for_user()?;
+    let benchmarks = Benchmark::all(data)?;
     let mut f1s: [[Vec<f64>; 3]; METHODS.len()] = Default::default();
     let mut scaling: [Vec<Score>; SCALING.len()] = Default::default();
     for (column, benchmark) in benchmarks.iter().enumerate() {
@@ -152,8 +153,9 @@ pub fn print(data: &Path, seeds: u64, python: &Path, out: &mut impl Write) -> Re
             tracing::info!("training on {}, seed {seed}", benchmark.name);
             let mut large = channel::train(&trace, Size::Paper, seed, &|| ())?;
             let mut pack = |descent| large.descend(descent, &|| ())?.pack();
-            let (light, pruned, distilled) =
-                (pack(Descent::PruneAndDistil)?, pack(Descent::PruneOnly)?, pack(Descent::DistilOnly)?);
+            let light = pack(Descent::PruneAndDistil)?;
+            let pruned = pack(Descent::PruneOnly)?;
+            let distilled = pack(Descent::DistilOnly)?;
             let small = channel::train(&trace, Size::Small, seed, &|| ())?
                 .descend(Descent::PruneAndDistil, &|| ())?
                 .pack()?;

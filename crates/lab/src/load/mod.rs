@@ -39,7 +39,8 @@ pub struct Options {
 /// Runs the load, and prints what was measured as JSON.
 pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
     let _ = rlimit::increase_nofile_limit(1 << 20);
-    let (client, group) = (Client::new(&options.target)?, "load".parse::<Name>()?);
+    let client = Client::new(&options.target)?;
+    let group = "load".parse::<Name>()?;
     let names =
         (0..options.terminals).map(|index| format!("load-{index}").parse()).collect::<Result<_, _>>()?;
     let invitations: Vec<Invitation> = client.call(

@@ -50,8 +50,8 @@ pub async fn run(
     let subscriber =
         alpine_mqtt::options(&enrolments[0].broker, "alpine.null", "alpine.edge", &options.credentials)?;
     let (received, (ready, is_ready)) = (Arc::new(AtomicU64::new(0)), tokio::sync::oneshot::channel());
-    let (counter, runtime) =
-        (received.clone(), tokio::runtime::Builder::new_current_thread().enable_all().build()?);
+    let counter = received.clone();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     thread::spawn(move || {
         runtime.block_on(async {
             let (_client, mut events) = alpine_mqtt::connect(
@@ -84,7 +84,8 @@ async fn flood(
     each: u64,
     arrived: impl Fn() -> Result<u64>,
 ) -> Result<f64> {
-    let (started, mut known) = (Instant::now(), 0);
+    let started = Instant::now();
+    let mut known = 0;
     let mut wait_for = async |count: u64| {
         let waiting = Instant::now();
         while known < count {
@@ -100,10 +101,8 @@ async fn flood(
     let mut sent: u64 = 0;
     for round in 0..each {
         for (enrolment, publisher) in publishers {
-            let (topic, report) = (
-                format!("{prefix}{}", Topic::Report.of(&enrolment.terminal)),
-                super::random_report(enrolment.first_seq + round, task, 0),
-            );
+            let topic = format!("{prefix}{}", Topic::Report.of(&enrolment.terminal));
+            let report = super::random_report(enrolment.first_seq + round, task, 0);
             publisher.publish(topic, report, PublishOptions::at_least_once()).await?;
             sent += 1;
             wait_for(sent.saturating_sub(OUTSTANDING)).await?;

@@ -51,13 +51,15 @@ pub async fn run(options: &Options, client: &Client, enrolments: Vec<Enrolment>)
 
     let cursor = last_report(client)?;
     board.reporting.store(true, Relaxed);
-    let (watcher, watched) = (client.clone(), board.clone());
+    let watcher = client.clone();
+    let watched = board.clone();
     let latencies = tokio::task::spawn_blocking(move || watch(&watcher, &watched, cursor));
     sleep(Duration::from_secs(options.seconds)).await;
     board.reporting.store(false, Relaxed);
     let (latencies, doubled) = latencies.await??;
 
-    let (stored, lost) = (latencies.len(), board.published.locked().len());
+    let stored = latencies.len();
+    let lost = board.published.locked().len();
     let [p50, p99, max] = quantiles(latencies, [0.5, 0.99, 1.0]).map(f64::round);
     let releases = client.get::<Value>("/groups/load")?["releases"].take();
     Ok(json!({
@@ -69,7 +71,9 @@ pub async fn run(options: &Options, client: &Client, enrolments: Vec<Enrolment>)
 /// The milliseconds from each report's publishing until the API shows it, which bounds the time
 /// until it was stored; and how many were shown twice.
 fn watch(client: &Client, board: &Board, mut cursor: i64) -> Result<(Vec<f64>, u64)> {
-    let (mut latencies, mut doubled, mut active) = (Vec::new(), 0, Instant::now());
+    let mut latencies = Vec::new();
+    let mut doubled = 0;
+    let mut active = Instant::now();
     while board.reporting.load(Relaxed)
         || (!board.published.locked().is_empty() && active.elapsed() < PATIENCE)
     {
@@ -92,7 +96,8 @@ fn watch(client: &Client, board: &Board, mut cursor: i64) -> Result<(Vec<f64>, u
 
 /// The id of the newest stored report, by bisection.
 fn last_report(client: &Client) -> Result<i64> {
-    let (mut low, mut high) = (0, 1 << 48);
+    let mut low = 0;
+    let mut high = 1 << 48;
     while low < high {
         let middle = low + (high - low) / 2;
         if client.get::<Page<Stored>>(&format!("/reports?limit=1&after={middle}"))?.items.is_empty() {

@@ -36,7 +36,8 @@ struct Simulated {
 }
 
 pub async fn run(enrolment: Enrolment, options: MqttOptions, period: Duration, board: Arc<Board>) {
-    let (name, mut seq) = (&enrolment.terminal, enrolment.first_seq);
+    let name = &enrolment.terminal;
+    let mut seq = enrolment.first_seq;
     let (client, mut events) = alpine_mqtt::connect(
         options,
         Topic::DOWN.map(|topic| topic.of(name)).into(),
@@ -62,7 +63,8 @@ pub async fn run(enrolment: Enrolment, options: MqttOptions, period: Duration, b
                 seq += 1;
             },
             Some(event) = events.recv() => {
-                let (before, mut announce) = (terminal.status.clone(), matches!(event, Event::Up));
+                let before = terminal.status.clone();
+                let mut announce = matches!(event, Event::Up);
                 if let Event::Message(message) = event {
                     let (request, repeat) = terminal.receive(&message.topic, &message.payload);
                     request.into_iter().for_each(|request| publish(Topic::Request, request.encode()));
@@ -86,8 +88,9 @@ impl Simulated {
             }
             _ => self.verifier.admit(payload, unix_time()).ok(),
         };
-        (self.status.trust, self.status.task, self.status.feedback) =
-            (self.verifier.trust.version, self.verifier.task, self.verifier.feedback);
+        self.status.trust = self.verifier.trust.version;
+        self.status.task = self.verifier.task;
+        self.status.feedback = self.verifier.feedback;
         let Some(Order::Release(manifest)) = order else { return (None, order == Some(Order::Repeat)) };
         if self.download.as_ref().is_none_or(|(known, _)| known.counter != manifest.counter) {
             self.download = Some((manifest, Vec::new()));
@@ -115,8 +118,9 @@ impl Simulated {
             .last()
             .map(|wanted| ChunkRequest { digest: wanted.digest, offset: bytes.len() as u64 });
         if request.is_none() {
-            (self.verifier.release, self.status.release, self.status.seen) =
-                (manifest.counter, manifest.counter, manifest.counter);
+            self.verifier.release = manifest.counter;
+            self.status.release = manifest.counter;
+            self.status.seen = manifest.counter;
             self.download = None;
         }
         request

@@ -54,8 +54,8 @@ pub fn accuracy(
 ) -> Result<Accuracy> {
     let truth = mean(population.iter().copied());
     let repeat = |seed| {
-        let (mut rng, mut counts) =
-            (StdRng::seed_from_u64(seed), tables.iter().cloned().map(Counts::new).collect::<Vec<_>>());
+        let mut rng = StdRng::seed_from_u64(seed);
+        let mut counts = tables.iter().cloned().map(Counts::new).collect::<Vec<_>>();
         for report in 0..REPORTS {
             let (Counts { table, outputs }, reading) =
                 (&mut counts[report % tables.len()], population[rng.random_range(0..population.len())]);

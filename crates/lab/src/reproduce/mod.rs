@@ -62,7 +62,8 @@ struct Adaptive {
 pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
     let (seeds, updates, repeats) =
         if options.quick { (1, 1000, 10) } else { (3, policy::DEFAULT_UPDATES, 500) };
-    let (sandbox, mut page) = (Sandbox::for_user()?, Page::default());
+    let sandbox = Sandbox::for_user()?;
+    let mut page = Page::default();
     let studies = STUDIES
         .map(|(name, source)| Ok(Study { name, reference: read_study(&options.data, source)?, seeds }));
     let studies: Vec<Study<'_>> = studies.into_iter().collect::<Result<_>>()?;
@@ -126,7 +127,8 @@ fn adapt(page: &mut Page, sandbox: &Sandbox, file: &Path) -> Result<Adaptive> {
         [("ALPINE", &budgets), ("fixed ε", &fixed)]
             .map(|(name, series)| (name.into(), vec![spent(series, 0.0), spent(series, 1.0)])),
     );
-    let (calm, hostile) = (spent(&budgets, 0.0), spent(&budgets, 1.0));
+    let calm = spent(&budgets, 0.0);
+    let hostile = spent(&budgets, 1.0);
     page.claim(
         "The budget tightens when the channel is anomalous.",
         format!("the mean ε is {calm:.2} on normal rows and {hostile:.2} on anomalous ones."),

@@ -64,13 +64,16 @@ pub fn algorithms(page: &mut Page, seeds: u64, updates: usize) -> Result<()> {
     let mdp = Mdp::new(Preference::DEFAULT, Dynamics::Drifting);
     let reward =
         |curve: &[f64]| mean(oracle::risks().zip(curve).map(|(risk, &epsilon)| mdp.reward(risk, epsilon)));
-    let (mut curves, mut losses, mut rows) = (Vec::new(), Vec::new(), Vec::new());
+    let mut curves = Vec::new();
+    let mut losses = Vec::new();
+    let mut rows = Vec::new();
     for (name, algorithm) in [("TD3", Algorithm::Td3), ("DDPG", Algorithm::Ddpg), ("SAC", Algorithm::Sac)] {
         let mut runs = Vec::new();
         for seed in 0..seeds {
             let started = Instant::now();
             let actor = Recipe { mdp, algorithm, seed, updates }.train(|| true)?;
-            let (seconds, verdict) = (started.elapsed().as_secs_f64(), actor.judge()?);
+            let seconds = started.elapsed().as_secs_f64();
+            let verdict = actor.judge()?;
             runs.push([seconds, verdict.error, 1e3 * (reward(&verdict.optimum) - reward(&verdict.curve))]);
             if seed == 0 {
                 curves.push(over_risks(name.into(), &verdict.curve));

@@ -42,9 +42,11 @@ impl Rival {
     /// k-ary randomised response or basic RAPPOR, whichever estimates frequencies with less error.
     pub fn ap_ldp() -> Self {
         let row: Rows = |epsilon, x| {
-            let (truth, centre) =
-                (((x * BINS as f64) as usize).min(BINS - 1), |bin: usize| (bin as f64 + 0.5) / BINS as f64);
-            let (whole, half, k) = (epsilon.exp(), (epsilon / 2.0).exp(), BINS as f64);
+            let truth = ((x * BINS as f64) as usize).min(BINS - 1);
+            let centre = |bin: usize| (bin as f64 + 0.5) / BINS as f64;
+            let whole = epsilon.exp();
+            let half = (epsilon / 2.0).exp();
+            let k = BINS as f64;
             if (whole + k - 2.0) / (whole - 1.0).powi(2) <= half / (half - 1.0).powi(2) {
                 return (0..BINS)
                     .map(|bin| (centre(bin), if bin == truth { whole } else { 1.0 } / (whole + k - 1.0)))
@@ -71,10 +73,8 @@ impl Tabulate for Rival {
             let rows: Vec<_> = (0..domain.levels)
                 .map(|level| (self.row)(share.get(), level as f64 / (domain.levels - 1) as f64))
                 .collect();
-            let (values, probabilities) = (
-                rows[0].iter().map(|cell| cell.0).collect(),
-                rows.iter().flatten().map(|cell| cell.1).collect::<Vec<_>>(),
-            );
+            let values = rows[0].iter().map(|cell| cell.0).collect();
+            let probabilities = rows.iter().flatten().map(|cell| cell.1).collect::<Vec<_>>();
             self.tables.insert(
                 (share, domain),
                 Arc::new(CheckedTable::check(share, domain, values, &probabilities)?),

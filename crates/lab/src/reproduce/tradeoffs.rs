@@ -82,7 +82,8 @@ impl Scores {
 
 impl Study<'_> {
     pub fn run(&self, page: &mut Page, laplace: &mut dyn Tabulate, adaptive: &Adaptive) -> Result<()> {
-        let (name, reference) = (self.name, &self.reference);
+        let name = self.name;
+        let reference = &self.reference;
         let fields: Vec<_> = reference.fields.iter().map(ToString::to_string).collect();
         let method = format!(
             "{} rows of {}. ε is a whole report's, split evenly over the fields. The mean of {} seeds. An AUC of 0.5, or a \
@@ -93,7 +94,8 @@ impl Study<'_> {
         );
         page.section(name, &method);
         let clean = Scores::of(&[verification::measure(reference, &reference.rows, None, 0)?], f64::INFINITY);
-        let (mut clamped, mut ap_ldp) = (Rival::clamped_laplace(), Rival::ap_ldp());
+        let mut clamped = Rival::clamped_laplace();
+        let mut ap_ldp = Rival::ap_ldp();
         let [ours, of_clamped, of_ap_ldp] =
             [self.sweep(laplace)?, self.sweep(&mut clamped)?, self.sweep(&mut ap_ldp)?];
 
@@ -200,8 +202,8 @@ impl Study<'_> {
     }
 
     fn measure(&self, mechanism: &mut dyn Tabulate, budgets: &[Epsilon]) -> Result<Scores> {
-        let (reference, noise) =
-            (&self.reference, Noise { fields: &self.reference.fields, split: &Split::Even });
+        let reference = &self.reference;
+        let noise = Noise { fields: &self.reference.fields, split: &Split::Even };
         let released: Vec<_> = (0..self.seeds)
             .map(|seed| Ok((seed, noise.apply(reference, mechanism, budgets, seed)?)))
             .collect::<Result<_>>()?;

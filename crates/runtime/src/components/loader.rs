@@ -165,7 +165,8 @@ impl Loader {
         for (name, _) in scorer.signals().iter().zip(&inputs).filter(|(_, input)| input.is_none()) {
             tracing::warn!("{} asks for the signal `{name}`, which this terminal lacks", scorer.label());
         }
-        let (name, dimension) = (scorer.about().name.clone(), scorer.dimension().into());
+        let name = scorer.about().name.clone();
+        let dimension = scorer.dimension().into();
         let identity =
             Identity { digest: component.digest(), settings: settings.get(&name).cloned(), name, dimension };
         let scoring = Arc::new(Mutex::new(Scoring { scorer, inputs, sample: Vec::new(), scored: None }));

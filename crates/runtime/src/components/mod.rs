@@ -103,7 +103,8 @@ impl ComponentSet {
         if let Some(nearest) =
             nearest.filter(|&nearest| distance(nearest) + HYSTERESIS < distance(self.chosen))
         {
-            (self.chosen, self.proposed) = (nearest, None);
+            self.chosen = nearest;
+            self.proposed = None;
         }
     }
 

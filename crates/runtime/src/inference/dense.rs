@@ -83,7 +83,8 @@ impl Step {
             ("Mul", [factor]) => Self::Multiply(scalar(factor)?),
             ("Add", [term]) => Self::Add(scalar(term)?),
             ("Gemm", [weights, bias]) if weights.dims.get(1..) == Some(&bias.dims[..]) => {
-                let (weights, bias) = (floats(weights), floats(bias));
+                let weights = floats(weights);
+                let bias = floats(bias);
                 let rows = || [&bias[..]].into_iter().chain(weights.chunks(bias.len()));
                 let group = |start| {
                     rows().map(move |row| {

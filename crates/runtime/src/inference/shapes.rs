@@ -75,7 +75,8 @@ pub fn infer(node: &NodeProto, operands: &[&Value]) -> Result<(Value, usize)> {
     let attribute =
         |name: &str| node.attribute.iter().find(|attribute: &&AttributeProto| attribute.name == name);
     let integer = |name, default| attribute(name).map_or(default, |attribute| attribute.i);
-    let (mut work_per_element, mut named) = (operands.len(), Vec::new());
+    let mut work_per_element = operands.len();
+    let mut named = Vec::new();
 
     let shape = match (node.op_type.as_str(), operands) {
         ("Cast", _) if !matches!(integer("to", 0), 1 | 11) => bail!("it may only cast to float32 or float64"),

@@ -118,7 +118,9 @@ fn measure<'a>(graph: &'a GraphProto, input: (&'a str, Value), output: &str) -> 
     );
     ensure!(graph.sparse_initializer.is_none(), "it holds sparse weights");
     let inputs = input.1.len();
-    let (mut weights, mut activations, mut operations) = (0, inputs, 0);
+    let mut weights = 0;
+    let mut activations = inputs;
+    let mut operations = 0;
     let mut values = HashMap::from([input]);
     let define = |values: &mut HashMap<&'a str, Value>, name: &'a str, value| {
         ensure!(

@@ -92,7 +92,9 @@ impl Sandbox {
         }
         let linked = linker.instantiate_pre(&compiled).map_err(flatten).context(MISMATCH)?;
         let assets = Arc::new(parts.assets.iter().map(|(&name, &data)| (name.into(), data.into())).collect());
-        let (sandbox, origin, digest) = (self.clone(), origin.into(), Digest::of(bytes));
+        let sandbox = self.clone();
+        let origin = origin.into();
+        let digest = Digest::of(bytes);
         Ok(Component(Arc::new(Inner { sandbox, origin, assets, linked, digest, slot, contract, compiled })))
     }
 }

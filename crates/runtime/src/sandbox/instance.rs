@@ -93,7 +93,8 @@ impl<I: Interface> Instance<I> {
             serde_json::Value::Object(settings.get(&about.name).cloned().unwrap_or_default()).to_string();
         let configured =
             configure(component, &mut store, &interface, &settings, &context).with_context(refused)?;
-        let (component, interface) = (component.clone(), Some(interface));
+        let component = component.clone();
+        let interface = Some(interface);
         Ok((
             Self {
                 component,

@@ -77,7 +77,8 @@ struct ReportRow {
 #[utoipa::path(get, path = "/reports", params(Paging), responses((status = OK, body = Page<ReportRow>)))]
 async fn list_reports(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page<ReportRow>> {
     let row = |(StoredReport { id, terminal, received, report }, timing): (_, Timing)| {
-        let (outputs, epsilon) = (report.fields().collect(), report.epsilon.get());
+        let outputs = report.fields().collect();
+        let epsilon = report.epsilon.get();
         ReportRow {
             id,
             terminal,

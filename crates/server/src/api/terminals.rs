@@ -36,8 +36,8 @@ async fn list_terminals(
     Query(paging): Query<Paging>,
 ) -> Answer<Page<PacedTerminal>> {
     edge.run(move |fleet| {
-        let (search, after) =
-            (filter.search.unwrap_or_default(), paging.after.as_deref().unwrap_or_default());
+        let search = filter.search.unwrap_or_default();
+        let after = paging.after.as_deref().unwrap_or_default();
         paging.fill(
             |limit| {
                 fleet

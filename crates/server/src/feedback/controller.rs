@@ -62,8 +62,8 @@ pub enum Decision {
 
 impl Controller {
     pub fn step(&mut self, thresholds: &Thresholds, seen: &Observation<'_>) -> Vec<Decision> {
-        let (privacy_miss, utility_miss) =
-            (thresholds.privacy - seen.privacy, thresholds.utility - seen.utility);
+        let privacy_miss = thresholds.privacy - seen.privacy;
+        let utility_miss = thresholds.utility - seen.utility;
         let [privacy, utility] =
             [("privacy", seen.privacy, thresholds.privacy), ("utility", seen.utility, thresholds.utility)]
                 .map(|(what, value, threshold)| {
@@ -94,7 +94,8 @@ impl Controller {
 
         let missed_privacy = privacy_miss > 0.0;
         if self.missed_privacy.replace(missed_privacy).is_some_and(|before| before != missed_privacy) {
-            (self.reversals, self.misses) = (self.reversals + 1, 0);
+            self.reversals += 1;
+            self.misses = 0;
         }
         self.misses += 1;
         self.settled.clear();
@@ -111,7 +112,8 @@ impl Controller {
         let raised = raise(seen.preference, missed_privacy, step);
         let next =
             if gap(raised) > LEAD && gap(raised) > gap(seen.preference) { seen.preference } else { raised };
-        let (stuck, persistent) = (next.distance(seen.preference) < 1e-9, self.misses >= thresholds.patience);
+        let stuck = next.distance(seen.preference) < 1e-9;
+        let persistent = self.misses >= thresholds.patience;
 
         let hopeless = match () {
             () if persistent && missed_privacy && utility_miss > 0.0 => {
@@ -150,7 +152,8 @@ impl Controller {
                     next.alpha, next.beta
                 ),
             ));
-            (self.misses, self.retrainings) = (1, self.retrainings + 1);
+            self.misses = 1;
+            self.retrainings += 1;
         }
         decisions
     }
@@ -202,9 +205,11 @@ mod tests {
     /// A fleet in which privacy is the logistic of log(α/β), and utility is the rest.
     fn simulate(privacy: f64, utility: f64) -> (Vec<Decision>, f64) {
         let thresholds = Thresholds { privacy, utility, patience: 3, drift: 0.5 };
-        let (mut controller, mut preference, mut policies) =
-            (Controller::default(), Preference::DEFAULT, vec![Preference::DEFAULT]);
-        let (mut log, mut privacy) = (Vec::new(), 0.0);
+        let mut controller = Controller::default();
+        let mut preference = Preference::DEFAULT;
+        let mut policies = vec![Preference::DEFAULT];
+        let mut log = Vec::new();
+        let mut privacy = 0.0;
         for round in 0..200 {
             let used = policies
                 .iter()
@@ -259,8 +264,8 @@ mod tests {
 
     #[test]
     fn lasting_drift_retrains_once() {
-        let (thresholds, mut controller) =
-            (Thresholds { privacy: 0.0, utility: 0.0, patience: 2, drift: 0.5 }, Controller::default());
+        let thresholds = Thresholds { privacy: 0.0, utility: 0.0, patience: 2, drift: 0.5 };
+        let mut controller = Controller::default();
         let mut retrains_at = |step: usize| {
             let usage: Vec<f64> = (0..200).map(|i| f64::from(i == step)).collect();
             !controller

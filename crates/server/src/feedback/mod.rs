@@ -12,7 +12,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use alpine_analysis::verification::{Findings, Measurement, Noise, Reference, Stream, Trial};
+use alpine_analysis::verification::{Findings, Measurement, Noise, Reference, Setting, Stream, Trial};
 use alpine_diagnostics::Throttle;
 use alpine_privacy::unix_time;
 use alpine_protocol::{Epsilon, Name, Pacing, Preference};
@@ -35,8 +35,10 @@ const HISTORY: usize = 100;
 
 /// Runs until the edge stops. Only the leading replica does anything.
 pub fn run(edge: &Edge) {
-    let (mut measured, mut warnings) = (HashMap::<Name, Instant>::new(), Throttle::warnings());
-    let (mut generation, mut watches) = (0, Vec::<Watch>::new());
+    let mut measured = HashMap::<Name, Instant>::new();
+    let mut warnings = Throttle::warnings();
+    let mut generation = 0;
+    let mut watches = Vec::<Watch>::new();
     let mut tick = || -> Result<()> {
         if edge.fleet.view().generation != generation {
             (generation, watches) = edge
@@ -68,7 +70,8 @@ pub fn run(edge: &Edge) {
 }
 
 fn turn(edge: &Edge, mut watch: Watch) -> Result<()> {
-    let (fleet, view) = (&edge.fleet, edge.fleet.view());
+    let fleet = &edge.fleet;
+    let view = edge.fleet.view();
     // While a release is under way, the fleet is not yet what the last decision made it.
     let Some(wanted @ Wanted { group, task: Some(task), .. }) =
         view.groups.get(&watch.group).filter(|w| w.group.trial == 0 && w.group.pending == 0)
@@ -102,14 +105,16 @@ fn turn(edge: &Edge, mut watch: Watch) -> Result<()> {
     let policies: Vec<Preference> =
         fleet.policies(wanted.live.as_ref())?.iter().filter_map(|policy| policy.preference).collect();
     let preference = group.preference.or(policies.first().copied()).unwrap_or(Preference::DEFAULT);
-    let (privacy, utility) = (measurement.privacy, measurement.utility);
+    let privacy = measurement.privacy;
+    let utility = measurement.utility;
     let decisions = watch.controller.step(
         &watch.thresholds,
         &Observation { privacy, utility, usage: &usage, preference, policies: &policies },
     );
     watch.history.push(Point { time: unix_time(), privacy, utility, epsilon, preference });
     watch.history.drain(..watch.history.len().saturating_sub(HISTORY));
-    (watch.latest, watch.error) = (Some(measurement), None);
+    watch.latest = Some(measurement);
+    watch.error = None;
 
     if edge.leads() && save(fleet, &watch, &decisions)? {
         edge.announce();
@@ -150,13 +155,12 @@ fn measure(
         pacing: loosest_pacing(fleet, &watch.group)?,
     };
     let noise = Noise { fields: &task.fields, split: &task.split };
-    let seen = stream.send(&reference, &noise, &mut fleet.mechanism(wanted.group.live)?, &budgets, 0)?;
-    let trial = Trial::run(&reference, &seen.rows, model.as_deref(), 0)?;
     let control = match &mut watch.control {
         Some(control) => control,
         unknown => unknown.insert(Trial::run(&reference, &reference.rows, model.as_deref(), 0)?),
     };
-    let findings = trial.judge(control, &reference, seen.epsilon_per_day);
+    let setting = Setting { reference: &reference, noise: &noise, model: model.as_deref(), control };
+    let (trial, findings) = stream.measure(setting, &mut fleet.mechanism(wanted.group.live)?, &budgets)?;
     Ok((trial.measurement, findings, mean(budgets.iter().map(|epsilon| epsilon.get()))))
 }
 

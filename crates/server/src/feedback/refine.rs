@@ -37,7 +37,8 @@ pub fn refine(edge: &Edge, watch: &Watch, preference: Preference, cause: &str) -
         );
     }
 
-    let (group, note) = (watch.group.clone(), printable(&format!("retrained because {cause}"), 240));
+    let group = watch.group.clone();
+    let note = printable(&format!("retrained because {cause}"), 240);
     let message =
         format!("an actor for α {:.2}, β {:.2} is signed: {verdict}", preference.alpha, preference.beta);
     fleet.store.change(|session| session.log(Some(&group), "retrained", message))?;

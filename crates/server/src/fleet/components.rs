@@ -66,8 +66,11 @@ impl ComponentRecord {
 
     /// A component that needs settings to start is described without what starting would tell.
     fn describe(component: &Component, bytes: &[u8], signer: Option<PublicKey>) -> Result<Self> {
-        let (about, none) = (component.describe()?, Default::default());
-        let (mut role, mut preference, mut curve) = (component.slot().to_string(), None, Vec::new());
+        let about = component.describe()?;
+        let none = Default::default();
+        let mut role = component.slot().to_string();
+        let mut preference = None;
+        let mut curve = Vec::new();
         if component.slot() == Slot::Scorer {
             let scorer = Scorer::start(component, &none, &Surroundings::default());
             role = format!("scorer:{}", scorer.as_ref().map_or(&about.name[..], Scorer::dimension));
@@ -125,8 +128,8 @@ impl Fleet {
     /// Stores a component that a trusted author or this edge has signed. With `vouch`, the edge
     /// signs an unsigned one itself.
     pub fn add_component(&self, bytes: &[u8], vouch: bool) -> Result<ComponentRecord> {
-        let (view, parts) =
-            (self.view(), Parts::parse(bytes).context("the component is refused").or_invalid()?);
+        let view = self.view();
+        let parts = Parts::parse(bytes).context("the component is refused").or_invalid()?;
         let authors: Vec<Author> = self.store.view(|session| session.list(None, u32::MAX))?;
         let trusted: Vec<_> = authors
             .iter()

@@ -63,7 +63,8 @@ impl Window {
                 .or_else(aged)
                 .ok_or("a time must be RFC 3339 in UTC, seconds since 1970, or an age such as 1h")
         };
-        let (from, to) = (parse(&self.from, 0).or_invalid()?, parse(&self.to, u64::MAX).or_invalid()?);
+        let from = parse(&self.from, 0).or_invalid()?;
+        let to = parse(&self.to, u64::MAX).or_invalid()?;
         require!(from < to, "the window ends before it begins");
         Ok((from, to))
     }

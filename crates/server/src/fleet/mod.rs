@@ -128,7 +128,9 @@ impl Fleet {
             Group::load(session, group)?.save(session)?;
             let mut invite = |name: &Name| {
                 let first_seq = session.enrol(name, group, label)?;
-                let (terminal, group, broker) = (name.clone(), group.clone(), self.broker.clone());
+                let terminal = name.clone();
+                let group = group.clone();
+                let broker = self.broker.clone();
                 let token =
                     Enrolment { terminal, group, broker, root: trust.root, trust: trust.version, first_seq }
                         .to_string();

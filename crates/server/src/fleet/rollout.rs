@@ -72,7 +72,8 @@ impl Fleet {
                 continue;
             }
             self.change(|session| {
-                let (mut group, mut release) = (Group::load(session, &trial.group)?, trial.clone());
+                let mut group = Group::load(session, &trial.group)?;
+                let mut release = trial.clone();
                 match verdict {
                     Verdict::Promote(cause) if group.trial == trial.id => {
                         release.go_live(session, &mut group, &cause)
@@ -193,7 +194,8 @@ impl Release {
         stage: Stage,
         cause: &str,
     ) -> Result<()> {
-        (self.stage, self.since) = (stage, unix_time());
+        self.stage = stage;
+        self.since = unix_time();
         for (slot, of) in [
             (&mut group.pending, Stage::Pending),
             (&mut group.trial, Stage::Trial),

@@ -68,8 +68,10 @@ pub fn run(
     let pace = Throttle::new(SWEEP_PACE.0, SWEEP_PACE.1);
     let mut courier =
         Courier { edge, runtime, client, peers, behind, pace, swept: None, roll_call: false, components };
-    let (mut receipts, mut batch, mut warnings, mut confirmed) =
-        (Receipts::default(), Vec::new(), Throttle::warnings(), Instant::now());
+    let mut receipts = Receipts::default();
+    let mut batch = Vec::new();
+    let mut warnings = Throttle::warnings();
+    let mut confirmed = Instant::now();
     // The ingest thread hangs up once it has stored its last batch.
     while !(stored.is_closed() && stored.is_empty()) {
         runtime.block_on(async {
@@ -79,7 +81,8 @@ pub fn run(
                 () = tokio::time::sleep(TICK) => {}
             }
         });
-        let (view, now) = (edge.fleet.view(), Instant::now());
+        let view = edge.fleet.view();
+        let now = Instant::now();
         std::iter::from_fn(|| stored.try_recv().ok())
             .take(1024)
             .flatten()
@@ -108,7 +111,8 @@ impl Courier<'_> {
             let Event::Message(Publish { topic, payload, .. }) = event else {
                 let up = matches!(event, Event::Up);
                 self.edge.metrics.control_connected.set(up.into());
-                (self.roll_call, self.swept) = (up, None);
+                self.roll_call = up;
+                self.swept = None;
                 continue;
             };
             let Some((member, name, topic)) =
@@ -190,8 +194,8 @@ impl Courier<'_> {
 
     /// Returns whether anything was sent.
     fn instruct(&mut self, view: &View, terminal: &Name, status: &Status) -> bool {
-        let (lack, instructed) =
-            (view.lack(terminal, status), &mut self.peers.entry(terminal.clone()).or_default().instructed);
+        let lack = view.lack(terminal, status);
+        let instructed = &mut self.peers.entry(terminal.clone()).or_default().instructed;
         let wait = match *instructed {
             _ if lack == Lack::default() => {
                 *instructed = None;

@@ -29,7 +29,9 @@ pub fn run(
     mut events: mpsc::Receiver<Event>,
     stored: mpsc::Sender<Vec<(Name, u64)>>,
 ) {
-    let (mut batch, mut allowances, mut warnings) = (Vec::new(), HashMap::new(), Throttle::warnings());
+    let mut batch = Vec::new();
+    let mut allowances = HashMap::new();
+    let mut warnings = Throttle::warnings();
     while !edge.is_stopping() {
         runtime.block_on(async {
             if timeout(Duration::from_millis(200), events.recv_many(&mut batch, REPORT_QUEUE))
@@ -41,7 +43,9 @@ pub fn run(
             }
         });
 
-        let (view, mut arrivals, mut confirmations) = (edge.fleet.view(), Vec::new(), Vec::new());
+        let view = edge.fleet.view();
+        let mut arrivals = Vec::new();
+        let mut confirmations = Vec::new();
         for event in batch.drain(..) {
             let Event::Message(message) = event else {
                 edge.metrics.reports_connected.set(matches!(event, Event::Up).into());

@@ -140,7 +140,8 @@ impl Server {
         let connection = |role| {
             alpine_mqtt::options(&url, &format!("{USER}.{instance}.{role}"), USER, &options.credentials)
         };
-        let (for_reports, for_control) = (connection("reports")?, connection("control")?);
+        let for_reports = connection("reports")?;
+        let for_control = connection("control")?;
 
         let root = options.root_key.as_deref().map(alpine_files::read_public_key).transpose()?;
         let fleet = Fleet::open(
@@ -175,8 +176,9 @@ impl Server {
         drop(entered);
 
         let (stored, to_confirm) = tokio::sync::mpsc::channel(64);
-        let (handle, other_handle, retention) =
-            (runtime.handle().clone(), runtime.handle().clone(), options.retention);
+        let handle = runtime.handle().clone();
+        let other_handle = runtime.handle().clone();
+        let retention = options.retention;
         let threads = vec![
             spawn("ingest", &edge, move |edge| ingest::run(edge, &handle, reports, stored))?,
             spawn("courier", &edge, move |edge| courier::run(edge, &other_handle, control, to_confirm))?,

@@ -70,7 +70,8 @@ mod tests {
 
     #[test]
     fn a_fleet_that_reports_at_once_is_answered_evenly_and_a_backlog_first() {
-        let (mut receipts, start) = (Receipts::default(), Instant::now());
+        let mut receipts = Receipts::default();
+        let start = Instant::now();
         (0..10_000).for_each(|index| receipts.add(format!("t{index}").parse().unwrap(), 0, start));
         (0..BACKLOG as u64).for_each(|seq| receipts.add("behind".parse().unwrap(), seq, start));
 

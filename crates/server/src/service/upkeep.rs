@@ -16,8 +16,10 @@ const COUNTING: Duration = Duration::from_secs(2);
 const MAX_EXPIRY_PERIOD: Duration = Duration::from_secs(600);
 
 pub fn run(edge: &Edge, retention: Option<Duration>) {
-    let (mut leadership, mut warnings) = (Leadership::default(), Throttle::warnings());
-    let (mut counted, mut expired) = (None, None);
+    let mut leadership = Leadership::default();
+    let mut warnings = Throttle::warnings();
+    let mut counted = None;
+    let mut expired = None;
     let mut tick = || -> Result<()> {
         let fleet = &edge.fleet;
         let led = edge.leads();

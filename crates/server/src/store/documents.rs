@@ -111,7 +111,8 @@ impl Session<'_> {
 
     /// Records an event, in the store and in the log.
     pub fn log(&mut self, group: Option<&Name>, kind: &str, message: impl std::fmt::Display) -> Result<()> {
-        let (group, message) = (group.map_or("", Name::as_str), message.to_string());
+        let group = group.map_or("", Name::as_str);
+        let message = message.to_string();
         tracing::info!(group, kind, "{message}");
         self.0.execute(
             "INSERT INTO events (time, grp, kind, message) VALUES ($1, $2, $3, $4)",

@@ -159,8 +159,8 @@ impl Leadership {
         if !store.is_shared() {
             return Ok(true);
         }
-        let (mut connection, held) =
-            (self.connection.take().map_or_else(|| store.connect(), Ok)?, std::mem::take(&mut self.held));
+        let mut connection = self.connection.take().map_or_else(|| store.connect(), Ok)?;
+        let held = std::mem::take(&mut self.held);
         let sql =
             if held { "SELECT TRUE".into() } else { format!("SELECT pg_try_advisory_lock({LEADER_LOCK})") };
         self.held = connection.first(&sql, &[], |row| row.integer(0))? == Some(1);

@@ -59,7 +59,8 @@ mod tests {
 
         #[test]
         fn behaves_like_a_set(numbers in vec(0..40_u64, 0..100)) {
-            let (mut ranges, mut set) = (Ranges::default(), std::collections::BTreeSet::new());
+            let mut ranges = Ranges::default();
+            let mut set = std::collections::BTreeSet::new();
             for number in numbers {
                 prop_assert_eq!(ranges.insert(number), set.insert(number));
             }

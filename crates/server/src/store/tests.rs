@@ -27,7 +27,8 @@ fn on_each_database(name: &str, test: impl Fn(&Store, &Location)) {
         }
     }
     for location in locations {
-        let (store, group) = (Store::open(location.clone()).unwrap(), Name::default_group());
+        let store = Store::open(location.clone()).unwrap();
+        let group = Name::default_group();
         let fields = vec!["x:0:1".parse().unwrap(), "y:0:1".parse().unwrap()];
         let task = TaskRecord {
             id: 1,
@@ -104,7 +105,8 @@ fn overlapping_batches_from_two_writers_are_stored_once() {
 #[test]
 fn a_reader_that_follows_the_ids_misses_nothing_between_two_writers() {
     on_each_database("following", |store, _| {
-        let (mut cursor, mut seen) = (0, 0);
+        let mut cursor = 0;
+        let mut seen = 0;
         std::thread::scope(|scope| {
             // The small batches take later ids than a large one, and commit before it.
             let writers = [(1, 2000), (2, 20)].map(|(terminal, size)| {
@@ -120,7 +122,8 @@ fn a_reader_that_follows_the_ids_misses_nothing_between_two_writers() {
             while !written {
                 written = writers.iter().all(|writer| writer.is_finished());
                 let page = store.reports(cursor, 12_000).unwrap();
-                (cursor, seen) = (page.last().map_or(cursor, |last| last.id), seen + page.len());
+                cursor = page.last().map_or(cursor, |last| last.id);
+                seen += page.len();
             }
         });
         assert_eq!(seen, 12_000);
@@ -206,7 +209,8 @@ fn text_stays_text_and_lists_keep_one_order() {
 #[test]
 fn one_replica_leads_until_it_goes() {
     on_each_database("leader", |store, _| {
-        let (mut first, mut second) = (Leadership::default(), Leadership::default());
+        let mut first = Leadership::default();
+        let mut second = Leadership::default();
         assert!(first.check(store).unwrap());
         assert_eq!(second.check(store).unwrap(), !store.is_shared());
         drop(first);

@@ -74,9 +74,11 @@ impl Autoencoder {
         rng: &mut StdRng,
         advanced: &dyn Fn(),
     ) -> Result<Vec<Vec<Mlp>>> {
-        let (mut input, mut families) = (trace.batch(CACHED_ROWS, rng)?.0, Vec::new());
+        let mut input = trace.batch(CACHED_ROWS, rng)?.0;
+        let mut families = Vec::new();
         for block in &self.blocks {
-            let (output, layers) = (block.frozen(&input)?, block.layers()?);
+            let output = block.frozen(&input)?;
+            let layers = block.layers()?;
             let usage = unit_usage(&layers[0], &input)?;
             let mut variants = vec![block.duplicate()?];
             for shrinkage in SHRINKAGE {
@@ -108,7 +110,8 @@ fn unit_usage(layer: &Layer, input: &Tensor) -> Result<Vec<(f32, f32)>> {
 /// Structured pruning: keeps the units that move the block's output most. The others' mean
 /// contribution goes into the bias.
 fn prune(layers: &[Layer], usage: &[(f32, f32)], units: usize) -> [Layer; 2] {
-    let (mut first, mut second) = (layers[0].clone(), layers[1].clone());
+    let mut first = layers[0].clone();
+    let mut second = layers[1].clone();
     let influence =
         |unit: usize| usage[unit].1 * second.weights[unit].iter().map(|weight| weight * weight).sum::<f32>();
     let mut ranked: Vec<usize> = (0..usage.len()).collect();

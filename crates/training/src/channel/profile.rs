@@ -35,15 +35,17 @@ pub fn profile(trace: &Trace, variants: &[Vec<Mlp>], rng: &mut StdRng) -> Result
     let full_error = error_with(0, 0)?;
     ensure!(full_error.is_finite(), "the training diverged; try another --seed");
 
-    let (mut blocks, mut models) = (Vec::new(), Vec::new());
+    let mut blocks = Vec::new();
+    let mut models = Vec::new();
     for (block, family) in variants.iter().enumerate() {
         let mut profiles = Vec::new();
         for (variant, network) in family.iter().enumerate() {
-            let (asset, layers) = (format!("block-{block}-{variant}.onnx"), network.layers()?);
+            let asset = format!("block-{block}-{variant}.onnx");
+            let layers = network.layers()?;
             let onnx = Graph::new(&asset, layers[0].weights.len()).layers(&layers).finish();
             let mut model = Model::load(&onnx)?;
-            let (memory_bytes, added_error) =
-                (model.cost().memory as u32, (error_with(block, variant)? - full_error).max(0.0));
+            let memory_bytes = model.cost().memory as u32;
+            let added_error = (error_with(block, variant)? - full_error).max(0.0);
             profiles.push(Variant {
                 asset: asset.clone(),
                 memory_bytes,

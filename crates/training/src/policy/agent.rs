@@ -76,7 +76,8 @@ impl Agent {
     /// Learns from one batch. Returns the critics' mean loss.
     pub fn update(&mut self, batch: &Batch, progress: f64, rng: &mut StdRng) -> Result<f32> {
         let target = (&batch.rewards + (self.next_value(&batch.nexts, rng)? * self.gamma)?)?;
-        let (input, mut loss) = (critic_input(&batch.states, &batch.actions)?, 0.0);
+        let input = critic_input(&batch.states, &batch.actions)?;
+        let mut loss = 0.0;
         for critic in &mut self.critics {
             loss += critic
                 .optimiser
@@ -154,7 +155,8 @@ fn perturb(actions: &Tensor, (deviation, cut): (f32, f32), rng: &mut StdRng) -> 
 
 /// Actions from a tanh-squashed Gaussian, given columns of means and log deviations, and their log density.
 fn sample_squashed(output: &Tensor, rng: &mut StdRng) -> Result<(Tensor, Tensor)> {
-    let (mean, log_deviation) = (output.narrow(1, 0, 1)?, output.narrow(1, 1, 1)?.clamp(-5_f32, 1_f32)?);
+    let mean = output.narrow(1, 0, 1)?;
+    let log_deviation = output.narrow(1, 1, 1)?.clamp(-5_f32, 1_f32)?;
     let noise = normal_like(&mean, rng)?;
     let actions = (mean + (log_deviation.exp()? * &noise)?)?.tanh()?;
     let gaussian = (noise.sqr()?.affine(-0.5, -0.5 * std::f64::consts::TAU.ln())? - log_deviation)?;

@@ -79,8 +79,8 @@ impl Recipe {
     pub fn train(self, mut go_on: impl FnMut() -> bool) -> Result<Actor> {
         let mut rng = StdRng::seed_from_u64(self.seed);
         let mut agent = Agent::new(self.algorithm, self.mdp.gamma, &mut rng)?;
-        let (mut replay, mut episodes) =
-            (Replay::new(REPLAY_CAPACITY), Episodes { mdp: self.mdp, risks: [0.0; EPISODES], steps: 0 });
+        let mut replay = Replay::new(REPLAY_CAPACITY);
+        let mut episodes = Episodes { mdp: self.mdp, risks: [0.0; EPISODES], steps: 0 };
         for _ in 0..RANDOM_STEPS {
             episodes.step(&mut replay, &mut rng, |_, rng| {
                 Ok((0..EPISODES).map(|_| rng.random_range(-1.0..=1.0)).collect())
@@ -139,7 +139,8 @@ impl Actor {
 
 /// Actions are linear in log ε, which evens out the steep 1/ε² of the utility loss.
 fn log_epsilon_line() -> (f64, f64) {
-    let (low, high) = (EPSILON_RANGE.0.ln(), EPSILON_RANGE.1.ln());
+    let low = EPSILON_RANGE.0.ln();
+    let high = EPSILON_RANGE.1.ln();
     ((high - low) / 2.0, (high + low) / 2.0)
 }
 

@@ -25,7 +25,8 @@ pub fn optimum(mdp: &Mdp) -> Vec<f64> {
 fn lemma_1(mdp: &Mdp, risk: f64) -> f64 {
     let (mut low, mut high) = EPSILON_RANGE;
     while high - low > 1e-7 {
-        let (left, right) = (low + (high - low) / 3.0, high - (high - low) / 3.0);
+        let left = low + (high - low) / 3.0;
+        let right = high - (high - low) / 3.0;
         if mdp.reward(risk, left) < mdp.reward(risk, right) { low = left } else { high = right }
     }
     low
@@ -38,7 +39,8 @@ fn value_iteration(mdp: &Mdp) -> Vec<f64> {
         actions.clone().map(|e| (e, mdp.reward(risk, e), mdp.expected_next(risk, e))).collect::<Vec<_>>()
     };
     let outcomes: Vec<_> = risks().map(outcomes).collect();
-    let (mut values, mut policy) = (vec![0.0; RISKS], vec![min; RISKS]);
+    let mut values = vec![0.0; RISKS];
+    let mut policy = vec![min; RISKS];
     for _ in 0..(1e-6_f64.ln() / mdp.gamma.ln()).ceil().max(1.0) as usize {
         let blurred: Vec<f64> = risks().map(|risk| after_drift(&values, risk)).collect();
         for (state, outcomes) in outcomes.iter().enumerate() {
