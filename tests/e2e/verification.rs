@@ -92,7 +92,7 @@ fn the_stream_is_measured_as_terminals_send_it() {
         [&fast, &slow, &budgeted].map(|line| line["privacy"].as_f64().unwrap());
     // With no noise at all, the model has an AUC of 0.99.
     assert!(fast["markov"]["auc"].as_f64() > Some(0.9) && fast_privacy < 0.2, "{fast}");
-    assert!(fast_privacy < slow_privacy && slow_privacy < budgeted_privacy, "{slow} {budgeted}");
+    assert!(fast_privacy < slow_privacy && slow_privacy < 0.7 && budgeted_privacy > 0.8, "{slow} {budgeted}");
 }
 
 #[test]

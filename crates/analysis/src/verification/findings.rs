@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use alpine_readings::statistics::mean;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -77,6 +78,42 @@ impl Trial {
             markov: attacks::tracking(reference, released),
             vote: attacks::vote(reference, released),
         })
+    }
+
+    /// The mean scores of some trials on the same reference data.
+    pub(super) fn mean(trials: &[Self]) -> Self {
+        let of =
+            |score: &dyn Fn(&Measurement) -> f64| mean(trials.iter().map(|trial| score(&trial.measurement)));
+        let if_all = |score: &dyn Fn(&Self) -> Option<f64>| {
+            trials.iter().map(score).collect::<Option<Vec<_>>>().map(mean)
+        };
+        let utility = of(&|measured| measured.utility);
+        let second_score = of(&|measured| match measured.task {
+            Utility::Classification { auc, .. } => auc,
+            Utility::Regression { mae, .. } => mae,
+        });
+        let measurement = Measurement {
+            privacy: of(&|measured| measured.privacy),
+            utility,
+            task: match trials[0].measurement.task {
+                Utility::Classification { .. } => Utility::Classification { f1: utility, auc: second_score },
+                Utility::Regression { .. } => Utility::Regression { r2: utility, mae: second_score },
+            },
+            membership_auc: of(&|measured| measured.membership_auc),
+            property_auc: if_all(&|trial| trial.measurement.property_auc),
+            reconstruction: Denoisers {
+                moving_average: of(&|measured| measured.reconstruction.moving_average),
+                savitzky_golay: of(&|measured| measured.reconstruction.savitzky_golay),
+                wiener: of(&|measured| measured.reconstruction.wiener),
+                autoencoder: of(&|measured| measured.reconstruction.autoencoder),
+            },
+        };
+        let markov = if_all(&|trial| Some(trial.markov?.auc)).zip(if_all(&|trial| Some(trial.markov?.f1)));
+        Self {
+            measurement,
+            markov: markov.map(|(auc, f1)| Tracking { auc, f1 }),
+            vote: if_all(&|trial| trial.vote),
+        }
     }
 
     /// Judges this trial by its `control`, the trial with no noise.

@@ -11,9 +11,9 @@ use rand::{Rng, seq::index};
 use super::{Findings, Noise, Reference, Tabulate, Trial, noise::Drawing};
 
 const MAX_REPORTS: f64 = 50e6;
-/// With more rows than this for each report, one draw is mostly luck, so the median of several is taken.
+/// With more rows than this for each report, one draw is mostly luck, so the mean of several is taken.
 const SPARSE: usize = 10;
-const DRAWS: u64 = 7;
+const DRAWS: u64 = 30;
 const DAY: f64 = 86_400.0;
 
 /// When terminals report.
@@ -67,16 +67,15 @@ impl Stream {
     ) -> Result<(Trial, Findings)> {
         let Setting { reference, noise, model, control } = setting;
         let first = self.send(reference, noise, mechanism, budgets, 0)?;
-        let judge = |rows: &[Vec<f64>]| {
-            let trial = Trial::run(reference, rows, model, 0)?;
+        let judge = |trial: Trial| {
             let findings = trial.judge(control, reference, first.epsilon_per_day);
-            anyhow::Ok((trial, findings))
+            (trial, findings)
         };
         if first.reports * SPARSE >= reference.rows.len() {
-            return judge(&first.rows);
+            return Trial::run(reference, &first.rows, model, 0).map(judge);
         }
 
-        let mut judged = Vec::new();
+        let mut trials = Vec::new();
         for draw in 0..DRAWS {
             // A report that covered a training run and a testing run would link their labels, whatever it held.
             let mut rows = Vec::new();
@@ -84,10 +83,9 @@ impl Stream {
                 let seen = self.send(reference, noise, mechanism, budgets, draw << 32 | rows.len() as u64)?;
                 rows.extend(seen.rows.into_iter().skip(rows.len()).take(reference.run_length()));
             }
-            judged.push(judge(&rows)?);
+            trials.push(Trial::run(reference, &rows, model, 0)?);
         }
-        judged.sort_by(|a, b| a.1.privacy.unwrap_or(0.0).total_cmp(&b.1.privacy.unwrap_or(0.0)));
-        Ok(judged.swap_remove(judged.len() / 2))
+        Ok(judge(Trial::mean(&trials)))
     }
 
     fn send(
@@ -144,7 +142,7 @@ impl Stream {
         let slots = pacing.window().seconds() / pacing.slot.seconds();
         let all_slots = check_count(reference.rows.len() as f64 / rows_per_slot)?;
         let windows = all_slots.div_ceil(slots as usize);
-        let mut spent = 0.0;
+        let mut spent = 0;
         for (window, &proposed) in (0..windows).zip(budgets.iter().cycle()) {
             let everything = Division { reports: 1, share: u32::MAX };
             let division = pacing
@@ -152,7 +150,7 @@ impl Stream {
                 .map_or(everything, |budget| Division::of(budget.steps(), proposed, slots, true));
             let epsilon =
                 Epsilon::from_step(division.share.min(proposed.step().into()) as u8).unwrap_or(Epsilon::MIN);
-            spent += epsilon.get() * f64::from(division.reports);
+            spent += u64::from(epsilon.step()) * u64::from(division.reports);
             for picked in index::sample(&mut drawing.rng, slots as usize, division.reports as usize) {
                 let slot = (window * slots as usize + picked) as f64;
                 let rows = (slot * rows_per_slot) as usize
@@ -168,7 +166,8 @@ impl Stream {
                 }
             }
         }
-        Ok(spent / windows as f64 * DAY / f64::from(pacing.window().seconds()))
+        Ok(spent as f64 * DAY
+            / (f64::from(Epsilon::STEPS_PER_UNIT) * windows as f64 * f64::from(pacing.window().seconds())))
     }
 }
 
@@ -215,17 +214,20 @@ impl<'a> Coverage<'a> {
     }
 
     fn finish(self) -> Vec<Vec<f64>> {
-        let mut last: Vec<f64> = self.fields.iter().map(|field| field.from_unit(0.5)).collect();
-        let of_row = |(reports, sums): (u32, Vec<Vec<f64>>)| {
+        let seen = |(reports, sums): &(u32, Vec<Vec<f64>>)| {
             let of_field = |sums: &Vec<f64>| match sums[..] {
-                [sum] => sum / f64::from(reports),
+                [sum] => sum / f64::from(*reports),
                 _ => (0..sums.len()).max_by(|&a, &b| sums[a].total_cmp(&sums[b])).unwrap_or(0) as f64,
             };
-            if reports > 0 {
-                last = sums.iter().map(of_field).collect();
-            }
+            (*reports > 0).then(|| sums.iter().map(of_field).collect::<Vec<_>>())
+        };
+        // The rows before the first report repeat the last one, since a fixed value would mark them out.
+        let middle = || self.fields.iter().map(|field| field.from_unit(0.5)).collect();
+        let mut last = self.rows.iter().rev().find_map(seen).unwrap_or_else(middle);
+        let of_row = |row| {
+            last = seen(row).unwrap_or_else(|| last.clone());
             last.clone()
         };
-        self.rows.into_iter().map(of_row).collect()
+        self.rows.iter().map(of_row).collect()
     }
 }
