@@ -1,5 +1,7 @@
 //! The cells of one line. A stray quote costs one row at most.
 
+use std::ops::Range;
+
 use csv::StringRecord;
 
 use crate::number::may_be_one_number;
@@ -7,29 +9,64 @@ use crate::number::may_be_one_number;
 /// What separates cells, in the order that they are tried. A space stands for any run of blanks.
 pub const DELIMITERS: [u8; 5] = [b'\t', b';', b',', b'|', b' '];
 
-pub fn split(line: &str, delimiter: u8, cells: &mut StringRecord) {
-    cells.clear();
-    if memchr::memchr(b'"', line.as_bytes()).is_some() {
+/// Texts, held in one buffer.
+#[derive(Debug, Clone, Default)]
+pub struct Cells {
+    text: String,
+    places: Vec<Range<usize>>,
+}
+
+impl Cells {
+    /// Becomes the cells of a line.
+    pub fn split(&mut self, line: &str, delimiter: u8) {
+        self.text.clear();
+        self.places.clear();
+        if memchr::memchr(b'"', line.as_bytes()).is_some() {
+            self.split_quoted(line, delimiter);
+        } else if delimiter == b' ' {
+            line.split_whitespace().for_each(|cell| self.push(cell));
+        } else {
+            self.split_plain(line, delimiter);
+        }
+    }
+
+    pub fn push(&mut self, cell: &str) {
+        self.places.push(self.text.len()..self.text.len() + cell.len());
+        self.text.push_str(cell);
+    }
+
+    /// A cell, without the blanks around it.
+    #[inline]
+    pub fn get(&self, index: usize) -> Option<&str> {
+        self.places.get(index).map(|place| trimmed(&self.text[place.clone()]))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &str> {
+        (0..self.len()).filter_map(|index| self.get(index))
+    }
+
+    pub fn len(&self) -> usize {
+        self.places.len()
+    }
+
+    /// Most rows come this way, so the line is copied once, and only the cells that are read are trimmed.
+    fn split_plain(&mut self, line: &str, delimiter: u8) {
+        self.text.push_str(line);
+        let mut start = 0;
+        for (end, _) in line.bytes().enumerate().filter(|&(_, byte)| byte == delimiter) {
+            self.places.push(start..end);
+            start = end + 1;
+        }
+        self.places.push(start..line.len());
+    }
+
+    fn split_quoted(&mut self, line: &str, delimiter: u8) {
         let mut reader = csv::ReaderBuilder::new();
         reader.has_headers(false).delimiter(delimiter).buffer_capacity(line.len() + 1);
         let mut quoted = StringRecord::new();
         if reader.from_reader(line.as_bytes()).read_record(&mut quoted).is_ok() {
-            cells.extend(
-                quoted
-                    .iter()
-                    .filter(|cell| delimiter != b' ' || !cell.is_empty())
-                    .map(|cell| cell.trim().trim_matches('"').trim()),
-            );
-        }
-    } else if delimiter == b' ' {
-        cells.extend(line.split_whitespace());
-    } else {
-        // Cells are short, so a plain scan beats `str::split`.
-        let ends = line.bytes().enumerate().filter(|&(_, byte)| byte == delimiter).map(|(at, _)| at);
-        let mut start = 0;
-        for end in ends.chain([line.len()]) {
-            cells.push_field(trimmed(&line[start..end]));
-            start = end + 1;
+            let cells = quoted.iter().filter(|cell| delimiter != b' ' || !cell.is_empty());
+            cells.for_each(|cell| self.push(cell.trim().trim_matches('"')));
         }
     }
 }
@@ -71,7 +108,7 @@ pub fn quotes(line: &[u8]) -> Quotes {
 
 /// Makes `width` cells of a row that has more, by joining numbers that were cut between their thousands.
 /// Cuts in the columns that are `wanted` are mended first. Returns whether that was enough.
-pub fn rejoin_thousands(cells: &mut StringRecord, width: usize, wanted: impl Fn(usize) -> bool) -> bool {
+pub fn rejoin_thousands(cells: &mut Cells, width: usize, wanted: impl Fn(usize) -> bool) -> bool {
     const MAX_CUTS: usize = 64;
     let mut parts: Vec<String> = cells.iter().map(Into::into).collect();
     while (width + 1..=width + MAX_CUTS).contains(&parts.len()) {
@@ -83,10 +120,11 @@ pub fn rejoin_thousands(cells: &mut StringRecord, width: usize, wanted: impl Fn(
     let is_mended = parts.len() == width;
     if is_mended {
         let original = |part: &String| cells.iter().any(|cell| cell == part);
-        *cells = parts
+        let mut mended = Cells::default();
+        parts
             .iter()
-            .map(|part| if original(part) { part.clone() } else { part.replace(',', "") })
-            .collect();
+            .for_each(|part| mended.push(&if original(part) { part.clone() } else { part.replace(',', "") }));
+        *cells = mended;
     }
     is_mended
 }

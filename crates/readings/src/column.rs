@@ -86,6 +86,7 @@ impl Column {
         matches!(self.kind, Kind::Time)
     }
 
+    #[inline]
     pub(crate) fn parse(&mut self, cell: &str, numbers: &mut Numbers) -> Result<Option<f64>, &'static str> {
         match &self.kind {
             Kind::Number | Kind::Reading(..) => match self.number_in(cell, numbers) {
@@ -131,6 +132,7 @@ impl Column {
         Ok(number.map(|number| number * size))
     }
 
+    #[inline]
     fn number_in(&mut self, text: &str, numbers: &mut Numbers) -> Result<Option<f64>, &'static str> {
         match self.kind {
             Kind::Reading(low, high) => numbers.parse_reading(text, low..=high, &mut self.doubt),

@@ -3,12 +3,11 @@
 
 use alpine_diagnostics::spelling;
 use anyhow::{Result, anyhow, bail, ensure};
-use csv::StringRecord;
 
 use crate::{
     Column, Lines, Record,
     binding::Place,
-    cells::{DELIMITERS, split},
+    cells::{Cells, DELIMITERS},
     number::{Numbers, is_missing},
     picker::lacks,
     record::{Shape, Syntax},
@@ -93,8 +92,8 @@ impl Header {
     }
 
     pub fn split(line: &str, delimiter: u8, wanted: &[Column]) -> Self {
-        let mut cells = StringRecord::new();
-        split(if delimiter == b' ' { line.trim_start_matches("# ") } else { line }, delimiter, &mut cells);
+        let mut cells = Cells::default();
+        cells.split(if delimiter == b' ' { line.trim_start_matches("# ") } else { line }, delimiter);
         let shape = Shape { names: cells.iter().map(Into::into).collect(), ..Shape::default() };
         let found = wanted.iter().filter(|column| shape.place(&column.wanted) != Place::Nowhere).count();
         Self { delimiter, shape, found }

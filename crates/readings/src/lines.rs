@@ -90,7 +90,10 @@ impl Lines {
                 Err(_) => self.text.push_str(&WINDOWS_1252.decode_without_bom_handling(&self.raw).0),
             }
             // Spreadsheets save an empty row as its delimiters, and old tools end a file with Ctrl-Z.
-            if !self.text.chars().all(|c| c.is_whitespace() || matches!(c, ',' | ';' | '"' | '\x1a')) {
+            let is_plainly_filled = self.raw.first().is_some_and(u8::is_ascii_alphanumeric);
+            if is_plainly_filled
+                || !self.text.chars().all(|c| c.is_whitespace() || matches!(c, ',' | ';' | '"' | '\x1a'))
+            {
                 return Ok(true);
             }
         }

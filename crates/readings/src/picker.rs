@@ -303,6 +303,7 @@ impl Picker {
     }
 
     /// The cell that holds a wanted column in this record.
+    #[inline]
     fn locate(&mut self, index: usize, place: &Place, record: &Record) -> Result<Option<usize>, Refusal> {
         let names = &record.shape.names;
         match place {
@@ -335,6 +336,7 @@ impl Picker {
         }
     }
 
+    #[inline]
     fn value(
         &mut self,
         index: usize,
@@ -344,7 +346,7 @@ impl Picker {
     ) -> Result<Option<f64>, Refusal> {
         let Sought { column, sender, .. } = &mut self.wanted[index];
         let text = record.cells.get(cell).unwrap_or_default();
-        let value = if is_among(text, &self.missing) {
+        let value = if !self.missing.is_empty() && is_among(text, &self.missing) {
             Ok(None)
         } else if column.is_numeric() && record.is_exact.get(cell) == Some(&true) {
             column.convert(text.parse().ok(), column.named_unit)

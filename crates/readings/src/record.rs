@@ -2,11 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use csv::StringRecord;
 use influxdb_line_protocol::FieldValue;
 use serde_json::value::RawValue;
 
-use crate::MAX_LINE_BYTES;
+use crate::{MAX_LINE_BYTES, cells::Cells};
 
 const MAX_DEPTH: usize = 32;
 /// A longer list is a waveform or the like, and its items get no names.
@@ -19,7 +18,7 @@ const MAX_TOPIC_BYTES: usize = 1024;
 #[derive(Debug, Clone, Default)]
 pub struct Record {
     pub(crate) shape: Shape,
-    pub(crate) cells: StringRecord,
+    pub(crate) cells: Cells,
     /// For each cell, whether a machine wrote it as a number, so that its point is a decimal point.
     pub(crate) is_exact: Vec<bool>,
 }
@@ -225,7 +224,7 @@ impl Record {
 
     fn push(&mut self, name: String, cell: &str, is_exact: bool) {
         self.shape.names.push(name);
-        self.cells.push_field(cell);
+        self.cells.push(cell);
         self.is_exact.push(is_exact);
     }
 }

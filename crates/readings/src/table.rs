@@ -236,7 +236,7 @@ impl Table {
                 self.picker.pick(&self.record, &binding, row)
             }
             Rows::Delimited { delimiter, binding, is_first } => {
-                cells::split(line, *delimiter, &mut self.record.cells);
+                self.record.cells.split(line, *delimiter);
                 if std::mem::take(is_first) {
                     if self.format.columns.is_empty() && has_row_name(line, &self.record) {
                         tracing::info!(
@@ -246,7 +246,7 @@ impl Table {
                         self.record.shape.names.insert(0, String::new());
                         *binding = self.picker.bind(&self.record.shape);
                     }
-                    let columns = self.record.shape.names.iter().zip(&self.record.cells);
+                    let columns = self.record.shape.names.iter().zip(self.record.cells.iter());
                     self.numeric_columns = columns
                         .filter(|(_, cell)| starts_like_number(cell))
                         .map(|(name, _)| name.clone())
@@ -306,6 +306,9 @@ fn fit(record: &mut Record, delimiter: u8, binding: &Binding) -> Result<bool, Re
     let Record { shape, cells, .. } = record;
     let width = shape.names.len();
     let is_wanted = |index| binding.places.contains(&Place::Cell(index));
+    let is_total = |cell: &str| {
+        !cell.starts_with(|c: char| c.is_ascii_digit()) && is_among(cell, &["total", "totals", "grand total"])
+    };
     let is_long = cells.len() > width && cells.iter().skip(width).any(|cell| !cell.is_empty());
     let is_short = shape.names.iter().skip(cells.len()).any(|name| !name.is_empty());
     let is_mended =
@@ -313,8 +316,7 @@ fn fit(record: &mut Record, delimiter: u8, binding: &Binding) -> Result<bool, Re
     if is_short || (is_long && !is_mended) {
         return Err(Refusal::Malformed(format!("it has {} cells, not {width}", cells.len())));
     }
-    if cells.get(0).is_some_and(|first| is_among(first, &["total", "totals", "grand total"])) && !is_wanted(0)
-    {
+    if cells.get(0).is_some_and(is_total) && !is_wanted(0) {
         return Err(Refusal::Malformed("it is a row of totals".into()));
     }
     Ok(is_mended)

@@ -29,7 +29,8 @@ struct State {
 }
 
 struct Watched {
-    field: Field,
+    name: String,
+    range: (f64, f64),
     values: u32,
     below: u32,
     above: u32,
@@ -45,8 +46,14 @@ enum Trouble {
 
 impl Health {
     pub fn new(fields: &[Field]) -> Self {
-        let watch =
-            |field: &Field| Watched { field: field.clone(), values: 0, below: 0, above: 0, voiced: None };
+        let watch = |field: &Field| Watched {
+            name: field.name().into(),
+            range: field.range(),
+            values: 0,
+            below: 0,
+            above: 0,
+            voiced: None,
+        };
         Self(Mutex::new(State {
             started: Instant::now(),
             rows: 0,
@@ -88,7 +95,7 @@ impl Health {
 impl Watched {
     /// Returns whether the value is in range.
     fn add(&mut self, value: f64) -> bool {
-        let (low, high) = self.field.range();
+        let (low, high) = self.range;
         self.values += 1;
         self.below += u32::from(value < low);
         self.above += u32::from(value > high);
@@ -117,8 +124,8 @@ impl Watched {
     }
 
     fn describe(&self, trouble: Trouble) -> String {
-        let name = self.field.name();
-        let (low, high) = self.field.range();
+        let name = &self.name;
+        let (low, high) = self.range;
         let side = if self.below > self.above { "below" } else { "above" };
         match trouble {
             Trouble::Absent => {

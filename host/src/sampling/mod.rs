@@ -100,8 +100,10 @@ impl Sampling {
             // A stream is waited for only until there is a first task. From then on it sets its own pace.
             let may_read = match last {
                 Some(_) if is_stream => true,
-                Some(last) => self.wait_until_due(|asked| last + least.max(asked)),
-                None => self.wait_until_due(|_| if is_stream { Instant::now() } else { first_due }),
+                Some(last) => self.wait_until_due(|asked| {
+                    Some(least.max(asked)).filter(|period| !period.is_zero()).map(|period| last + period)
+                }),
+                None => self.wait_until_due(|_| (!is_stream).then_some(first_due)),
             };
             let has_room = |outbox: &Arc<Outbox>| outbox.wait_for_room(&self.shared, &mut warnings);
             if !may_read || !self.output.outbox.as_ref().is_none_or(has_room) || self.shared.is_stopping() {
@@ -112,7 +114,7 @@ impl Sampling {
             let mut terminal = shared.terminal.locked();
             let Some(time) = time else { return self.slots.locked().finish(&mut terminal, &mut self.output) };
             // The task's period has some slack, or a stream of the same period would lose half its rows.
-            let period = least.max(terminal.plan().period().mul_f64(0.9));
+            let period = least.max(terminal.plan().period() / 10 * 9);
             let now = Instant::now();
             let is_taken = match terminal.plan().pacing() {
                 _ if !is_stream => true,
@@ -161,16 +163,16 @@ impl Sampling {
         Instant::now() + wait
     }
 
-    /// Waits for a plan with something to report, and until the time that is `due` under its period.
+    /// Waits for a plan with something to report, and until the time that is `due` under its period, if any.
     /// `false` means stop.
-    fn wait_until_due(&self, due: impl Fn(Duration) -> Instant) -> bool {
+    fn wait_until_due(&self, due: impl Fn(Duration) -> Option<Instant>) -> bool {
         let mut terminal = self.shared.terminal.locked();
         while !self.shared.is_stopping() {
             let plan = terminal.plan();
             let wait = if plan.is_idle() {
                 TEN_MINUTES
             } else {
-                due(plan.period()).saturating_duration_since(Instant::now())
+                due(plan.period()).map_or(Duration::ZERO, |due| due.saturating_duration_since(Instant::now()))
             };
             if wait.is_zero() {
                 return true;
