@@ -6,6 +6,7 @@ set -euo pipefail
 
 if [ "${ALPINE_FUZZ_WRAPPER:-}" ]; then
     runtime=$(find /usr/lib/llvm-*/lib/clang -name "libclang_rt.fuzzer-$(uname -m).a" | sort | tail -n 1)
+    : "${runtime:?libFuzzer is not installed; it is in libclang-rt-22-dev}"
     exec "$@" -Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-{level=4,inline-8bit-counters,pc-table,trace-compares} \
         -Clink-arg={"$runtime",-lstdc++,-lm,-lc}
 fi

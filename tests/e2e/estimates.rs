@@ -30,6 +30,7 @@ fn rmse(data: &std::path::Path, mechanism: &str, budgets: &[f64]) -> f64 {
         measured.coverage >= 0.9 && measured.width < 6.0 * measured.rmse,
         "{mechanism} at {budgets:?}: {measured:?}"
     );
+    println!("{mechanism} at {budgets:?}: {measured:?}");
     measured.rmse
 }
 
