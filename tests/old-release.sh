@@ -17,7 +17,7 @@ fi
 cargo build --locked
 
 mix() {
-    rm -rf "$scratch/bin"
+    rm -rf "${scratch:?}/bin"
     mkdir "$scratch/bin"
     ln -s "$(realpath "$1/alpine-host")" "$(realpath "$2/alpine-edge")" "$new/alpine-kit" "$scratch/bin"
     ALPINE_BIN=$scratch/bin cargo test --locked --test e2e -- "${@:3}"
