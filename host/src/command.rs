@@ -1,9 +1,14 @@
 //! The command line of `alpine-host`.
 
-use std::{io, io::Write, path::PathBuf, time::Duration};
+use std::{
+    io,
+    io::{Read, Write},
+    path::PathBuf,
+    time::Duration,
+};
 
 use alpine_mqtt::Credentials;
-use alpine_protocol::{Budget, Enrolment, Field, Length, Split, Summary};
+use alpine_protocol::{Budget, Field, JoinToken, Length, Split, Summary};
 use alpine_readings::{Format, TimeFormat, Zone};
 use anyhow::Result;
 use clap::{Args, CommandFactory, Parser, Subcommand};
@@ -12,7 +17,8 @@ use clap_complete::Shell;
 use crate::{
     config::{Config, Texts},
     init::Init,
-    link, preview,
+    link::{self, Joining},
+    preview,
     probes::OwnerSignal,
     service,
     status::Overview,
@@ -42,19 +48,15 @@ enum Command {
         #[command(flatten)]
         run: Box<Run>,
     },
-    /// Joins a fleet and pins its root key
+    /// Joins a fleet and pins its root key, after trying the broker and the edge
     Join {
-        /// The token that `alpine-edge enrol` printed
-        #[arg(value_parser = |text: &str| text.parse().map(Box::<Enrolment>::new))]
-        token: Box<Enrolment>,
+        /// The token that `alpine-edge enrol` printed, or - to read it from standard input
+        token: String,
         /// Reach the broker at this URL instead of the token's
         #[arg(long, value_name = "URL")]
         broker: Option<String>,
-        /// Leave the fleet that this terminal is in, dropping its unsent reports
-        #[arg(long)]
-        replace: bool,
         #[command(flatten)]
-        credentials: Credentials,
+        how: Joining,
         #[command(flatten)]
         place: Place,
     },
@@ -192,9 +194,10 @@ impl Cli {
             None => service::run(self.run.settings()?),
             Some(Command::Init(init)) => init.run(),
             Some(Command::Preview { rows, run }) => preview::run(run.settings()?, rows),
-            Some(Command::Join { mut token, broker, replace, credentials, place }) => {
-                token.broker = broker.unwrap_or(token.broker);
-                link::join(&place.settings()?.state_dir()?, *token, credentials, replace)
+            Some(Command::Join { token, broker, how, place }) => {
+                let mut token = read_token(token)?;
+                token.enrolment.broker = broker.unwrap_or(token.enrolment.broker);
+                link::join_with(&place.settings()?.state_dir()?, token, how)
             }
             Some(Command::Status { json, place }) => {
                 let overview = Overview::read(&place.settings()?.state_dir()?)?;
@@ -220,6 +223,13 @@ pub fn print_completions(shell: Shell, mut command: clap::Command) -> Result<()>
 /// Parses `NAME=VALUE`.
 pub fn pair(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or("expected NAME=VALUE")
+}
+
+fn read_token(argument: String) -> Result<JoinToken> {
+    const MAX_TOKEN_BYTES: u64 = 8 << 10;
+    let text =
+        if argument == "-" { io::read_to_string(io::stdin().take(MAX_TOKEN_BYTES))? } else { argument };
+    Ok(text.parse()?)
 }
 
 fn scale(text: &str) -> Result<(String, f64), &'static str> {

@@ -78,7 +78,7 @@ fn what_is_published_does_not_depend_on_the_readings_under_any_hostile_component
             .map(|readings| bench.publish(&settings, &component, &readings));
         assert_eq!(plain, odd, "{slot} {behaviour}");
         assert!(
-            plain.iter().filter(|message| matches!(message, Outgoing::Report(_))).count() >= ROWS / 8,
+            plain.iter().filter(|message| matches!(message, Outgoing::Report(..))).count() >= ROWS / 8,
             "{slot} {behaviour}"
         );
         // Text that was written among made-up signals may leave, and it has no number.
@@ -171,9 +171,17 @@ impl Bench {
         let mut signals = Signals::default();
         let trace = Trace::open(&self.folder.path().join("trace.csv"), &[], &mut signals).unwrap();
         let shared = Arc::new(SharedTerminal::open(settings.clone(), signals).unwrap());
+        let health = Arc::new(Health::new(&settings.fields));
         let outbox = Arc::new(Outbox::new(Spool::open(&state.join("spool")).unwrap(), ROWS));
-        let mut driver =
-            Driver::restore(shared.clone(), outbox.clone(), state, &self.enrolment(), &settings).unwrap();
+        let mut driver = Driver::restore(
+            shared.clone(),
+            outbox.clone(),
+            health.sensors.clone(),
+            &self.enrolment(),
+            None,
+            &settings,
+        )
+        .unwrap();
         let mut published = Vec::new();
         driver.handle(Event::Connected).unwrap();
         for message in self.instructions(&settings, component) {
@@ -181,12 +189,7 @@ impl Bench {
             exchange(&mut driver, component, &mut published);
         }
 
-        let mut input = Input::open(
-            input::choose(&mut settings).unwrap(),
-            &settings,
-            Health::new(&settings.fields).into(),
-        )
-        .unwrap();
+        let mut input = Input::open(input::choose(&mut settings).unwrap(), &settings, health).unwrap();
         let slots = Arc::new(Mutex::new(Slots::open(&settings, &shared.terminal.locked()).unwrap()));
         let mut sampling = Sampling {
             shared: shared.clone(),
@@ -245,14 +248,14 @@ impl Bench {
 
 /// Lets the terminal say all that it has to, and serves its requests.
 fn exchange(driver: &mut Driver, component: &[u8], published: &mut Vec<Outgoing>) {
-    driver.catch_up().unwrap();
+    driver.catch_up(None).unwrap();
     while let Some(mut message) = driver.next_message() {
         match &mut message {
-            Outgoing::Report(bytes) => {
+            Outgoing::Report(bytes, _) => {
                 let (mut report, timing) = Report::decode_timed(bytes).unwrap();
                 report.outputs.fill(0);
                 *bytes = report.encode_timed(timing).into();
-                driver.outbox.confirm(&[(report.seq, report.seq)]).unwrap();
+                driver.outbox.confirm(&[(report.seq, report.seq)], None).unwrap();
             }
             Outgoing::Request(request) => {
                 let bytes = component[request.offset as usize..].chunks(Chunk::MAX_BYTES).next().unwrap();
@@ -262,7 +265,7 @@ fn exchange(driver: &mut Driver, component: &[u8], published: &mut Vec<Outgoing>
                     ))
                     .unwrap();
             }
-            Outgoing::Status(_) => {}
+            Outgoing::Bulletin(_) => {}
         }
         published.push(message);
         if let Some(swap) = driver.take_swap() {

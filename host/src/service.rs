@@ -55,9 +55,10 @@ pub fn run(settings: impl Into<Config>) -> Result<()> {
     trace.iter().try_for_each(|trace| settings.check_trace_features(trace.features()))?;
     probes::start(&mut signals, &settings.channel, &settings.signals, settings.system_root())?;
     tracing::info!("ε is published, and can give away these signals: {}", signals.names().join(", "));
-    let shared = Arc::new(SharedTerminal::open(settings.clone(), signals)?);
-
     let state = settings.state_dir()?;
+    link::join_as_service(&state)?;
+    let shared = Arc::new(SharedTerminal::open(settings.clone(), signals)?);
+    let health = Arc::new(Health::new(&settings.fields));
     let (ended, end) = mpsc::channel();
     let outbox = match link::Membership::read(&state)? {
         Some(membership) => {
@@ -68,7 +69,8 @@ pub fn run(settings: impl Into<Config>) -> Result<()> {
                 !has_mechanism,
                 "a joined terminal takes its mechanism from the edge, which needs it to debias the reports"
             );
-            let (outbox, session) = link::start(shared.clone(), &state, membership, &settings)?;
+            let (outbox, session) =
+                link::start(shared.clone(), health.sensors.clone(), membership, &settings)?;
             spawn("fleet", &ended, move || End::Finished(session()))?;
             Some(outbox)
         }
@@ -92,7 +94,6 @@ pub fn run(settings: impl Into<Config>) -> Result<()> {
     // Slots are picked before the first reading, and one that ended while the host was down is reported.
     slots.locked().tick(&mut shared.terminal.locked(), &mut output)?;
     output.flush()?;
-    let health = Arc::new(Health::new(&settings.fields));
     let mut recorder = Recorder::new(state, settings.pace(), health.clone());
     spawn("clock", &ended, {
         let shared = shared.clone();

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Document, Field, Name, Pace, Preference, Report, Result, Share, require};
+use crate::{Document, Field, Mark, Name, Pace, Preference, Report, Result, Share, require};
 
 /// What a group is asked to report. A group has one task at a time, so no reading is drawn twice.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -159,5 +159,58 @@ impl Document for Receipt {
     fn validate(&self) -> Result<()> {
         require!(self.stored.iter().all(|(first, last)| first <= last), "a receipt's range runs backwards");
         Ok(())
+    }
+}
+
+/// A receipt as it is signed. One for sealed reports leaves the plain ranges empty, so that a device
+/// with no key, under the same name, forgets nothing.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AnyReceipt {
+    /// The terminal, and its stored reports that had no seal.
+    #[serde(flatten)]
+    pub receipt: Receipt,
+    /// Its stored reports that had one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sealed: Option<SealedRanges>,
+}
+
+/// Reports that one run of one device drew.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SealedRanges {
+    /// The fingerprint of the device's key.
+    pub key: u32,
+    /// The mark of the run.
+    pub mark: Mark,
+    /// Inclusive ranges of sequence numbers.
+    pub stored: Vec<(u64, u64)>,
+}
+
+impl Document for AnyReceipt {
+    const KIND: &'static str = Receipt::KIND;
+
+    fn validate(&self) -> Result<()> {
+        let mut sealed = self.sealed.iter().flat_map(|sealed| &sealed.stored);
+        require!(sealed.all(|(first, last)| first <= last), "a receipt's range runs backwards");
+        self.receipt.validate()
+    }
+}
+
+/// An instruction as it is signed. That of a terminal which was moved names its first group, and so
+/// must not pass for an instruction of that group's.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Addressed<D> {
+    /// The instruction.
+    #[serde(flatten)]
+    pub document: D,
+    /// The one terminal that it is for, if it is not for the whole group.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub only: Option<Name>,
+}
+
+impl<D: Document> Document for Addressed<D> {
+    const KIND: &'static str = D::KIND;
+
+    fn validate(&self) -> Result<()> {
+        self.document.validate()
     }
 }

@@ -5,14 +5,14 @@ use std::{fmt, str::FromStr};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Name, PublicKey, Result};
+use crate::{Error, KeyOffer, Name, PublicKey, Result};
 
-/// What a terminal needs to join. It holds no secret, but must reach the terminal unaltered.
+/// The part of a join token that is no secret. It must reach the terminal unaltered.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Enrolment {
     /// The terminal's name, which is also its MQTT user name.
     pub terminal: Name,
-    /// Its group.
+    /// The group that its instructions are signed for: its first one, even after a move.
     pub group: Name,
     /// The broker's URL.
     pub broker: String,
@@ -24,17 +24,66 @@ pub struct Enrolment {
     pub first_seq: u64,
 }
 
+/// A whole join token. A host of release 0.1 reads it as a plain [`Enrolment`].
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct JoinToken {
+    /// Who the terminal is, and whom it trusts.
+    #[serde(flatten)]
+    pub enrolment: Enrolment,
+    /// How it gets in. A token of release 0.1 has none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub access: Option<Access>,
+}
+
+/// The secret part of a join token.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Access {
+    /// What the first device to join makes its key from.
+    pub offer: KeyOffer,
+    /// The terminal's password, if the edge runs the broker.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub password: Option<String>,
+    /// That broker's certificate authority, as PEM.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub authority: Option<String>,
+}
+
 const PREFIX: &str = "alpine1.";
+const MAX_JSON_BYTES: usize = 4096;
+
+impl From<Enrolment> for JoinToken {
+    fn from(enrolment: Enrolment) -> Self {
+        Self { enrolment, access: None }
+    }
+}
+
+impl fmt::Display for JoinToken {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let json = crate::to_json(self);
+        let check = crate::Digest::of(json.as_bytes()).short();
+        write!(f, "{PREFIX}{}.{check}", BASE64_URL_SAFE_NO_PAD.encode(&json))
+    }
+}
+
+impl FromStr for JoinToken {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let damaged =
+            || Error::Invalid("the join token is damaged; copy all of it from `alpine-edge enrol`".into());
+        // The whole line that `enrol` prints is as good as its last word.
+        let text = text.trim().trim_start_matches("alpine-host join ");
+        let (body, check) =
+            text.strip_prefix(PREFIX).and_then(|rest| rest.split_once('.')).ok_or_else(damaged)?;
+        let json = BASE64_URL_SAFE_NO_PAD.decode(body).ok();
+        let json = json.filter(|json| crate::Digest::of(json).short() == check).ok_or_else(damaged)?;
+        crate::from_json("the join token", &json, MAX_JSON_BYTES)
+    }
+}
 
 impl fmt::Display for Enrolment {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let json = crate::to_json(self);
-        write!(
-            f,
-            "{PREFIX}{}.{}",
-            BASE64_URL_SAFE_NO_PAD.encode(&json),
-            crate::Digest::of(json.as_bytes()).short()
-        )
+        JoinToken::from(self.clone()).fmt(f)
     }
 }
 
@@ -42,16 +91,6 @@ impl FromStr for Enrolment {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let json = text.trim().strip_prefix(PREFIX).and_then(|rest| rest.split_once('.')).and_then(
-            |(body, check)| {
-                BASE64_URL_SAFE_NO_PAD
-                    .decode(body)
-                    .ok()
-                    .filter(|json| crate::Digest::of(json).short() == check)
-            },
-        );
-        let damaged =
-            || Error::Invalid("the join token is damaged; copy all of it from `alpine-edge enrol`".into());
-        crate::from_json("the join token", &json.ok_or_else(damaged)?, 4096)
+        text.parse().map(|token: JoinToken| token.enrolment)
     }
 }

@@ -11,22 +11,26 @@ mod name;
 mod pace;
 mod release;
 mod report;
+mod seal;
 mod signed;
+mod standing;
 mod status;
 pub mod topic;
 mod trust;
 
 pub use budget::{Epsilon, Preference, Risk, Share};
-pub use control::{Feedback, PacedTask, Receipt, Split, Task};
-pub use enrolment::Enrolment;
+pub use control::{Addressed, AnyReceipt, Feedback, PacedTask, Receipt, SealedRanges, Split, Task};
+pub use enrolment::{Access, Enrolment, JoinToken};
 pub use field::{Domain, Field, MAX_FIELDS, Scale};
 pub use keys::{PublicKey, SecretKey};
 pub use name::Name;
 pub use pace::{Budget, Length, Pace, Span, Summary};
 pub use release::{Artifact, Chunk, ChunkRequest, ComponentSettings, Digest, Manifest};
 pub use report::{Report, Timing};
+pub use seal::{DeviceId, DeviceKey, InvitationKey, KeyOffer, Mark, Seal, TerminalKey};
 pub use signed::{Document, Envelope};
-pub use status::{Announcement, Failure, Pacing, Status};
+pub use standing::{Rejection, Standing};
+pub use status::{Announcement, Bulletin, Condition, Failure, Pacing, Received, Sender, Signer, Status};
 pub use trust::Trust;
 
 /// Why a value or a message was refused.

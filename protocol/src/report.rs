@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Epsilon, Error, Length, MAX_FIELDS, Result, require};
+use crate::{Epsilon, Error, Length, MAX_FIELDS, Result, Seal, require};
 
 const PLAIN: u8 = 1;
 /// The format of a report that has a [`Timing`].
@@ -49,7 +49,7 @@ struct Header {
 }
 
 impl Report {
-    /// The most bytes that a report can take.
+    /// The most bytes that a report can take, without its seal.
     pub const MAX_BYTES: usize = 34 + MAX_FIELDS;
 
     /// The wire form. With one field it is at most 16 bytes, while `seq` is below 2^35 and the task
@@ -87,10 +87,19 @@ impl Report {
 
     /// Parses the wire form, and gives its timing too.
     pub fn decode_timed(bytes: &[u8]) -> Result<(Self, Timing)> {
-        crate::check_size("the report", bytes.len(), Self::MAX_BYTES)?;
+        Self::decode_sealed(bytes).map(|(report, timing, _)| (report, timing))
+    }
+
+    /// Parses the wire form, and gives its timing and its seal too. The seal is not checked.
+    pub fn decode_sealed(bytes: &[u8]) -> Result<(Self, Timing, Option<Seal>)> {
         let cut = |_| Error::Invalid("the report is cut off or malformed".into());
         let (first, rest) = postcard::take_from_bytes::<u8>(bytes).map_err(cut)?;
-        let format = first & !HAS_MASK;
+        let (rest, seal) = match rest.split_last_chunk().filter(|_| first & Seal::FLAG != 0) {
+            Some((rest, seal)) => (rest, Some(Seal::from_bytes(*seal))),
+            None => (rest, None),
+        };
+        crate::check_size("the report", 1 + rest.len(), Self::MAX_BYTES)?;
+        let format = first & !HAS_MASK & !seal.map_or(0, |_| Seal::FLAG);
         if format != TIMED {
             crate::check_format("the report", format.into())?;
         }
@@ -120,7 +129,7 @@ impl Report {
             mask,
             outputs: outputs.into(),
         };
-        Ok((report, Timing { slot, recorded: timing & 1 == 1 }))
+        Ok((report, Timing { slot, recorded: timing & 1 == 1 }, seal))
     }
 
     /// Each present field's index in the task, with its output.

@@ -6,7 +6,7 @@ use alpine_runtime::{
     builtin,
     sandbox::{Mechanism, Sandbox},
 };
-use alpine_tests::{fleet::Fleet, free_port, inputs::hourly, process::Scratch, repo};
+use alpine_tests::{assert_says, fleet::Fleet, free_port, inputs::hourly, process::Scratch, repo};
 use serde_json::json;
 
 /// Every public item of its libraries, which only has to compile.
@@ -90,4 +90,29 @@ fn its_ledger_spool_keys_and_database_open_whole() {
     fleet.cli("trust rotate --root-key edge/root.key");
     fleet.until_status("a", "release", &fleet.cli("release revert").json()["id"]);
     assert_eq!(fleet.terminal("a")["status"]["trust"], json!(2));
+}
+
+/// `fixtures/keys` holds the formats that came with terminals' keys.
+#[test]
+fn a_device_key_its_sealed_spool_and_its_identity_open_whole() {
+    let scratch = Scratch::default();
+    let port = free_port();
+    scratch.run("cp -R repo/tests/fixtures/keys/{edge,a} .");
+    let fleet =
+        Fleet::around(scratch, None, port, format!("--broker-listen 127.0.0.1:{port} --require-keys"));
+    assert!(fleet.terminal("a")["reports"] == 20 && fleet.terminal("a")["authenticated"] == true);
+    let join = |name: &str| {
+        let token = format!("$(cat repo/tests/fixtures/keys/token-of-{name})");
+        fleet
+            .scratch
+            .run(&format!("alpine-host join {token} --state {name} --broker mqtt://127.0.0.1:{port}"))
+    };
+    // The first token is used, by this device; the second is still open.
+    ["a", "b"].iter().for_each(|name| assert_says!(join(name).stderr, "the edge has accepted this device"));
+
+    let mut host = fleet.host("a", "");
+    fleet.until_stored("a", 25);
+    assert_eq!(fleet.report("a", &mut host, 1)["seq"], 25);
+    assert_eq!(fleet.cli("task estimate 1").json()[0]["reports"], 26);
+    assert_eq!(fleet.events("conflict"), "");
 }

@@ -1,20 +1,25 @@
 //! End-to-end tests: the built programs, used as people use them.
 
 mod api;
+mod brokers;
 mod budget;
 mod compatibility;
 mod containment;
 mod dashboard;
+mod databases;
 mod detector;
 mod estimates;
 mod faults;
 mod feedback;
+mod health;
+mod identity;
 mod kit;
 mod languages;
 mod layout;
 mod ledger;
 mod manual;
 mod mixed_fleets;
+mod onboarding;
 mod packages;
 mod parsers;
 mod preview;
@@ -22,9 +27,12 @@ mod recovery;
 mod refusals;
 mod releases;
 mod replicas;
+mod restores;
+mod rollouts;
 mod sensors;
 mod series;
 mod side_doors;
+mod soak;
 mod sources;
 mod subscription;
 mod terminal;

@@ -1,10 +1,11 @@
 //! Edges on PostgreSQL.
 
+use alpine_server::client::Client;
 use alpine_tests::{
     assert_says,
-    fleet::{Broker, Fleet},
-    needs,
-    process::Scratch,
+    fleet::{Broker, Fleet, launch_edge},
+    postgres::{empty_database, port_of},
+    relay::{Line, Relay},
     until,
 };
 use serde_json::Value;
@@ -18,13 +19,6 @@ fn killing_the_leader_mid_stream_loses_and_doubles_nothing_and_feedback_goes_on(
         return;
     };
     let (mut second, second_api) = fleet.replica();
-    let metric = |api: &alpine_server::client::Client, name: &str| {
-        api.metrics()
-            .unwrap()
-            .lines()
-            .find_map(|line| line.strip_prefix(name)?.trim().parse::<u64>().ok())
-            .unwrap()
-    };
     assert_eq!([&fleet.api, &second_api].map(|api| metric(api, "alpine_leader")), [1, 0]);
 
     let names = ["a", "b", "c"];
@@ -68,31 +62,35 @@ fn killing_the_leader_mid_stream_loses_and_doubles_nothing_and_feedback_goes_on(
 }
 
 #[test]
-fn a_database_over_tls_must_prove_who_it_is() {
-    let authority = needs(
-        "PostgreSQL's certificate, at ALPINE_TEST_POSTGRES_CA",
-        std::env::var("ALPINE_TEST_POSTGRES_CA").ok(),
-    );
-    let (Some(authority), Some(database)) = (authority, empty_database("tls")) else { return };
-    let scratch = Scratch::default();
-    let serve = format!(
-        "alpine-edge serve --data edge --listen 127.0.0.1:0 --broker-listen 127.0.0.1:0 --database '{database}?sslmode=require'"
-    );
-    assert_says!(scratch.fail(&serve), "cannot connect to the database", "certificate");
+fn a_leader_that_the_database_stops_answering_says_so_and_gives_way() {
+    let Some(database) = empty_database("frozen") else { return };
+    let relay = Relay::new(port_of(&database), Line::FAST);
+    let relayed = database.replace(&format!(":{}/", port_of(&database)), &format!(":{}/", relay.port));
+    let Some(mut fleet) = Fleet::start_with(Broker::Mosquitto, &format!("--database {relayed}")) else {
+        return;
+    };
+    let broker = format!("--broker mqtt://127.0.0.1:{}", fleet.port);
+    let (_second, second) = launch_edge(&fleet.scratch, &format!("{broker} --database {database}"));
+    let mut host = fleet.reporting("a");
+    let first = std::mem::replace(&mut fleet.api, second.clone());
 
-    let mut edge = scratch.start(&format!("env SSL_CERT_FILE={authority} {serve}"));
-    edge.until_says("serving", 1);
-    scratch.run("alpine-edge enrol a --data edge");
-    let encrypted = "SELECT DISTINCT ssl FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) \
-                     WHERE datname = current_database() AND pid <> pg_backend_pid() AND backend_type = 'client backend'";
-    assert_eq!(scratch.run(&format!("psql {database} -Atc \"{encrypted}\"")).stdout, "t\n");
+    relay.set_swallowing(true);
+    host.feed(&"50\n".repeat(100));
+    until("the second leads", || {
+        // In this order, both can be seen to lead only if they do so at one time.
+        let [takes_over, stays] = [&second, &first].map(|api| metric(api, "alpine_leader") == 1);
+        assert!(!(takes_over && stays), "both lead");
+        takes_over
+    });
+    assert_eq!(Fleet::healthz(&first), (503, "the store is failing".into()));
+    assert_says!(first.get::<Value>("/tasks").unwrap_err().to_string(), "the database does not answer");
+
+    relay.set_swallowing(false);
+    until("the first is healthy again", || Fleet::healthz(&first).0 == 200);
+    assert!(host.finish().success);
+    assert_eq!([fleet.all("/reports").len() as u64, metric(&first, "alpine_leader")], [100, 0]);
 }
 
-/// The URL of a new database called `name`.
-fn empty_database(name: &str) -> Option<String> {
-    let server = needs("PostgreSQL, at ALPINE_TEST_POSTGRES", std::env::var("ALPINE_TEST_POSTGRES").ok())?;
-    Scratch::default().run(&format!(
-        "psql {server}/postgres -c 'DROP DATABASE IF EXISTS {name} WITH (FORCE)' -c 'CREATE DATABASE {name}'"
-    ));
-    Some(format!("{server}/{name}"))
+fn metric(api: &Client, name: &str) -> u64 {
+    api.metrics().unwrap().lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok()).unwrap()
 }

@@ -1,6 +1,6 @@
 //! Ways around the noise, each of which is shut.
 
-use alpine_protocol::{Announcement, Failure, Length, Pacing, Preference, Status, Summary};
+use alpine_protocol::{Announcement, Condition, Failure, Length, Pacing, Preference, Status, Summary};
 use alpine_tests::{
     assert_says,
     fleet::{Broker, Fleet},
@@ -47,7 +47,16 @@ fn the_privacy_page_lists_every_field_of_a_status() {
     };
     let pacing = Some(Pacing { budget: None, slot: Length::DAY, summary: Summary::Mean });
     let page = std::fs::read_to_string(repo("docs/privacy.md")).unwrap();
-    for key in json!(Announcement { status, pacing, withholds_timing: true }).as_object().unwrap().keys() {
+    let condition = Condition {
+        serving: 1,
+        fields: 1,
+        period_ms: 1,
+        dead_sensors: vec![String::new()],
+        spool_full: true,
+        broker_refuses: true,
+    };
+    let whole = json!(Announcement { status, pacing, withholds_timing: true, condition: Some(condition) });
+    for key in [&whole, &whole["condition"]].into_iter().flat_map(|part| part.as_object().unwrap().keys()) {
         assert!(page.contains(&format!("`{key}`")), "{key} is not listed");
     }
 }

@@ -2,7 +2,7 @@
 
 use std::thread;
 
-use alpine_protocol::{Epsilon, Report, Status};
+use alpine_protocol::{Epsilon, Report};
 use alpine_tests::{
     assert_says,
     fleet::Fleet,
@@ -21,6 +21,7 @@ fn reports_are_small_and_hold_no_reading(fleet: Fleet) {
     fleet.join(name, &format!("--broker {}", tap.url));
     let mut host = fleet.host(name, "");
     let mut listener = Peer::new(fleet.port, &format!("alpine/{name}/r"));
+    let mut statuses = Peer::new(fleet.port, &format!("alpine/{name}/s"));
     fleet.launch(&[name]);
     fleet.report(name, &mut host, 10);
     until("it is settled", || fleet.terminal(name)["status"]["proven"] == true);
@@ -30,10 +31,11 @@ fn reports_are_small_and_hold_no_reading(fleet: Fleet) {
     let readings = [(); 150].map(|()| rng.random_range(10.0..90.0_f64));
     readings.iter().for_each(|reading| host.feed(&format!("{reading}\n")));
     fleet.until_stored(name, 160);
-    let heartbeat: Status = serde_json::from_value(fleet.terminal(name)["status"].take()).unwrap();
-    let bytes = tap.sent().len() - before + heartbeat.encode().len() + 60;
+    let heartbeat = std::iter::from_fn(|| statuses.poll()).map(|status| status.len()).max().unwrap();
+    let bytes = tap.sent().len() - before + heartbeat + 60;
+    println!("{bytes} bytes in 300 s");
     assert!(bytes <= 30 * 300, "{bytes} bytes in 300 s");
-    (0..160).for_each(|_| assert!(until_some("a report is overheard", || listener.poll()).len() <= 16));
+    (0..160).for_each(|_| assert!(until_some("a report is overheard", || listener.poll()).len() <= 16 + 8));
 
     let leaks = |capture: &[u8], x: f64| {
         let forms = [

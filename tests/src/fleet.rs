@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use alpine_protocol::SecretKey;
+use alpine_protocol::{Enrolment, SecretKey};
 use alpine_server::client::{Client, Target};
 use serde_json::{Value, json};
 
@@ -73,6 +73,13 @@ impl Fleet {
         Some(Self::around(scratch, mosquitto, port, format!("{address}127.0.0.1:{port} {flags}")))
     }
 
+    /// Starts an edge that runs Mosquitto itself, with TLS and passwords, unless that is not installed.
+    pub fn start_secured(flags: &str) -> Option<Self> {
+        crate::tool("mosquitto")?;
+        let port = free_port();
+        Some(Self::around(Scratch::default(), None, port, format!("--mosquitto 127.0.0.1:{port} {flags}")))
+    }
+
     /// Starts an edge with these flags.
     pub fn around(scratch: Scratch, mosquitto: Option<Mosquitto>, port: u16, flags: String) -> Self {
         scratch.write("host.toml", IGNORE_LOAD);
@@ -91,6 +98,20 @@ impl Fleet {
         (self.edge, self.api) = self.replica();
     }
 
+    /// Makes a backup, and moves it out of the data folder to `name`.
+    pub fn back_up(&self, name: &str) {
+        self.scratch.run(&format!("mv {} {name}", self.cli("backup").json()["folder"]));
+    }
+
+    /// Kills the edge, and starts it on a copy of the folder `name`.
+    pub fn restore(&mut self, name: &str) {
+        self.edge.kill();
+        self.scratch.run(&format!(
+            "mv edge/cache .cache; rm -r edge; cp -R {name} edge; rm -rf edge/cache; mv .cache edge/cache"
+        ));
+        self.restart_edge();
+    }
+
     /// Runs `alpine-edge` against this edge.
     #[track_caller]
     pub fn cli(&self, arguments: &str) -> Outcome {
@@ -107,6 +128,12 @@ impl Fleet {
     pub fn join(&self, name: &str, flags: &str) {
         self.scratch
             .run(&format!("{} --state {name} {flags}", self.cli(&format!("enrol {name}")).stdout.trim()));
+    }
+
+    /// Enrols a terminal, and gives its token. Without a `key`, it is one of release 0.1.
+    pub fn token(&self, arguments: &str, key: bool) -> String {
+        let token = self.cli(&format!("enrol {arguments}")).stdout.replace("alpine-host join ", "");
+        if key { token.trim().into() } else { token.parse::<Enrolment>().unwrap().to_string() }
     }
 
     /// Starts a joined terminal that offers the field `x` from its standard input.
@@ -152,6 +179,27 @@ impl Fleet {
     #[track_caller]
     pub fn until_status(&self, name: &str, key: &str, value: &Value) {
         until(&format!("{name}'s {key} is {value}"), || &self.terminal(name)["status"][key] == value);
+    }
+
+    /// Waits until a terminal's health is `state`, and gives the reason.
+    #[track_caller]
+    pub fn until_health(&self, name: &str, state: &str) -> String {
+        until_some(&format!("{name} is {state}"), || {
+            let health = self.terminal(name)["health"].take();
+            (health["state"] == state).then(|| health["reason"].as_str().unwrap().into())
+        })
+    }
+
+    /// The messages of all events of `kind`, a line each.
+    pub fn events(&self, kind: &str) -> String {
+        let events = self.all("/events").into_iter().filter(|event| event["kind"] == kind);
+        events.map(|event| format!("{}\n", event["message"].as_str().unwrap())).collect()
+    }
+
+    /// The status and the text that `/healthz` answers with.
+    pub fn healthz(api: &Client) -> (u16, String) {
+        let mut answer = crate::browser::agent().get(format!("{}/healthz", api.url)).call().unwrap();
+        (answer.status().as_u16(), answer.body_mut().read_to_string().unwrap())
     }
 
     /// Waits until `count` reports of a terminal are stored.
@@ -205,12 +253,19 @@ impl Fleet {
     }
 }
 
-fn serve(scratch: &Scratch, flags: &str) -> (Process, Client) {
+/// Starts an edge on the data folder `edge`, and does not wait until it is healthy.
+pub fn launch_edge(scratch: &Scratch, flags: &str) -> (Process, Client) {
     let mut edge = scratch.start(&format!("alpine-edge serve --listen 127.0.0.1:0 --data edge {flags}"));
     edge.until_says("serving http", 1);
-    let api = Client::new(&Target { data: Some(scratch.path("edge")), edge: None }).unwrap();
+    (edge, Client::new(&Target { data: Some(scratch.path("edge")), edge: None }).unwrap())
+}
+
+fn serve(scratch: &Scratch, flags: &str) -> (Process, Client) {
+    let (edge, api) = launch_edge(scratch, flags);
+    let up =
+        ["reports_connected", "control_connected", "store_working"].map(|gauge| format!("alpine_{gauge} 1"));
     until("the edge is healthy", || {
-        ureq::get(format!("{}/healthz", api.url)).config().proxy(None).build().call().is_ok()
+        api.metrics().is_ok_and(|metrics| up.iter().all(|line| metrics.contains(line)))
     });
     (edge, api)
 }

@@ -7,7 +7,9 @@ pub mod browser;
 pub mod fleet;
 pub mod inputs;
 pub mod parsers;
+pub mod postgres;
 pub mod process;
+pub mod relay;
 pub mod wire;
 
 use std::{
@@ -59,14 +61,20 @@ pub fn tool(name: &str) -> Option<PathBuf> {
 
 /// Waits until `check` gives something. The limit only ends a test that would hang.
 #[track_caller]
-pub fn until_some<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
+pub fn until_some<T>(what: &str, check: impl FnMut() -> Option<T>) -> T {
+    within(Duration::from_secs(120), what, check)
+}
+
+/// Like [`until_some`], for what takes minutes.
+#[track_caller]
+pub fn within<T>(limit: Duration, what: &str, mut check: impl FnMut() -> Option<T>) -> T {
     let started = Instant::now();
     let mut pause = Duration::from_millis(1);
     loop {
         if let Some(found) = check() {
             return found;
         }
-        assert!(started.elapsed() < Duration::from_secs(120), "gave up waiting until {what}");
+        assert!(started.elapsed() < limit, "gave up waiting until {what}");
         thread::sleep(pause);
         pause = (started.elapsed() / 20).clamp(Duration::from_millis(1), Duration::from_millis(100));
     }

@@ -126,7 +126,16 @@ impl Peer {
 
     /// The payload of the next message that has arrived, if any.
     pub fn poll(&mut self) -> Option<Vec<u8>> {
-        std::iter::from_fn(|| self.events.try_recv().ok())
-            .find_map(|event| if let Event::Message(m) = event { Some(m.payload.into()) } else { None })
+        self.poll_with_topic().map(|(_, payload)| payload)
+    }
+
+    /// The topic and the payload of the next message that has arrived, if any.
+    pub fn poll_with_topic(&mut self) -> Option<(String, Vec<u8>)> {
+        std::iter::from_fn(|| self.events.try_recv().ok()).find_map(|event| match event {
+            Event::Message(message) => {
+                Some((String::from_utf8_lossy(&message.topic).into(), message.payload.into()))
+            }
+            _ => None,
+        })
     }
 }

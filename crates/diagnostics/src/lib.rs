@@ -1,5 +1,6 @@
 //! How the programs tell people what is wrong: log lines, errors, and suggestions for misspelt names.
 
+pub mod certificates;
 mod failure;
 pub mod logging;
 pub mod spelling;

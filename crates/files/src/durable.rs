@@ -27,6 +27,11 @@ pub fn replace(path: &Path, bytes: &[u8]) -> Result<()> {
     replace_with_mode(path, bytes, 0o666)
 }
 
+/// Like [`replace`], for the owner's eyes alone.
+pub fn replace_secret(path: &Path, bytes: &[u8]) -> Result<()> {
+    replace_with_mode(path, bytes, 0o600)
+}
+
 fn replace_with_mode(path: &Path, bytes: &[u8], mode: u32) -> Result<()> {
     let mut temporary = path.as_os_str().to_owned();
     temporary.push(".new");
@@ -60,9 +65,9 @@ pub fn write_record_in(format: u32, path: &Path, value: &impl Serialize) -> Resu
     replace(path, &encode(format, value)?)
 }
 
-/// Like [`write_record`], for the owner's eyes alone.
-pub fn write_secret_record(path: &Path, value: &impl Serialize) -> Result<()> {
-    replace_with_mode(path, &encode(1, value)?, 0o600)
+/// Like [`write_record_in`], for the owner's eyes alone.
+pub fn write_secret_record(format: u32, path: &Path, value: &impl Serialize) -> Result<()> {
+    replace_secret(path, &encode(format, value)?)
 }
 
 /// What [`write_record`] stored, or `None` if there is no such file.

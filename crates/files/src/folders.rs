@@ -20,3 +20,9 @@ pub fn user_dir(variable: &str, under_home: &str) -> Option<PathBuf> {
     let base = env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
     Some(base.or_else(|| Some(env::home_dir()?.join(under_home)))?.join("alpine"))
 }
+
+/// The file that systemd's `LoadCredential=alpine.NAME` gave this service, if it gave one.
+pub fn service_credential(name: &str) -> Option<PathBuf> {
+    let folder = PathBuf::from(env::var_os("CREDENTIALS_DIRECTORY")?);
+    Some(folder.join(format!("alpine.{name}"))).filter(|file| file.is_file())
+}

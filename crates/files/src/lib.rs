@@ -7,8 +7,8 @@ mod folders;
 
 pub use bounded::{read, read_component, read_public_key, read_secret_key, read_text};
 pub use durable::{
-    create_secret, read_record, read_record_up_to, replace, write_record, write_record_in,
+    create_secret, read_record, read_record_up_to, replace, replace_secret, write_record, write_record_in,
     write_secret_record,
 };
 pub use encoding::{Bytes, to_ascii_compatible};
-pub use folders::{create_private_dir, user_dir};
+pub use folders::{create_private_dir, service_credential, user_dir};

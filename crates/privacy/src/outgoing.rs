@@ -4,17 +4,17 @@
 use std::fmt::Display;
 
 use alpine_diagnostics::printable;
-use alpine_protocol::{Announcement, ChunkRequest, topic::Topic};
+use alpine_protocol::{Bulletin, ChunkRequest, Mark, Signer, topic::Topic};
 
 const MAX_TEXT_BYTES: usize = 512;
 
 /// A message to the edge.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Outgoing {
-    /// An encoded report, from the spool. Only its outputs depend on readings.
-    Report(Box<[u8]>),
-    /// The terminal's state. Its texts are [`PublicText`]s.
-    Status(Box<Announcement>),
+    /// An encoded report from the spool, and the mark of its run. Only its outputs depend on readings.
+    Report(Box<[u8]>, Mark),
+    /// The terminal's state, or that it joins or is gone. Its texts are [`PublicText`]s.
+    Bulletin(Bulletin),
     /// Which part of a release it wants next.
     Request(ChunkRequest),
 }
@@ -39,12 +39,14 @@ pub enum Code {
 }
 
 impl Outgoing {
-    /// Its topic and its bytes.
-    pub fn encode(&self) -> (Topic, Vec<u8>) {
-        match self {
-            Self::Report(bytes) => (Topic::Report, bytes.to_vec()),
-            Self::Status(status) => (Topic::Status, status.encode()),
-            Self::Request(request) => (Topic::Request, request.encode()),
+    /// Its topic and its bytes, which are sealed if the terminal has a key.
+    pub fn encode(&self, signer: Option<&mut Signer>) -> (Topic, Vec<u8>) {
+        match (self, signer) {
+            (Self::Report(bytes, mark), Some(signer)) => (Topic::Report, signer.key.seal(bytes, *mark)),
+            (Self::Report(bytes, _), None) => (Topic::Report, bytes.to_vec()),
+            (Self::Bulletin(bulletin), Some(signer)) => (Topic::Status, signer.seal(bulletin)),
+            (Self::Bulletin(bulletin), None) => (Topic::Status, bulletin.encode()),
+            (Self::Request(request), _) => (Topic::Request, request.encode()),
         }
     }
 }

@@ -8,7 +8,7 @@ import { chart, element, table } from "./draw.js";
 /** @typedef {{id: number, group: string, stage: string, note: string, components: Component[], canaries: string[]}} Release */
 /** @typedef {{time: number, group: string, kind: string, message: string}} Decision */
 /** @typedef {{release: number, spent: number, faults: number, notice?: string, failure?: {release: number, reason: string}}} Status */
-/** @typedef {{name: string, label: string, status: Status, last_seen: number | null, reports: number, epsilon: number | null, spent: number, pacing: {budget: string | null} | null}} Terminal */
+/** @typedef {{name: string, label: string, status: Status, last_seen: number | null, reports: number, epsilon: number | null, spent: number, pacing: {budget: string | null} | null, health: {state: string, reason: string}}} Terminal */
 /** @typedef {{label: string, share: number, interval: number[] | null}} Category */
 /** @typedef {{field: string, reports: number, mean: number, mean_interval: number[], histogram: number[], levels: number[], categories?: Category[]}} Estimate */
 /** @typedef {{privacy: number, utility: number}} Levels */
@@ -172,13 +172,13 @@ function showReleases(releases, { group, releases: running }) {
 
 /** @type {(page: {items: Terminal[], next: string | null}) => void} */
 function showTerminals({ items, next }) {
-  const rows = items.map(({ name, label, status, last_seen: seen, reports, epsilon, spent, pacing }) => {
+  const rows = items.map(({ name, label, status, last_seen: seen, reports, epsilon, spent, pacing, health }) => {
     const age = seen === null ? null : Math.max(0, Math.round(Date.now() / 1000 - seen));
     const when = age === null ? "never" : age < 120 ? `${age} s ago` : age < 7200 ? `${Math.round(age / 60)} min ago` : `${Math.round(age / 3600)} h ago`;
-    const failure = status.failure && status.failure.release >= status.release ? `gave up release ${status.failure.release}: ${status.failure.reason}` : "";
-    return [name, label, status.release, pacing?.budget ?? "none", fixed(epsilon), fixed(Math.max(spent, status.spent)), reports, when, status.faults, element("span", "bad", failure || (status.notice ?? ""))];
+    const trouble = health.state === "ok" ? (status.notice ?? "") : `${health.state}: ${health.reason}`;
+    return [name, label, status.release, pacing?.budget ?? "none", fixed(epsilon), fixed(Math.max(spent, status.spent)), reports, when, status.faults, element("span", "bad", trouble)];
   });
-  byId("terminals").replaceChildren(table(["Name", "Label", "Release", "Budget", "ε", "Spent", "Reports", "Last seen", "Faults", "Notice"], rows));
+  byId("terminals").replaceChildren(table(["Name", "Label", "Release", "Budget", "ε", "Spent", "Reports", "Last seen", "Faults", "Health"], rows));
   nextPage = next ?? "";
   byId("next").disabled = next === null;
   byId("previous").disabled = pages.length === 1;

@@ -1,10 +1,17 @@
 //! A client of the edge's API.
 
-use std::{path::PathBuf, time::Duration};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
+use alpine_diagnostics::certificates;
 use anyhow::{Context, Result, bail};
 use serde::{Serialize, de::DeserializeOwned};
-use ureq::{Agent, http, tls::TlsConfig};
+use ureq::{
+    Agent, http,
+    tls::{Certificate, RootCerts, TlsConfig},
+};
 
 use crate::{api::Page, tls};
 
@@ -41,12 +48,15 @@ impl Client {
             alpine_files::read_text(&data.join(file))
                 .context("has `alpine-edge serve` been started with this --data?")
         };
-        let url = edge.clone().map_or_else(|| read("address"), Ok)?.trim().trim_end_matches('/').into();
+        let url: String =
+            edge.clone().map_or_else(|| read("address"), Ok)?.trim().trim_end_matches('/').into();
         let token = std::env::var("ALPINE_TOKEN").or_else(|_| read("token"))?.trim().into();
+        let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(tls::provider());
+        let tls = if url.starts_with("https:") { tls.root_certs(authorities(data.as_deref())?) } else { tls };
         let config = Agent::config_builder()
             .http_status_as_error(false)
             .proxy(None)
-            .tls_config(TlsConfig::builder().unversioned_rustls_crypto_provider(tls::provider()).build())
+            .tls_config(tls.build())
             .timeout_global(Some(Duration::from_secs(600)));
         Ok(Self { agent: config.build().into(), url, token })
     }
@@ -65,8 +75,11 @@ impl Client {
         let request = http::Request::builder().method(method).uri(format!("{}{path}", self.url));
         let request =
             request.header(http::header::AUTHORIZATION, format!("Bearer {}", self.token)).body(body)?;
-        let mut response =
-            self.agent.run(request).with_context(|| format!("the edge at {} does not answer", self.url))?;
+        let mut response = self
+            .agent
+            .run(request)
+            .map_err(|error| certificates::explained(error.into()))
+            .with_context(|| format!("the edge at {} does not answer", self.url))?;
         let text = response.body_mut().with_config().limit(MAX_ANSWER_BYTES).read_to_string()?;
         if !response.status().is_success() {
             let problem: serde_json::Value = serde_json::from_str(&text).unwrap_or_default();
@@ -110,6 +123,18 @@ impl Client {
             }
         }
     }
+}
+
+/// The system's authorities, with the one that `ALPINE_CA` names, or else the data folder's own.
+fn authorities(data: Option<&Path>) -> Result<RootCerts> {
+    let own = data.map(|data| data.join(tls::AUTHORITY)).filter(|file| file.is_file());
+    let file = std::env::var_os("ALPINE_CA").map(PathBuf::from).or(own);
+    let mut all = rustls_native_certs::load_native_certs().certs;
+    all.extend(file.as_deref().map(tls::read_certificates).transpose()?.into_iter().flatten());
+    if all.is_empty() {
+        return Ok(RootCerts::WebPki);
+    }
+    Ok(all.iter().map(|certificate| Certificate::from_der(certificate).to_owned()).into())
 }
 
 /// `path` with those of `parameters` that have a value.

@@ -1,10 +1,18 @@
 //! The state that the threads of a running edge share.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::{
+    sync::{
+        Mutex,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Instant,
+};
 
+use alpine_diagnostics::Lock;
+use anyhow::Result;
 use tokio::sync::Notify;
 
-use crate::{fleet::Fleet, metrics::Metrics};
+use crate::{fleet::Fleet, metrics::Metrics, mosquitto::Mosquitto};
 
 /// What a running edge's threads share.
 pub struct Edge {
@@ -16,22 +24,30 @@ pub struct Edge {
     pub token: String,
     /// Tells the courier that the view has changed.
     pub(crate) changed: Notify,
+    /// The broker, if the edge runs it.
+    pub(crate) mosquitto: Option<Mosquitto>,
+    /// Why the broker is not connected, or what it refuses.
+    pub(crate) broker_trouble: Mutex<Option<String>>,
+    /// Whether the database answered the last bid for leadership.
+    pub(crate) database_answers: AtomicBool,
+    /// Until when no other replica can lead.
+    lease: Mutex<Option<Instant>>,
     stopping: AtomicBool,
 }
 
 impl Edge {
-    pub(crate) fn new(fleet: Fleet, token: String) -> Self {
+    pub(crate) fn new(fleet: Fleet, token: String, mosquitto: Option<Mosquitto>) -> Self {
         Self {
             fleet,
             metrics: Metrics::default(),
             token,
             changed: Notify::new(),
+            mosquitto,
+            broker_trouble: Mutex::default(),
+            database_answers: AtomicBool::new(false),
+            lease: Mutex::default(),
             stopping: AtomicBool::new(false),
         }
-    }
-
-    pub(crate) fn stop(&self) {
-        self.stopping.store(true, Ordering::Relaxed);
     }
 
     /// Whether the edge is shutting down.
@@ -41,11 +57,33 @@ impl Edge {
 
     /// Whether this replica runs rollouts and feedback.
     pub fn leads(&self) -> bool {
-        self.metrics.leader.get() == 1
+        self.lease.locked().is_some_and(|until| Instant::now() < until)
     }
 
     /// Has terminals told of a change now, rather than at the courier's next look.
     pub fn announce(&self) {
         self.changed.notify_one();
+    }
+
+    /// What keeps the edge from its work, if anything, with its cause.
+    pub fn trouble(&self) -> Option<String> {
+        match (self.metrics.trouble(), self.broker_trouble.locked().clone()) {
+            (Some(trouble), Some(cause)) => Some(format!("{trouble}: {cause}")),
+            (trouble, cause) => trouble.map(Into::into).or(cause),
+        }
+    }
+
+    /// Has a broker that the edge runs let in the terminals on the roster, and no others.
+    pub(crate) fn admit_roster(&self) -> Result<()> {
+        self.mosquitto.as_ref().map_or(Ok(()), |mosquitto| mosquitto.follow_roster(&self.fleet))
+    }
+
+    pub(crate) fn lead_until(&self, until: Option<Instant>) {
+        *self.lease.locked() = until;
+        self.metrics.leader.set(until.is_some().into());
+    }
+
+    pub(crate) fn stop(&self) {
+        self.stopping.store(true, Ordering::Relaxed);
     }
 }

@@ -9,6 +9,7 @@ pub mod edge;
 pub mod feedback;
 pub mod fleet;
 pub mod metrics;
+pub mod mosquitto;
 pub mod refusal;
 pub mod service;
 pub mod store;

@@ -32,6 +32,8 @@ enum Command {
         /// Log JSON lines
         #[arg(long)]
         log_json: bool,
+        #[command(flatten)]
+        security: service::Security,
     },
     #[command(flatten)]
     Remote(remote::Command),
@@ -80,7 +82,7 @@ impl Cli {
         let out = &mut io::stdout();
         match self.command {
             Command::Demo(options) => demo::run(&options, out),
-            Command::Serve { options, .. } => serve(&options),
+            Command::Serve { options, security, .. } => serve(&options, &security),
             Command::Remote(command) => command.run(out),
             Command::Train(train) => train.run(out),
             Command::Estimate(estimate) => estimate.run(out),
@@ -100,9 +102,9 @@ impl Cli {
     }
 }
 
-fn serve(options: &service::Options) -> Result<()> {
+fn serve(options: &service::Options, security: &service::Security) -> Result<()> {
     let interrupted = service::interrupt_flag()?;
-    let server = Server::start(options)?;
+    let server = Server::start_secured(options, security)?;
     while !interrupted.load(Ordering::Relaxed) && !server.has_failed() {
         thread::sleep(Duration::from_millis(100));
     }

@@ -6,22 +6,23 @@ use alpine_protocol::{Envelope, Name, Preference, PublicKey, Trust};
 use alpine_readings::read_toml;
 use alpine_runtime::builtin;
 use alpine_server::{
+    api::TrustState,
     client::{Client, Target, with_query},
     feedback::NewTimedWatch,
     fleet::{
-        Author, ComponentRecord, Delegation, Invitation, NewPacedTask, NewRelease, NewTerminals, Release,
-        Rollout, Stage, Window,
+        Amendment, Author, ComponentRecord, Delegation, Enrolling, Group, GuardedRelease, Invitation,
+        NewPacedTask, NewRelease, Release, Rollout, Stage, State, Window,
     },
 };
 use anyhow::{Result, ensure};
-use clap::{Args, Subcommand};
+use clap::{Args, Subcommand, ValueEnum};
 use serde_json::value::RawValue;
 
 #[derive(Subcommand)]
 pub enum Command {
     /// Enrols terminals, and prints the command that joins each
-    Enrol(At<NewTerminals>),
-    /// Lists, shows and retires terminals
+    Enrol(At<Enrolling>),
+    /// Lists, shows, moves and retires terminals
     Terminal(Under<TerminalCommand>),
     /// Launches and stops tasks, and estimates from their reports
     Task(Under<TaskCommand>),
@@ -70,14 +71,21 @@ pub enum TerminalCommand {
     List {
         /// Only this group
         #[arg(long)]
-        group: Option<String>,
+        group: Option<Name>,
         /// Only those whose name or label contains this
         #[arg(long)]
         search: Option<String>,
+        /// Only those in this state
+        #[arg(long, value_name = "STATE")]
+        health: Option<State>,
     },
     /// Shows one terminal
     Show { name: Name },
-    /// Takes a terminal off the roster; its reports stay
+    /// Moves a terminal to another group; it need not be online, or join again
+    Move { name: Name, group: Name },
+    /// Changes a terminal's label
+    Label { name: Name, label: String },
+    /// Takes a terminal off the roster and ends its access; its reports stay
     Retire { name: Name },
 }
 
@@ -121,6 +129,8 @@ pub enum ReleaseCommand {
     Show { id: u32 },
     /// Sends a held release to its canaries, or one on trial to its whole group
     Approve { id: u32 },
+    /// Stops a release that is held, on trial or live; terminals go back to what they had
+    Halt { id: u32 },
     /// Takes back the group's newest release
     Revert {
         #[command(flatten)]
@@ -157,6 +167,9 @@ pub struct Push {
     note: String,
     #[command(flatten)]
     rollout: Rollout,
+    /// Halt it once it is live if this share of the group gives it up [default: 20%, and two terminals]
+    #[arg(long, value_name = "SHARE", value_parser = share)]
+    halt_at: Option<f64>,
     /// Wait for the canaries' verdict, and fail if it is a halt
     #[arg(long)]
     wait: bool,
@@ -241,6 +254,7 @@ impl Command {
         match self {
             Self::Enrol(At { arguments, target }) => {
                 let remote = at(&target)?;
+                arguments.group.iter().try_for_each(|group| remote.find_group(group).map(drop))?;
                 let invitations: Vec<Invitation> = remote.client.call("POST", "/terminals", &arguments)?;
                 Ok(invitations
                     .iter()
@@ -262,9 +276,25 @@ impl Command {
 impl Remote<'_> {
     fn terminal(self, command: TerminalCommand) -> Result<()> {
         match command {
-            TerminalCommand::List { group, search } => {
-                self.list("/terminals", &[("group", group), ("search", search)])
+            TerminalCommand::List { group, search, health } => {
+                group.iter().try_for_each(|group| self.find_group(group).map(drop))?;
+                let health = health.and_then(|state| Some(state.to_possible_value()?.get_name().into()));
+                let group = group.map(|group| group.to_string());
+                self.list("/terminals", &[("group", group), ("search", search), ("health", health)])
             }
+            TerminalCommand::Move { name, group } => {
+                self.find_group(&group)?;
+                self.send(
+                    "PATCH",
+                    &format!("/terminals/{name}"),
+                    &Amendment { group: Some(group), label: None },
+                )
+            }
+            TerminalCommand::Label { name, label } => self.send(
+                "PATCH",
+                &format!("/terminals/{name}"),
+                &Amendment { group: None, label: Some(label) },
+            ),
             TerminalCommand::Show { name } => self.ask("GET", &format!("/terminals/{name}")),
             TerminalCommand::Retire { name } => self.ask("DELETE", &format!("/terminals/{name}")),
         }
@@ -272,7 +302,10 @@ impl Remote<'_> {
 
     fn task(self, command: TaskCommand) -> Result<()> {
         match command {
-            TaskCommand::Launch(task) => self.send("POST", "/tasks", &task),
+            TaskCommand::Launch(task) => {
+                self.find_group(&task.task.group)?;
+                self.send("POST", "/tasks", &task)
+            }
             TaskCommand::List => self.list("/tasks", &[]),
             TaskCommand::Show { id } => self.ask("GET", &format!("/tasks/{id}")),
             TaskCommand::Stop { id } => self.ask("DELETE", &format!("/tasks/{id}")),
@@ -306,6 +339,7 @@ impl Remote<'_> {
             ReleaseCommand::List => self.list("/releases", &[]),
             ReleaseCommand::Show { id } => self.ask("GET", &format!("/releases/{id}")),
             ReleaseCommand::Approve { id } => self.ask("POST", &format!("/releases/{id}/approve")),
+            ReleaseCommand::Halt { id } => self.ask("POST", &format!("/releases/{id}/halt")),
             ReleaseCommand::Revert { place, to } => self.ask(
                 "POST",
                 &with_query(
@@ -319,8 +353,9 @@ impl Remote<'_> {
 
     fn push(
         self,
-        Push { files, place, sign, settings, fresh, unchecked, note, rollout, wait }: Push,
+        Push { files, place, sign, settings, fresh, unchecked, note, rollout, halt_at, wait }: Push,
     ) -> Result<()> {
+        let has_task = self.find_group(&place.group)?.is_some_and(|group| group.task > 0);
         let upload = |file: &PathBuf| {
             let path = format!("/components?sign={}", sign || file.to_string_lossy().starts_with("builtin:"));
             let answer = self
@@ -339,7 +374,14 @@ impl Remote<'_> {
             note,
             rollout,
         };
-        let mut release: Release = self.client.call("POST", "/releases", &request)?;
+        let mut release: Release =
+            self.client.call("POST", "/releases", &GuardedRelease { release: request, halt_at })?;
+        if release.stage == Stage::Trial && !has_task {
+            tracing::warn!(
+                "the group has no task, so its canaries run nothing; launch one, or `release approve {}`",
+                release.id
+            );
+        }
         while wait && release.stage == Stage::Trial {
             thread::sleep(Duration::from_millis(200));
             release = self.client.get(&format!("/releases/{}", release.id))?;
@@ -359,9 +401,11 @@ impl Remote<'_> {
             GroupCommand::List => self.list("/groups", &[]),
             GroupCommand::Show(place) => self.ask("GET", &path(place, "")),
             GroupCommand::Prefer { place, alpha, beta } => {
+                self.find_group(&place.group)?;
                 self.send("PUT", &path(place, "/preference"), &Preference::new(alpha, beta)?)
             }
             GroupCommand::Watch { place, config } => {
+                self.find_group(&place.group)?;
                 let watch: serde_json::Value =
                     self.client.call("PUT", &path(place, "/watch"), &NewTimedWatch::read(&config)?)?;
                 for warning in
@@ -397,10 +441,19 @@ impl Remote<'_> {
         };
         let root = alpine_files::read_secret_key(&root)?;
         let new_root = new_root.as_deref().map(alpine_files::read_secret_key).transpose()?;
-        let current = self.client.get::<Delegation>("/trust")?.trust;
+        let TrustState { delegation: Delegation { trust: current, .. }, lost } = self.client.get("/trust")?;
         ensure!(current.root == root.public(), "this is not the fleet's root key, which is {}", current.root);
         let release = (!revoke).then(|| self.client.call("POST", "/trust/keys", &())).transpose()?;
-        self.send("POST", "/trust", &Trust::delegate(current.version + 1, release, &root, new_root.as_ref()))
+        // Terminals that have versions from before a restore follow only the next after theirs.
+        let last = current.version.max(lost) + 1;
+        for version in current.version + 1..last {
+            self.client.call::<Delegation>(
+                "POST",
+                "/trust",
+                &Trust::delegate(version, release, &root, None),
+            )?;
+        }
+        self.send("POST", "/trust", &Trust::delegate(last, release, &root, new_root.as_ref()))
     }
 
     fn author(self, command: AuthorCommand) -> Result<()> {
@@ -415,6 +468,20 @@ impl Remote<'_> {
         }
     }
 
+    /// The group of this name. If there is none, it may be mistyped, and the operator is warned.
+    fn find_group(&self, name: &Name) -> Result<Option<Group>> {
+        let mut groups = Vec::new();
+        self.client.list("/groups", &[], |group: Group| {
+            groups.push(group);
+            Ok(())
+        })?;
+        let found = groups.iter().find(|group| &group.name == name).cloned();
+        if found.is_none() && name != &Name::default_group() {
+            tracing::warn!("{}", Group::is_new(name, &groups));
+        }
+        Ok(found)
+    }
+
     fn ask(self, method: &str, path: &str) -> Result<()> {
         let answer = self.client.send(method, path, &[])?;
         Ok(if answer == "null" { Ok(()) } else { writeln!(self.out, "{}", answer.trim_end()) }?)
@@ -427,4 +494,10 @@ impl Remote<'_> {
     fn list(self, path: &str, filters: &[(&str, Option<String>)]) -> Result<()> {
         self.client.list(path, filters, |item: Box<RawValue>| Ok(writeln!(self.out, "{item}")?))
     }
+}
+
+/// Parses `20%` or `0.2`.
+fn share(text: &str) -> Result<f64, &'static str> {
+    let (number, whole) = text.strip_suffix('%').map_or((text, 1.0), |percent| (percent, 100.0));
+    number.trim().parse().map(|number: f64| number / whole).map_err(|_| "expected a share such as 20% or 0.2")
 }

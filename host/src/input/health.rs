@@ -1,14 +1,17 @@
 //! Tells the owner when a field's readings cannot be right, since noise would hide that for good.
 //!
-//! All of this depends on readings, so it goes only to the log and the local status.
+//! All of this depends on readings, so it goes only to the log and the local status. The link gets the
+//! [`SensorWatch`] alone.
 
 use std::{
-    sync::Mutex,
+    sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 
 use alpine_diagnostics::Lock;
 use alpine_protocol::Field;
+
+use super::SensorWatch;
 
 /// This share of a field's recent values outside its range is nearly all.
 const NEARLY_ALL: f64 = 0.9;
@@ -20,7 +23,10 @@ const RECENT_VALUES: u32 = 1000;
 const PATIENCE: (u64, Duration) = (100, Duration::from_secs(60));
 
 /// What the readings so far say of each field.
-pub struct Health(Mutex<State>);
+pub struct Health {
+    pub sensors: Arc<SensorWatch>,
+    state: Mutex<State>,
+}
 
 struct State {
     started: Instant,
@@ -54,15 +60,12 @@ impl Health {
             above: 0,
             voiced: None,
         };
-        Self(Mutex::new(State {
-            started: Instant::now(),
-            rows: 0,
-            fields: fields.iter().map(watch).collect(),
-        }))
+        let state = State { started: Instant::now(), rows: 0, fields: fields.iter().map(watch).collect() };
+        Self { sensors: Arc::default(), state: Mutex::new(state) }
     }
 
     pub fn note(&self, row: &[Option<f64>]) {
-        let mut state = self.0.locked();
+        let mut state = self.state.locked();
         state.rows += 1;
         let is_overdue = state.rows >= PATIENCE.0;
         for (watched, value) in state.fields.iter_mut().zip(row) {
@@ -75,14 +78,14 @@ impl Health {
 
     /// Judges by what there is, however little.
     pub fn conclude(&self) {
-        let mut state = self.0.locked();
+        let mut state = self.state.locked();
         let has_rows = state.rows > 0;
         state.fields.iter_mut().for_each(|watched| watched.judge(1, has_rows));
     }
 
     /// What is wrong now. A source that is silent altogether is noticed here, if it `is_wanted`.
     pub fn warnings(&self, is_wanted: bool) -> Vec<String> {
-        let mut state = self.0.locked();
+        let mut state = self.state.locked();
         if !is_wanted {
             state.started = Instant::now();
         }

@@ -2,6 +2,7 @@
 
 mod choice;
 mod health;
+mod sensor_watch;
 mod subscription;
 
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use self::subscription::Subscription;
 pub use self::{
     choice::{Choice, choose},
     health::Health,
+    sensor_watch::SensorWatch,
 };
 use crate::config::Config;
 
@@ -35,6 +37,7 @@ enum Source {
 struct Sensors {
     sensors: Vec<Sensor>,
     selection: Selection,
+    watch: Arc<SensorWatch>,
     warnings: Throttle,
 }
 
@@ -56,7 +59,8 @@ impl Input {
         let columns = settings.fields.iter().map(column).chain(time_columns).collect();
         let source = match choice {
             Choice::Sensors(sensors) => {
-                Source::Sensors(Sensors { sensors, selection, warnings: Throttle::warnings() })
+                let watch = health.sensors.clone();
+                Source::Sensors(Sensors { sensors, selection, watch, warnings: Throttle::warnings() })
             }
             Choice::Broker(address) => {
                 let picker = Picker::new(address.to_string(), columns, &selection, settings.decimal);
@@ -140,8 +144,9 @@ impl Sensors {
     /// A sensor that fails is left out of the row.
     fn read(&mut self, row: &mut Vec<Option<f64>>) -> Time {
         row.clear();
-        for sensor in &self.sensors {
+        for (field, sensor) in self.sensors.iter().enumerate() {
             let value = sensor.read();
+            self.watch.note(field, &value);
             if let Err(error) = &value
                 && self.warnings.admit()
             {

@@ -88,7 +88,7 @@ impl Address {
 impl Subscription {
     pub fn start(address: &Address, settings: &Config, picker: Picker) -> Result<Self> {
         let client = format!("alpine-input-{:08x}", rand::random::<u32>());
-        let credentials = settings.mqtt.credentials();
+        let credentials = settings.mqtt.credentials().or_of_the_service("input");
         let has_user = Url::parse(&address.broker).is_ok_and(|url| !url.username().is_empty());
         ensure!(
             has_user || credentials.password_file.is_none(),

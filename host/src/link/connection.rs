@@ -2,10 +2,11 @@
 
 use std::time::{Duration, Instant};
 
+use alpine_mqtt::{Link, Unsent};
 use alpine_privacy::Outgoing;
-use alpine_protocol::{Name, topic::Topic};
+use alpine_protocol::{Bulletin, Name, Signer, topic::Topic};
 use anyhow::{Context, Result};
-use rumqttc::{MqttOptions, PublishOptions, QoS};
+use rumqttc::{LastWill, MqttOptions, QoS, TopicAliasPolicy};
 use tokio::task::JoinSet;
 
 use super::{driver::Driver, session::Event};
@@ -16,22 +17,32 @@ const IDLE: Duration = Duration::from_secs(2);
 const BUSY: Duration = Duration::from_millis(2);
 
 /// Runs until the disk or the connection's task fails.
-pub async fn run(mut driver: Driver, name: Name, options: MqttOptions) -> Result<()> {
+pub async fn run(
+    mut driver: Driver,
+    name: Name,
+    mut options: MqttOptions,
+    mut signer: Option<Signer>,
+) -> Result<()> {
+    // However the host ends, the broker then says so for it.
+    let (topic, will) = Outgoing::Bulletin(Bulletin::Gone).encode(signer.as_mut());
+    options.set_last_will(LastWill::new(topic.of(&name), will, QoS::AtMostOnce, false, None));
+    // A report's topic is longer than the report, so it is sent once for each connection.
+    options.set_topic_alias_policy(TopicAliasPolicy::Monotonic);
     let filters = Topic::DOWN.map(|topic| topic.of(&name)).into();
-    let (client, mut events) = alpine_mqtt::connect(options, filters, QoS::AtMostOnce, (256, 64));
+    let (link, mut events) = Link::open(options, filters, QoS::AtMostOnce, (256, 64));
     let outbox = driver.outbox.clone();
     let mut swaps = JoinSet::new();
     let mut synced = Instant::now();
     // A message for which the client's queue had no room.
     let mut waiting: Option<Outgoing> = None;
     loop {
-        driver.catch_up()?;
+        driver.catch_up(link.trouble())?;
         if let Some(swap) = driver.take_swap() {
             swaps.spawn_blocking(move || swap.run());
         }
         while let Some(message) = waiting.take().or_else(|| driver.next_message()) {
-            let (topic, payload) = message.encode();
-            if client.try_publish(topic.of(&name), payload, PublishOptions::at_least_once()).is_err() {
+            let (topic, payload) = message.encode(signer.as_mut());
+            if link.try_publish(topic.of(&name), payload, QoS::AtLeastOnce) == Err(Unsent::Full) {
                 waiting = Some(message);
                 break;
             }

@@ -1,30 +1,32 @@
 //! Carries out what the session asks for, on the disk and on the running terminal.
 
-use std::{
-    path::{Path, PathBuf},
-    sync::Arc,
-    time::Instant,
-};
+use std::{path::PathBuf, sync::Arc, time::Instant};
 
 use alpine_diagnostics::Lock;
+use alpine_mqtt::Trouble;
 use alpine_privacy::Outgoing;
 use alpine_protocol::{Chunk, Enrolment, Manifest, PublicKey};
 use alpine_runtime::components::ComponentSet;
 use anyhow::{Context, Result};
 
 use super::{
-    Outbox, PROGRESS,
+    Outbox,
     component_store::ComponentStore,
     installation::Installation,
-    session::{Action, Event, Now, Owner, Running, Session},
+    membership::PROGRESS,
+    outbox::News,
+    session::{Action, Event, Identity, Now, Owner, Running, Session},
 };
-use crate::{config::Config, swap::SharedTerminal};
+use crate::{config::Config, input::SensorWatch, swap::SharedTerminal};
 
 /// A session, with all that it acts on but the network.
 pub struct Driver {
     pub outbox: Arc<Outbox>,
     session: Session,
     shared: Arc<SharedTerminal>,
+    sensors: Arc<SensorWatch>,
+    /// What is wrong with the broker.
+    trouble: Option<Trouble>,
     store: ComponentStore,
     authors: Vec<PublicKey>,
     saved: PathBuf,
@@ -36,26 +38,30 @@ impl Driver {
     pub fn restore(
         shared: Arc<SharedTerminal>,
         outbox: Arc<Outbox>,
-        state: &Path,
+        sensors: Arc<SensorWatch>,
         enrolment: &Enrolment,
+        identity: Option<Identity>,
         settings: &Config,
     ) -> Result<Self> {
+        let state = settings.state_dir()?;
         let saved = state.join(PROGRESS);
         let on_disk = alpine_files::read_record(&saved).context("join again with --replace")?;
         let owner = Owner {
             offer: settings.fields.clone(),
             pace: settings.pace(),
             has_recorded_times: settings.time_column.is_some(),
+            period: settings.period.unwrap_or_default(),
             component_mb: settings.limits.component_mb,
         };
-        let session = Session::new(enrolment, on_disk, owner);
+        let session = Session::new(enrolment, on_disk, owner, identity);
         let store = ComponentStore::open(state.join("components"))?;
         let authors = settings
             .required_authors
             .iter()
             .map(|key| alpine_files::read_public_key(key))
             .collect::<Result<_>>()?;
-        let mut driver = Self { outbox, session, shared, store, authors, saved, swap: None };
+        let mut driver =
+            Self { outbox, session, shared, sensors, trouble: None, store, authors, saved, swap: None };
         driver.act()?;
         Ok(driver)
     }
@@ -68,8 +74,13 @@ impl Driver {
         self.act()
     }
 
-    /// Tells the session what rounds have changed, and does what follows from that.
-    pub fn catch_up(&mut self) -> Result<()> {
+    /// Tells the session what rounds have changed, and does what follows from that. Tells the owner of
+    /// the broker's `trouble`, and the edge's.
+    pub fn catch_up(&mut self, trouble: Option<Trouble>) -> Result<()> {
+        let news = self.session.news().clone();
+        let cause = trouble.as_ref().map(|trouble| trouble.cause.clone());
+        *self.outbox.news.locked() = News { trouble: cause.or(news.trouble), ..news };
+        self.trouble = trouble;
         self.observe();
         self.act()
     }
@@ -81,7 +92,8 @@ impl Driver {
 
     /// The next message that is due, which then counts as sent.
     pub fn next_message(&mut self) -> Option<Outgoing> {
-        self.session.next_message(self.outbox.spool.locked().reports(), Instant::now())
+        let spool = self.outbox.spool.locked();
+        self.session.next_message(spool.reports(), |seq| spool.mark_of(seq), Instant::now())
     }
 
     /// Whether a message will be due in a moment.
@@ -95,7 +107,7 @@ impl Driver {
                 Action::Save(saved) => alpine_files::write_record(&self.saved, &saved)?,
                 Action::Follow(preference) => self.shared.terminal.locked().follow(Some(preference)),
                 Action::Adopt(plan) => self.shared.adopt(plan),
-                Action::Confirm(ranges) => self.outbox.confirm(&ranges)?,
+                Action::Confirm(ranges, mark) => self.outbox.confirm(&ranges, mark)?,
                 Action::Locate(manifest) => {
                     let lacking = self.store.lacking(&manifest);
                     self.tell(Event::Located { release: manifest.counter, lacking });
@@ -124,13 +136,16 @@ impl Driver {
 
     fn observe(&mut self) {
         let manifest = |set: &ComponentSet| set.release().manifest.clone();
+        let spool_full = self.outbox.is_full();
         let mut terminal = self.shared.terminal.locked();
         let running = Running {
             failure: terminal.sets.take_failure(),
             active: manifest(terminal.sets.active()),
             fallback: terminal.sets.fallback().and_then(manifest),
             proven: terminal.sets.is_proven(),
-            idle: terminal.plan().is_idle(),
+            dead_sensors: self.sensors.dead(),
+            spool_full,
+            broker_refuses: self.trouble.as_ref().is_some_and(|trouble| trouble.is_refusal),
             policy: terminal.sets.active().policy().preference(),
             spent: terminal.ledger.spent(),
             withheld: terminal.counters().withheld(),

@@ -6,8 +6,9 @@ use std::{
 };
 
 use alpine_diagnostics::{Lock, Throttle};
-use alpine_protocol::{Report, Timing};
+use alpine_protocol::{Mark, Name, Report, Timing};
 use anyhow::{Result, ensure};
+use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
 use super::Spool;
@@ -15,19 +16,46 @@ use crate::swap::SharedTerminal;
 
 /// How long a host whose input has ended waits for the next receipt.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(60);
+const DRAIN_STEP: Duration = Duration::from_secs(1);
 
 /// The spool, shared between the rounds and the session.
 pub struct Outbox {
     pub(super) spool: Mutex<Spool>,
     /// Wakes the session after a round.
     pub(super) stirred: Notify,
+    pub(super) news: Mutex<News>,
     shrunk: Condvar,
     limit: usize,
 }
 
+/// What the owner should know of the link.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct News {
+    /// The group that the edge has it in.
+    pub group: Option<Name>,
+    /// Why the edge does not hear this device.
+    pub rejection: Option<String>,
+    /// What else keeps its reports from the edge.
+    pub trouble: Option<String>,
+}
+
 impl Outbox {
     pub(crate) fn new(spool: Spool, limit: usize) -> Self {
-        Self { spool: Mutex::new(spool), stirred: Notify::new(), shrunk: Condvar::new(), limit }
+        Self {
+            spool: Mutex::new(spool),
+            stirred: Notify::new(),
+            news: Mutex::default(),
+            shrunk: Condvar::new(),
+            limit,
+        }
+    }
+
+    pub(crate) fn news(&self) -> News {
+        self.news.locked().clone()
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.spooled() >= self.limit
     }
 
     /// How many reports await a receipt.
@@ -45,7 +73,7 @@ impl Outbox {
     /// Holds the rounds while the spool is full: what was drawn is kept, and no budget is spent on
     /// reports that could not be. `false` means stop.
     pub(crate) fn wait_for_room(&self, shared: &SharedTerminal, warnings: &mut Throttle) -> bool {
-        if self.spooled() >= self.limit && warnings.admit() {
+        if self.is_full() && warnings.admit() {
             tracing::warn!(
                 "the spool is full at {} reports; no reading is taken until the edge confirms some",
                 self.limit
@@ -57,13 +85,19 @@ impl Outbox {
     /// Waits until the edge has confirmed everything, has gone quiet, or the host stops.
     pub(crate) fn drain(&self, shared: &SharedTerminal) -> Result<()> {
         let mut left = self.spooled();
+        let mut confirmed = Instant::now();
         while left > 0 && !shared.is_stopping() {
-            let confirmed = self.wait_below(left, shared, Some(Instant::now() + DRAIN_PATIENCE));
+            if self.wait_below(left, shared, Some(Instant::now() + DRAIN_STEP)) {
+                left = self.spooled();
+                confirmed = Instant::now();
+                continue;
+            }
+            let News { rejection, trouble, .. } = self.news();
             ensure!(
-                confirmed || shared.is_stopping(),
-                "the edge has not confirmed {left} reports; they stay spooled for the next run"
+                (rejection.is_none() && confirmed.elapsed() < DRAIN_PATIENCE) || shared.is_stopping(),
+                "the edge has not confirmed {left} reports; they stay spooled for the next run{}",
+                rejection.or(trouble).map(|cause| format!(": {cause}")).unwrap_or_default()
             );
-            left = self.spooled();
         }
         Ok(())
     }
@@ -72,9 +106,15 @@ impl Outbox {
         self.spool.locked().sync()
     }
 
-    pub(crate) fn confirm(&self, ranges: &[(u64, u64)]) -> Result<()> {
+    /// Forgets the reports in these ranges; with a `mark`, only those that have it.
+    pub(crate) fn confirm(&self, ranges: &[(u64, u64)], mark: Option<Mark>) -> Result<()> {
         let mut spool = self.spool.locked();
-        ranges.iter().try_for_each(|&(first, last)| spool.confirm(first, last))?;
+        for &(first, last) in ranges {
+            match mark {
+                Some(mark) => spool.confirm_marked(first, last, mark)?,
+                None => spool.confirm(first, last)?,
+            }
+        }
         self.shrunk.notify_all();
         Ok(())
     }

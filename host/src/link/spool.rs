@@ -1,7 +1,8 @@
 //! Privatised reports that the edge has not confirmed, kept as the exact bytes to send.
 //!
 //! The file is a header and then records: a kind, a length, a body and a CRC-32. It is appended to,
-//! and rewritten when most of it is obsolete. A damaged record costs only itself.
+//! and rewritten when most of it is obsolete. A damaged record costs only itself. Format 2 adds reports
+//! with a [`Mark`], and only a terminal with a key writes it.
 
 use std::{
     collections::BTreeMap,
@@ -11,12 +12,13 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use alpine_protocol::{Report, Timing};
-use anyhow::{Context, Result, ensure};
+use alpine_protocol::{Mark, Report, Timing};
+use anyhow::{Context, Result, bail};
 
 const MAGIC: &[u8] = b"alpine-spool ";
-const HEADER: &[u8] = b"alpine-spool 1\n";
+
 const REPORT: u8 = b'R';
+const MARKED_REPORT: u8 = b'M';
 const CONFIRMED: u8 = b'C';
 const MIN_OBSOLETE: usize = 4096;
 
@@ -24,29 +26,50 @@ const MIN_OBSOLETE: usize = 4096;
 pub struct Spool {
     path: PathBuf,
     file: File,
-    reports: BTreeMap<u64, Box<[u8]>>,
+    waiting: Waiting,
+    /// The mark of new reports.
+    mark: Mark,
     obsolete: usize,
     unsynced: bool,
+}
+
+/// The reports that await a receipt.
+#[derive(Default)]
+struct Waiting {
+    reports: BTreeMap<u64, Box<[u8]>>,
+    /// Each mark, under the first sequence number that has it.
+    marks: BTreeMap<u64, Mark>,
 }
 
 impl Spool {
     /// Opens a spool, or starts one, keeping every record that is whole.
     pub fn open(path: &Path) -> Result<Self> {
+        Self::open_marking(path, Mark::NONE)
+    }
+
+    /// Like [`Self::open`], for a run whose reports get `mark`.
+    pub fn open_marking(path: &Path, mark: Mark) -> Result<Self> {
         let bytes = match fs::read(path) {
             Err(e) if e.kind() == ErrorKind::NotFound => Vec::new(),
             read => read.with_context(|| format!("cannot read the spool {}", path.display()))?,
         };
-        let newer = matches!(bytes.strip_prefix(MAGIC), Some([b'2'..=b'9', b'\n', ..]));
-        ensure!(!newer, "the spool {} has a format that needs a newer release", path.display());
-        let (reports, damaged) = replay(bytes.strip_prefix(HEADER).unwrap_or(&bytes));
+        let records = match bytes.strip_prefix(MAGIC) {
+            Some([b'1' | b'2', b'\n', records @ ..]) => records,
+            Some([b'3'..=b'9', b'\n', ..]) => {
+                bail!("the spool {} has a format that needs a newer release", path.display())
+            }
+            _ => &bytes,
+        };
+        let (waiting, damaged) = replay(records);
         if damaged > 0 {
             tracing::warn!(
                 "{damaged} bytes of the spool {} are damaged; its {} whole reports are kept",
                 path.display(),
-                reports.len()
+                waiting.reports.len()
             );
         }
-        Ok(Self { file: rewrite(path, &reports)?, path: path.into(), reports, obsolete: 0, unsynced: false })
+        let file = rewrite(path, &waiting, mark)?;
+        Ok(Self { file, path: path.into(), waiting, mark, obsolete: 0, unsynced: false })
     }
 
     /// Adds a report. It survives the process at once, and a power cut after [`Self::sync`].
@@ -57,34 +80,49 @@ impl Spool {
     /// Adds a report with its timing. A slot's report cannot be drawn again, so it is forced to disk at once.
     pub fn push_timed(&mut self, report: &Report, timing: Timing) -> Result<()> {
         let bytes = report.encode_timed(timing);
-        self.append(REPORT, &bytes)?;
-        self.reports.insert(report.seq, bytes.into());
+        self.append(&report_record(&bytes, self.mark))?;
+        self.waiting.insert(report.seq, bytes.into(), self.mark);
         if timing.slot.is_some() { self.sync() } else { Ok(()) }
     }
 
     /// Forgets the reports from `first` to `last`.
     pub fn confirm(&mut self, first: u64, last: u64) -> Result<()> {
-        let removed = self.reports.extract_if(first..=last, |_, _| true).count();
+        let removed = self.waiting.remove(first, last);
         if removed == 0 {
             return Ok(());
         }
         self.obsolete += removed + 1;
-        if self.obsolete < MIN_OBSOLETE.max(self.reports.len()) {
-            return self.append(CONFIRMED, &[first.to_le_bytes(), last.to_le_bytes()].concat());
+        if self.obsolete < MIN_OBSOLETE.max(self.reports().len()) {
+            return self.append(&record(CONFIRMED, &[first.to_le_bytes(), last.to_le_bytes()].concat()));
         }
-        self.file = rewrite(&self.path, &self.reports)?;
+        self.file = rewrite(&self.path, &self.waiting, self.mark)?;
         self.obsolete = 0;
         Ok(())
     }
 
+    /// Forgets those of the reports from `first` to `last` that have `mark`.
+    pub fn confirm_marked(&mut self, first: u64, last: u64, mark: Mark) -> Result<()> {
+        let named: Vec<u64> = self.reports().range(first..=last).map(|(&seq, _)| seq).collect();
+        let mut own = Vec::new();
+        for run in named.chunk_by(|&a, &b| self.mark_of(a) == self.mark_of(b)) {
+            own.extend((self.mark_of(run[0]) == mark).then(|| (run[0], run[run.len() - 1])));
+        }
+        own.into_iter().try_for_each(|(first, last)| self.confirm(first, last))
+    }
+
     /// The reports that await a receipt.
     pub fn reports(&self) -> &BTreeMap<u64, Box<[u8]>> {
-        &self.reports
+        &self.waiting.reports
+    }
+
+    /// The mark of a report that awaits a receipt.
+    pub fn mark_of(&self, seq: u64) -> Mark {
+        self.waiting.mark_of(seq)
     }
 
     /// Forces waiting reports to disk.
     pub fn sync(&mut self) -> Result<()> {
-        if !self.reports.is_empty() && std::mem::take(&mut self.unsynced) {
+        if !self.reports().is_empty() && std::mem::take(&mut self.unsynced) {
             self.file
                 .sync_data()
                 .with_context(|| format!("cannot write the spool {}", self.path.display()))?;
@@ -92,11 +130,34 @@ impl Spool {
         Ok(())
     }
 
-    fn append(&mut self, kind: u8, body: &[u8]) -> Result<()> {
+    fn append(&mut self, record: &[u8]) -> Result<()> {
         self.unsynced = true;
-        self.file
-            .write_all(&record(kind, body))
-            .with_context(|| format!("cannot write the spool {}", self.path.display()))
+        self.file.write_all(record).with_context(|| format!("cannot write the spool {}", self.path.display()))
+    }
+}
+
+impl Waiting {
+    fn insert(&mut self, seq: u64, report: Box<[u8]>, mark: Mark) {
+        self.reports.insert(seq, report);
+        if self.mark_of(seq) != mark {
+            self.marks.insert(seq, mark);
+        }
+    }
+
+    /// Returns how many there were.
+    fn remove(&mut self, first: u64, last: u64) -> usize {
+        self.reports.extract_if(first..=last.max(first), |_, _| true).count()
+    }
+
+    fn mark_of(&self, seq: u64) -> Mark {
+        self.marks.range(..=seq).next_back().map_or(Mark::NONE, |(_, &mark)| mark)
+    }
+}
+
+fn report_record(report: &[u8], mark: Mark) -> Vec<u8> {
+    match mark {
+        Mark::NONE => record(REPORT, report),
+        Mark(mark) => record(MARKED_REPORT, &[&mark.to_le_bytes(), report].concat()),
     }
 }
 
@@ -107,33 +168,41 @@ fn record(kind: u8, body: &[u8]) -> Vec<u8> {
 }
 
 /// The unconfirmed reports, and how many bytes belonged to no whole record.
-fn replay(mut bytes: &[u8]) -> (BTreeMap<u64, Box<[u8]>>, usize) {
-    let mut reports = BTreeMap::new();
+fn replay(mut bytes: &[u8]) -> (Waiting, usize) {
+    let mut waiting = Waiting::default();
     let mut damaged = 0;
     while let Some((&kind, rest)) = bytes.split_first() {
+        let is_whole = |body: &&[u8]| {
+            matches!(kind, REPORT | MARKED_REPORT | CONFIRMED) && bytes.starts_with(&record(kind, body))
+        };
         let body = rest.split_first().and_then(|(&length, rest)| rest.get(..length.into()));
-        let Some(body) =
-            body.filter(|body| matches!(kind, REPORT | CONFIRMED) && bytes.starts_with(&record(kind, body)))
-        else {
+        let Some(body) = body.filter(is_whole) else {
             bytes = rest;
             damaged += 1;
             continue;
         };
-        if kind == REPORT {
-            reports.extend(Report::decode(body).ok().map(|report| (report.seq, body.into())));
-        } else if let &[first, last] = body.as_chunks().0 {
-            let first = u64::from_le_bytes(first);
-            let last = u64::from_le_bytes(last);
-            reports.extract_if(first..=last.max(first), |_, _| true).for_each(drop);
+        let (mark, report) = match (kind, body) {
+            (MARKED_REPORT, [low, high, report @ ..]) => (Mark(u16::from_le_bytes([*low, *high])), report),
+            _ => (Mark::NONE, body),
+        };
+        if let (CONFIRMED, &[first, last]) = (kind, body.as_chunks().0) {
+            waiting.remove(u64::from_le_bytes(first), u64::from_le_bytes(last));
+        } else if let Ok(Report { seq, .. }) = Report::decode(report) {
+            waiting.insert(seq, report.into(), mark);
         }
         bytes = &bytes[2 + body.len() + 4..];
     }
-    (reports, damaged)
+    (waiting, damaged)
 }
 
-fn rewrite(path: &Path, reports: &BTreeMap<u64, Box<[u8]>>) -> Result<File> {
-    let records = reports.values().flat_map(|report| record(REPORT, report));
-    alpine_files::replace(path, &HEADER.iter().copied().chain(records).collect::<Vec<_>>())?;
+/// `mark` is that of the reports to come.
+fn rewrite(path: &Path, waiting: &Waiting, mark: Mark) -> Result<File> {
+    let format = if mark == Mark::NONE && waiting.marks.is_empty() { b"1\n" } else { b"2\n" };
+    let mut bytes = [MAGIC, format].concat();
+    bytes.extend(
+        waiting.reports.iter().flat_map(|(&seq, report)| report_record(report, waiting.mark_of(seq))),
+    );
+    alpine_files::replace(path, &bytes)?;
     File::options()
         .append(true)
         .open(path)
@@ -146,24 +215,32 @@ mod tests {
 
     use super::*;
 
+    fn report(seq: u64) -> Report {
+        Report { seq, time: 7, task: 1, release: 0, epsilon: Epsilon::MIN, mask: 1, outputs: vec![9] }
+    }
+
+    #[test]
+    fn a_receipt_for_another_run_forgets_nothing_and_marks_survive_restarts() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("spool");
+        for (mark, seqs) in [(Mark::NONE, 0..2), (Mark(7), 2..4), (Mark(8), 4..6)] {
+            let mut spool = Spool::open_marking(&path, mark).unwrap();
+            seqs.for_each(|seq| spool.push(&report(seq)).unwrap());
+        }
+        let mut spool = Spool::open(&path).unwrap();
+        spool.confirm_marked(0, 9, Mark(99)).unwrap();
+        spool.confirm_marked(0, 9, Mark(7)).unwrap();
+        let spool = Spool::open(&path).unwrap();
+        let left: Vec<_> = spool.reports().keys().map(|&seq| (seq, spool.mark_of(seq).0)).collect();
+        assert_eq!(left, [(0, 0), (1, 0), (4, 8), (5, 8)]);
+    }
+
     #[test]
     fn damage_to_any_byte_costs_at_most_one_report() {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("spool");
-        let mut spool = Spool::open(&path).unwrap();
-        for seq in 0..6 {
-            spool
-                .push(&Report {
-                    seq,
-                    time: 7,
-                    task: 1,
-                    release: 0,
-                    epsilon: Epsilon::MIN,
-                    mask: 1,
-                    outputs: vec![9],
-                })
-                .unwrap();
-        }
+        let mut spool = Spool::open_marking(&path, Mark(7)).unwrap();
+        (0..6).for_each(|seq| spool.push(&report(seq)).unwrap());
         spool.confirm(1, 2).unwrap();
         let bytes = fs::read(&path).unwrap();
         assert_eq!(Spool::open(&path).unwrap().reports().keys().collect::<Vec<_>>(), [&0, &3, &4, &5]);
@@ -171,7 +248,7 @@ mod tests {
         for index in 0..bytes.len() {
             let mut damaged = bytes.clone();
             damaged[index] ^= 0x40;
-            let (reports, _) = replay(&damaged);
+            let (Waiting { reports, .. }, _) = replay(&damaged);
             assert!(
                 spool.reports().iter().filter(|(seq, report)| reports.get(seq) == Some(report)).count() >= 3
             );

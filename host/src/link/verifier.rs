@@ -3,7 +3,8 @@
 use std::cmp::Ordering;
 
 use alpine_protocol::{
-    Document, Enrolment, Envelope, Feedback, Manifest, Name, PacedTask, Receipt, Task, Trust,
+    Addressed, AnyReceipt, Document, Enrolment, Envelope, Feedback, Manifest, Name, PacedTask, Receipt,
+    Standing, Task, Trust,
 };
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
@@ -40,6 +41,24 @@ pub enum Order {
     Repeat,
 }
 
+/// An [`Order`], with all that its message says.
+#[derive(Debug, PartialEq)]
+pub enum Admitted {
+    /// A delegation, a release, feedback, or a repeat of one.
+    Order(Order),
+    /// The current task.
+    Task {
+        /// The task.
+        task: PacedTask,
+        /// Whether the terminal did not have it.
+        is_new: bool,
+    },
+    /// A receipt for a device of this name.
+    Receipt(AnyReceipt),
+    /// The edge's answer to a device of this name.
+    Standing(Standing),
+}
+
 impl Verifier {
     /// The verifier of a terminal that has just joined.
     pub fn new(enrolment: &Enrolment) -> Self {
@@ -57,68 +76,88 @@ impl Verifier {
 
     /// Judges a message at `now`, in seconds since 1970. A refusal changes nothing.
     pub fn admit(&mut self, message: &[u8], now: u64) -> Result<Order> {
-        self.admit_paced(message, now).map(|(order, _)| order)
+        Ok(match self.admit_whole(message, now)? {
+            Admitted::Order(order) => order,
+            Admitted::Task { task, is_new: true } => Order::Task(task.task),
+            Admitted::Receipt(any) => Order::Receipt(any.receipt),
+            Admitted::Standing(Standing { run: None, rejection: Some(rejection), .. }) => {
+                bail!("the edge does not hear this device: {rejection}")
+            }
+            Admitted::Task { .. } | Admitted::Standing(_) => Order::Repeat,
+        })
     }
 
-    /// Like [`Self::admit`]. If the message is the current task, new or repeated, it gives that whole.
-    pub fn admit_paced(&mut self, message: &[u8], now: u64) -> Result<(Order, Option<PacedTask>)> {
+    /// Like [`Self::admit`], but leaves nothing out.
+    pub fn admit_whole(&mut self, message: &[u8], now: u64) -> Result<Admitted> {
         let envelope = Envelope::decode(message).context("refused a message")?;
-        let kind = [Trust::KIND, Manifest::KIND, Task::KIND, Feedback::KIND, Receipt::KIND]
-            .into_iter()
-            .find(|&kind| kind == envelope.kind());
-        let kind = kind.context("refused a message: its kind is unknown")?;
+        let kind = envelope.kind();
         let judged = match kind {
+            Trust::KIND => self.judge_delegation(&envelope).map(Admitted::Order),
+            Manifest::KIND => self.judge_release(&envelope, now).map(Admitted::Order),
+            Feedback::KIND => self.judge_feedback(&envelope, now).map(Admitted::Order),
             Task::KIND => self.judge_task(&envelope, now),
-            _ => self.judge(kind, &envelope, now).map(|order| (order, None)),
+            Receipt::KIND => self
+                .open_own(&envelope, |any: &AnyReceipt| Some(&any.receipt.terminal))
+                .map(Admitted::Receipt),
+            Standing::KIND => self
+                .open_own(&envelope, |standing: &Standing| Some(&standing.terminal))
+                .map(Admitted::Standing),
+            _ => bail!("refused a message: its kind is unknown"),
         };
         judged.with_context(|| format!("refused a {kind} message"))
     }
 
-    fn judge_task(&mut self, envelope: &Envelope, now: u64) -> Result<(Order, Option<PacedTask>)> {
-        let paced: PacedTask = self.trust.open(envelope)?;
-        let task = &paced.task;
-        let new = self.is_new(&task.group, task.id, self.task, task.expires, now)?;
-        self.task = task.id;
-        Ok((if new { Order::Task(task.clone()) } else { Order::Repeat }, Some(paced)))
+    fn judge_delegation(&mut self, envelope: &Envelope) -> Result<Order> {
+        if envelope.open(&self.trust.root).as_ref() == Ok(&self.trust) {
+            return Ok(Order::Repeat);
+        }
+        let next = self.trust.advance(envelope)?;
+        if next.release != self.trust.release {
+            // A stolen key may have run the counters up. What it signed is void now, so they can restart.
+            self.release = 0;
+            self.task = 0;
+            self.feedback = 0;
+        }
+        self.trust = next;
+        Ok(Order::Trust)
     }
 
-    fn judge(&mut self, kind: &str, envelope: &Envelope, now: u64) -> Result<Order> {
-        Ok(match kind {
-            Trust::KIND if envelope.open(&self.trust.root).as_ref() == Ok(&self.trust) => Order::Repeat,
-            Trust::KIND => {
-                let next = self.trust.advance(envelope)?;
-                if next.release != self.trust.release {
-                    // A stolen key may have run the counters up. What it signed is void now, so they can restart.
-                    self.release = 0;
-                    self.task = 0;
-                    self.feedback = 0;
-                }
-                self.trust = next;
-                Order::Trust
-            }
-            Manifest::KIND => {
-                let manifest: Manifest = self.trust.open(envelope)?;
-                ensure!(
-                    manifest.canary.as_ref().is_none_or(|canary| canary == &self.terminal),
-                    "it is on trial on another terminal"
-                );
-                let new =
-                    self.is_new(&manifest.group, manifest.counter, self.release, manifest.expires, now)?;
-                if new { Order::Release(manifest) } else { Order::Repeat }
-            }
-            Feedback::KIND => {
-                let feedback: Feedback = self.trust.open(envelope)?;
-                let new =
-                    self.is_new(&feedback.group, feedback.counter, self.feedback, feedback.expires, now)?;
-                self.feedback = feedback.counter;
-                if new { Order::Feedback(feedback) } else { Order::Repeat }
-            }
-            _ => {
-                let receipt: Receipt = self.trust.open(envelope)?;
-                ensure!(receipt.terminal == self.terminal, "it is for the terminal `{}`", receipt.terminal);
-                Order::Receipt(receipt)
-            }
-        })
+    fn judge_release(&self, envelope: &Envelope, now: u64) -> Result<Order> {
+        let manifest: Manifest = self.open_instruction(envelope)?;
+        ensure!(
+            manifest.canary.as_ref().is_none_or(|canary| canary == &self.terminal),
+            "it is on trial on another terminal"
+        );
+        let is_new = self.is_new(&manifest.group, manifest.counter, self.release, manifest.expires, now)?;
+        Ok(if is_new { Order::Release(manifest) } else { Order::Repeat })
+    }
+
+    fn judge_feedback(&mut self, envelope: &Envelope, now: u64) -> Result<Order> {
+        let feedback: Feedback = self.open_instruction(envelope)?;
+        let is_new = self.is_new(&feedback.group, feedback.counter, self.feedback, feedback.expires, now)?;
+        self.feedback = feedback.counter;
+        Ok(if is_new { Order::Feedback(feedback) } else { Order::Repeat })
+    }
+
+    fn judge_task(&mut self, envelope: &Envelope, now: u64) -> Result<Admitted> {
+        let paced: PacedTask = self.open_instruction(envelope)?;
+        let task = &paced.task;
+        let is_new = self.is_new(&task.group, task.id, self.task, task.expires, now)?;
+        self.task = task.id;
+        Ok(Admitted::Task { task: paced, is_new })
+    }
+
+    fn open_instruction<D: Document>(&self, envelope: &Envelope) -> Result<D> {
+        Ok(self.open_own(envelope, |addressed: &Addressed<D>| addressed.only.as_ref())?.document)
+    }
+
+    /// The document, unless it names another terminal as its `addressee`.
+    fn open_own<D: Document>(&self, envelope: &Envelope, addressee: fn(&D) -> Option<&Name>) -> Result<D> {
+        let document = self.trust.open(envelope)?;
+        if let Some(other) = addressee(&document).filter(|&name| name != &self.terminal) {
+            bail!("it is for the terminal `{other}`");
+        }
+        Ok(document)
     }
 
     fn is_new(&self, group: &Name, counter: u32, known: u32, expires: u64, now: u64) -> Result<bool> {

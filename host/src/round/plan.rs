@@ -96,6 +96,11 @@ impl Plan {
         self.fields.iter().filter(|(_, offered)| offered.is_none()).map(|(field, _)| field)
     }
 
+    /// The index in the owner's offer of each field that it reports.
+    pub(crate) fn served(&self) -> impl Iterator<Item = usize> {
+        self.fields.iter().filter_map(|(_, offered)| *offered)
+    }
+
     /// Whether there is nothing to report.
     pub fn is_idle(&self) -> bool {
         self.fields.iter().all(|(_, offered)| offered.is_none())

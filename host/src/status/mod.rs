@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use self::outlook::Outlook;
 use crate::{
     input::Health,
-    link::{Membership, Outbox},
+    link::{Membership, News, Outbox},
     round::{Counters, OwnerPace},
     slots::{Slots, date},
     swap::SharedTerminal,
@@ -55,6 +55,8 @@ struct Summary {
     /// What seems wrong with the readings.
     #[serde(default)]
     warnings: Vec<String>,
+    #[serde(default)]
+    link: News,
 }
 
 impl Overview {
@@ -78,11 +80,16 @@ impl Overview {
 impl fmt::Display for Overview {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "host        {}", if self.running { "running" } else { "stopped" })?;
+        let news = self.summary.as_ref().map(|summary| summary.link.clone()).unwrap_or_default();
         match &self.fleet {
             Some(Membership { enrolment: e, .. }) => {
-                writeln!(f, "fleet       {} in group {} at {}", e.terminal, e.group, e.broker)?
+                let group = news.group.as_ref().unwrap_or(&e.group);
+                writeln!(f, "fleet       {} in group {group} at {}", e.terminal, e.broker)?
             }
             None => writeln!(f, "fleet       not joined; reports go to standard output")?,
+        }
+        if let Some(cause) = news.rejection.or(news.trouble) {
+            writeln!(f, "link        {cause}")?;
         }
         if let Some(s) = &self.summary {
             writeln!(f, "as of       {}", date(s.as_of.min(u32::MAX.into()) as i64))?;
@@ -148,6 +155,7 @@ impl Recorder {
             spent: terminal.ledger.spent(),
             counters,
             spooled: outbox.map_or(0, Outbox::spooled),
+            link: outbox.map(Outbox::news).unwrap_or_default(),
             warnings: self.health.warnings(!terminal.plan().is_idle()),
         };
         drop(terminal);

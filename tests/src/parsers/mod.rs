@@ -7,8 +7,9 @@ use std::{io::Cursor, path::Path, sync::LazyLock};
 
 use alpine_privacy::CheckedTable;
 use alpine_protocol::{
-    Artifact, Chunk, Document, Domain, Enrolment, Envelope, Epsilon, Field, Length, Manifest, Name, Report,
-    SecretKey, Share, Split, Status, Task, Timing, component, component::Parts,
+    Artifact, Bulletin, Chunk, DeviceKey, Document, Domain, Enrolment, Envelope, Epsilon, Field,
+    InvitationKey, Length, Manifest, Mark, Name, Received, Report, SecretKey, Share, Signer, Split, Status,
+    Task, Timing, component, component::Parts,
 };
 use alpine_readings::{Column, Format, Lines, Picker, Record, Selection, Table, Times};
 use alpine_runtime::inference::Vetted;
@@ -66,7 +67,9 @@ pub fn seeds(name: &str) -> Vec<Vec<u8>> {
                 }
                 .encode_timed(Timing { slot: (mask > 1).then_some(Length::HOUR), recorded: false })
             })
-            .into(),
+            .into_iter()
+            .flat_map(|report| [signer().key.seal(&report, Mark(1)), report])
+            .collect(),
         "time" => [
             "2018-10-29T13:05:00.5+01:00",
             "10/29/2018 1:05 PM",
@@ -95,6 +98,8 @@ pub fn seeds(name: &str) -> Vec<Vec<u8>> {
                 serde_json::to_vec(&manifest()).unwrap(),
                 serde_json::to_vec(&task).unwrap(),
                 Status::default().encode(),
+                signer().seal(&Bulletin::Status(Box::default())),
+                signer().seal(&Bulletin::Hello { trust: 1 }),
                 chunk,
                 enrolment.to_string().into(),
             ]
@@ -149,6 +154,10 @@ fn manifest() -> Manifest {
     }
 }
 
+fn signer() -> Signer {
+    Signer::new(&DeviceKey::generate(), &InvitationKey::generate().offer(), 1).unwrap()
+}
+
 fn report(bytes: &[u8]) -> bool {
     let Ok((report, timing)) = Report::decode_timed(bytes) else { return false };
     assert_eq!(Report::decode_timed(&report.encode_timed(timing)), Ok((report.clone(), timing)));
@@ -176,7 +185,7 @@ fn message(bytes: &[u8]) -> bool {
     }
     let chunk = Chunk::decode(bytes).inspect(|chunk| assert_eq!(chunk.encode(), bytes));
     let joins = String::from_utf8_lossy(bytes).parse::<Enrolment>().is_ok();
-    manifest.is_some() || task.is_some() || Status::decode(bytes).is_ok() || chunk.is_ok() || joins
+    manifest.is_some() || task.is_some() || Received::decode(bytes).is_ok() || chunk.is_ok() || joins
 }
 
 fn envelope(bytes: &[u8]) -> bool {

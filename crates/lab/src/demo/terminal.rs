@@ -11,7 +11,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use alpine_host::{link, status::Overview};
+use alpine_host::{
+    link::{self, Joining},
+    status::Overview,
+};
 use alpine_server::fleet::Invitation;
 use anyhow::{Context, Result, ensure};
 
@@ -25,7 +28,7 @@ pub struct Terminal {
 impl Terminal {
     pub fn start(folder: &Path, invitation: &Invitation, trace: &Path) -> Result<Self> {
         let state = folder.join(invitation.name.as_str());
-        link::join(&state, invitation.token.parse()?, Default::default(), false)?;
+        link::join_with(&state, invitation.token.parse()?, Joining { offline: true, ..Joining::default() })?;
         let mut host = Command::new(env::current_exe()?);
         host.args(["host", "--input", "-", "--columns", "time,temperature", "--field", world::FIELD]);
         host.args(["--time-column", "time", "--budget", world::BUDGET]);

@@ -7,12 +7,12 @@ mod terminal;
 use std::{io::Write, time::Duration};
 
 use alpine_mqtt::Credentials;
-use alpine_protocol::{Enrolment, Epsilon, Name, Report};
+use alpine_protocol::{DeviceKey, Enrolment, Epsilon, JoinToken, Mark, Name, Report, Signer};
 use alpine_server::{
     client::{Client, Target},
     fleet::{Invitation, NewTask, NewTerminals, TaskRecord},
 };
-use anyhow::Result;
+use anyhow::{Context, Result};
 use rumqttc::MqttOptions;
 
 /// How to load an edge. The terminals are enrolled as `load-N` in the group `load`, and stay enrolled.
@@ -48,8 +48,8 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
         "/terminals",
         &NewTerminals { names, group: group.clone(), label: "simulated".into() },
     )?;
-    let enrolments: Vec<Enrolment> =
-        invitations.iter().map(|invitation| invitation.token.parse()).collect::<Result<_, _>>()?;
+    let devices: Vec<Device> =
+        invitations.iter().map(|invitation| Device::join(&invitation.token)).collect::<Result<_>>()?;
     let task = NewTask {
         group,
         period: options.period,
@@ -60,26 +60,43 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let summary = match options.peak {
-        Some(each) => runtime.block_on(peak::run(options, &client, &enrolments, task.id, each)),
-        None => runtime.block_on(steady::run(options, &client, enrolments)),
+        Some(each) => runtime.block_on(peak::run(options, &client, devices, task.id, each)),
+        None => runtime.block_on(steady::run(options, &client, devices)),
     };
     Ok(writeln!(out, "{}", summary?)?)
 }
 
-impl Options {
-    fn connection(&self, enrolment: &Enrolment, in_flight: u16) -> Result<MqttOptions> {
-        let mut options = alpine_mqtt::options(
-            &enrolment.broker,
-            enrolment.terminal.as_str(),
-            enrolment.terminal.as_str(),
-            &self.credentials,
-        )?;
-        options.set_outgoing_inflight_upper_limit(in_flight);
-        Ok(options)
+/// What a simulated terminal has from joining.
+struct Device {
+    token: JoinToken,
+    signer: Signer,
+}
+
+impl Device {
+    fn join(token: &str) -> Result<Self> {
+        let token: JoinToken = token.parse()?;
+        let offer = &token.access.as_ref().context("the edge is too old to give terminals keys")?.offer;
+        Ok(Self { signer: Signer::new(&DeviceKey::generate(), offer, rand::random())?, token })
+    }
+
+    fn enrolment(&self) -> &Enrolment {
+        &self.token.enrolment
+    }
+
+    fn connection(&self, options: &Options, in_flight: u16) -> Result<MqttOptions> {
+        let Enrolment { terminal, broker, .. } = self.enrolment();
+        let login = options.credentials.read()?.or_of_the_token(self.token.access.as_ref());
+        let mut connection = login.options(broker, terminal.as_str(), terminal.as_str())?;
+        connection.set_outgoing_inflight_upper_limit(in_flight);
+        Ok(connection)
+    }
+
+    /// A sealed report that no reading is behind.
+    fn random_report(&self, seq: u64, task: u32, release: u32) -> Vec<u8> {
+        self.signer.key.seal(&random_report(seq, task, release), Mark(1))
     }
 }
 
-/// A report that no reading is behind.
 fn random_report(seq: u64, task: u32, release: u32) -> Vec<u8> {
     let epsilon = Epsilon::from_step(rand::random_range(60..=90)).unwrap_or(Epsilon::MIN);
     Report {

@@ -10,7 +10,7 @@ use std::{
 };
 
 use alpine_mqtt::Event;
-use alpine_protocol::{Enrolment, topic::Topic};
+use alpine_protocol::{Bulletin, Document, Envelope, Standing, topic::Topic};
 use alpine_server::{
     client::Client,
     service::{DELIVERY, REPORT_QUEUE},
@@ -20,35 +20,38 @@ use rumqttc::{AsyncClient, PublishOptions, QoS};
 use serde_json::{Value, json};
 use tokio::{sync::mpsc, time::timeout};
 
-use super::Options;
+use super::{Device, Options};
 
 /// The most reports that are sent but have not arrived. More would only measure the broker's queue.
 const OUTSTANDING: u64 = 50_000;
 const PATIENCE: Duration = Duration::from_secs(30);
 
-pub async fn run(
+pub(super) async fn run(
     options: &Options,
     client: &Client,
-    enrolments: &[Enrolment],
+    mut devices: Vec<Device>,
     task: u32,
     each: u64,
 ) -> Result<Value> {
-    let mut publishers = Vec::new();
-    for enrolment in enrolments {
-        let (publisher, mut events) = alpine_mqtt::connect(
-            options.connection(enrolment, 16)?,
-            vec![Topic::Chunk.of(&enrolment.terminal)],
-            QoS::AtMostOnce,
-            (16, 1),
-        );
+    let mut connections = Vec::new();
+    for device in &mut devices {
+        let name = device.enrolment().terminal.clone();
+        let connection = device.connection(options, 16)?;
+        let (publisher, mut events) =
+            alpine_mqtt::connect(connection, vec![Topic::Control.of(&name)], QoS::AtMostOnce, (16, 1));
         up(&mut events).await?;
-        publishers.push((enrolment, publisher, events));
+        // The edge must know a key before it takes a report.
+        let hello = device.signer.seal(&Bulletin::Hello { trust: device.enrolment().trust });
+        publisher.publish(Topic::Status.of(&name), hello, PublishOptions::at_least_once()).await?;
+        timeout(PATIENCE, until_answered(&mut events)).await.context("the edge does not answer")?;
+        publisher.unsubscribe(Topic::Control.of(&name)).await?;
+        tokio::spawn(async move { while events.recv().await.is_some() {} });
+        connections.push(publisher);
     }
-    let publishers: Vec<_> =
-        publishers.iter().map(|(enrolment, publisher, _)| (*enrolment, publisher)).collect();
+    let publishers: Vec<_> = devices.iter().zip(&connections).collect();
 
-    let subscriber =
-        alpine_mqtt::options(&enrolments[0].broker, "alpine.null", "alpine.edge", &options.credentials)?;
+    let broker = &devices[0].enrolment().broker;
+    let subscriber = alpine_mqtt::options(broker, "alpine.null", "alpine.edge", &options.credentials)?;
     let (received, (ready, is_ready)) = (Arc::new(AtomicU64::new(0)), tokio::sync::oneshot::channel());
     let counter = received.clone();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -78,7 +81,7 @@ pub async fn run(
 
 /// Publishes `each` reports from every publisher. Returns how many arrived in a second.
 async fn flood(
-    publishers: &[(&Enrolment, &AsyncClient)],
+    publishers: &[(&Device, &AsyncClient)],
     prefix: &str,
     task: u32,
     each: u64,
@@ -100,9 +103,10 @@ async fn flood(
     };
     let mut sent: u64 = 0;
     for round in 0..each {
-        for (enrolment, publisher) in publishers {
+        for (device, publisher) in publishers {
+            let enrolment = device.enrolment();
             let topic = format!("{prefix}{}", Topic::Report.of(&enrolment.terminal));
-            let report = super::random_report(enrolment.first_seq + round, task, 0);
+            let report = device.random_report(enrolment.first_seq + round, task, 0);
             publisher.publish(topic, report, PublishOptions::at_least_once()).await?;
             sent += 1;
             wait_for(sent.saturating_sub(OUTSTANDING)).await?;
@@ -116,6 +120,16 @@ async fn up(events: &mut mpsc::Receiver<Event>) -> Result<()> {
     timeout(PATIENCE, async { while !matches!(events.recv().await, Some(Event::Up) | None) {} })
         .await
         .context("the broker does not answer")
+}
+
+async fn until_answered(events: &mut mpsc::Receiver<Event>) {
+    let is_standing =
+        |payload: &[u8]| Envelope::decode(payload).is_ok_and(|found| found.kind() == Standing::KIND);
+    while let Some(event) = events.recv().await {
+        if matches!(event, Event::Message(message) if is_standing(&message.payload)) {
+            return;
+        }
+    }
 }
 
 /// How many reports the edge has stored durably since it started.

@@ -7,7 +7,7 @@ use std::{
 };
 
 use alpine_diagnostics::Lock;
-use alpine_protocol::{Enrolment, Name};
+use alpine_protocol::Name;
 use alpine_readings::statistics::quantiles;
 use alpine_server::{api::Page, client::Client};
 use anyhow::{Result, ensure};
@@ -15,7 +15,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::time::sleep;
 
-use super::{Options, terminal, terminal::Board};
+use super::{Device, Options, terminal, terminal::Board};
 
 const POLL: Duration = Duration::from_millis(20);
 /// How long to wait for the last terminal to connect, or the last report to be stored.
@@ -28,11 +28,11 @@ struct Stored {
     seq: u64,
 }
 
-pub async fn run(options: &Options, client: &Client, enrolments: Vec<Enrolment>) -> Result<Value> {
+pub(super) async fn run(options: &Options, client: &Client, devices: Vec<Device>) -> Result<Value> {
     let board = Arc::new(Board::default());
-    for (index, enrolment) in enrolments.into_iter().enumerate() {
-        let connection = options.connection(&enrolment, 8)?;
-        tokio::spawn(terminal::run(enrolment, connection, options.period, board.clone()));
+    for (index, device) in devices.into_iter().enumerate() {
+        let connection = device.connection(options, 8)?;
+        tokio::spawn(terminal::run(device, connection, options.period, board.clone()));
         // A broker's queue of unaccepted connections is short.
         if index % 20 == 19 {
             sleep(POLL).await;

@@ -11,11 +11,15 @@ use std::{
 };
 
 use alpine_diagnostics::Lock;
-use alpine_host::link::{Order, Verifier};
+use alpine_host::link::{Admitted, Order, Verifier};
 use alpine_mqtt::Event;
 use alpine_privacy::unix_time;
-use alpine_protocol::{Artifact, Chunk, ChunkRequest, Enrolment, Manifest, Name, Status, topic::Topic};
+use alpine_protocol::{
+    Announcement, Artifact, Bulletin, Chunk, ChunkRequest, Manifest, Name, Status, topic::Topic,
+};
 use rumqttc::{MqttOptions, PublishOptions, QoS};
+
+use super::Device;
 
 /// What all the simulated terminals share with the run.
 #[derive(Default)]
@@ -35,7 +39,8 @@ struct Simulated {
     download: Option<(Manifest, Vec<u8>)>,
 }
 
-pub async fn run(enrolment: Enrolment, options: MqttOptions, period: Duration, board: Arc<Board>) {
+pub(super) async fn run(mut device: Device, options: MqttOptions, period: Duration, board: Arc<Board>) {
+    let enrolment = device.enrolment().clone();
     let name = &enrolment.terminal;
     let mut seq = enrolment.first_seq;
     let (client, mut events) = alpine_mqtt::connect(
@@ -59,7 +64,7 @@ pub async fn run(enrolment: Enrolment, options: MqttOptions, period: Duration, b
         tokio::select! {
             _ = ticks.tick() => if board.reporting.load(Relaxed) {
                 board.published.locked().insert((name.clone(), seq), Instant::now());
-                publish(Topic::Report, super::random_report(seq, terminal.status.task, terminal.status.release));
+                publish(Topic::Report, device.random_report(seq, terminal.status.task, terminal.status.release));
                 seq += 1;
             },
             Some(event) = events.recv() => {
@@ -72,7 +77,8 @@ pub async fn run(enrolment: Enrolment, options: MqttOptions, period: Duration, b
                 }
                 board.ready.fetch_add((before.task == 0 && terminal.status.task > 0).into(), Relaxed);
                 if announce || terminal.status != before {
-                    publish(Topic::Status, terminal.status.encode());
+                    let status = Announcement { status: terminal.status.clone(), ..Announcement::default() };
+                    publish(Topic::Status, device.signer.seal(&Bulletin::Status(status.into())));
                 }
             }
         }
@@ -86,12 +92,17 @@ impl Simulated {
             Some((_, Topic::Chunk)) => {
                 return (Chunk::decode(payload).ok().and_then(|chunk| self.take(chunk)), false);
             }
-            _ => self.verifier.admit(payload, unix_time()).ok(),
+            _ => self.verifier.admit_whole(payload, unix_time()).ok(),
         };
         self.status.trust = self.verifier.trust.version;
         self.status.task = self.verifier.task;
         self.status.feedback = self.verifier.feedback;
-        let Some(Order::Release(manifest)) = order else { return (None, order == Some(Order::Repeat)) };
+        let Some(Admitted::Order(Order::Release(manifest))) = order else {
+            return (
+                None,
+                matches!(order, Some(Admitted::Order(Order::Repeat) | Admitted::Task { is_new: false, .. })),
+            );
+        };
         if self.download.as_ref().is_none_or(|(known, _)| known.counter != manifest.counter) {
             self.download = Some((manifest, Vec::new()));
         }

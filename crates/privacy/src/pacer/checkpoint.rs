@@ -24,7 +24,7 @@ impl Pacer {
     pub fn save(&self, state: &Path) -> Result<()> {
         let checkpoint =
             Checkpoint { offer: &self.offer, timeline: self.timeline, window: self.window.as_ref() };
-        alpine_files::write_secret_record(&state.join(FILE), &checkpoint)
+        alpine_files::write_secret_record(1, &state.join(FILE), &checkpoint)
     }
 
     /// Takes up what [`Self::save`] wrote. A failure costs that slot's readings, and nothing else.

@@ -1,8 +1,5 @@
 //! Routes for tasks and what they collect.
 
-use std::fs;
-
-use alpine_privacy::unix_time;
 use alpine_protocol::{Length, Name, Timing};
 use axum::Json;
 use serde::{Deserialize, Serialize};
@@ -15,7 +12,7 @@ use super::{
 };
 use crate::{
     fleet::{NewPacedTask, PacedTaskRecord, TaskRecord},
-    refusal::{OrMissing, require},
+    refusal::OrMissing,
     store::{Event, StoredReport},
 };
 
@@ -66,6 +63,7 @@ struct ReportRow {
     slot: Option<u32>,
     /// When it was stored.
     received: u64,
+    /// The task that it counts under; 0 if its own, or its release, was lost in a restore.
     task: u32,
     release: u32,
     epsilon: f64,
@@ -122,26 +120,8 @@ pub struct NewBackup {
     pub folder: String,
 }
 
-/// Copies the store, the release keys and the token into a new folder under `backups` in the data folder.
+/// Copies the store, the keys and the token into a new folder under `backups` in the data folder.
 #[utoipa::path(post, path = "/backups", responses((status = OK, body = NewBackup)))]
 async fn back_up(edge: Handle) -> Result<Json<NewBackup>, Problem> {
-    edge.run(|fleet| {
-        let folder = std::path::absolute(fleet.data.join("backups").join(unix_time().to_string()))?;
-        require!(!folder.exists(), "a backup was made this very second");
-        let partial = folder.with_extension("partial");
-        alpine_files::create_private_dir(&partial.join("keys"))?;
-        fleet.store.back_up(&partial)?;
-        let keys = fs::read_dir(fleet.data.join("keys"))?
-            .flatten()
-            .map(|key| std::path::Path::new("keys").join(key.file_name()));
-        for file in keys
-            .chain(["token", "broker-address"].map(Into::into))
-            .filter(|file| fleet.data.join(file).exists())
-        {
-            fs::copy(fleet.data.join(&file), partial.join(&file))?;
-        }
-        fs::rename(partial, &folder)?;
-        Ok(NewBackup { folder: folder.display().to_string() })
-    })
-    .await
+    edge.run(|fleet| Ok(NewBackup { folder: fleet.back_up()?.display().to_string() })).await
 }

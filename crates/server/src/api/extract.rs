@@ -70,6 +70,15 @@ impl Handle {
         ))
     }
 
+    /// Like [`Self::run`], for work after which the broker must let in other terminals.
+    pub async fn change_roster<T: Send + 'static>(
+        self,
+        work: impl FnOnce(&Fleet) -> anyhow::Result<T> + Send + 'static,
+    ) -> Answer<T> {
+        let edge = self.0.clone();
+        self.run(move |fleet| work(fleet).and_then(|value| edge.admit_roster().map(|()| value))).await
+    }
+
     /// A page of documents, the last first.
     pub async fn documents<D: Document + Send + 'static>(
         self,

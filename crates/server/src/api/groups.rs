@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use alpine_analysis::verification::Reference;
+use alpine_diagnostics::spelling;
 use alpine_privacy::unix_time;
 use alpine_protocol::{Name, Preference};
 use alpine_readings::statistics::mean;
@@ -17,13 +18,11 @@ use super::{
 };
 use crate::{
     feedback::{NewTimedWatch, TimedRequest, Watch},
-    fleet::{ComponentRecord, Group, Release, TaskRecord},
-    refusal::OrMissing,
+    fleet::{ComponentRecord, Group, Release, State, TaskRecord},
+    refusal::Refusal,
 };
 
 const MAX_WATCH_BYTES: usize = 96 << 20;
-/// Two heartbeats and a margin.
-const ONLINE_SECONDS: u64 = 660;
 
 pub fn routes() -> Routes {
     let watches =
@@ -51,8 +50,10 @@ struct Overview {
     group: Group,
     task: Option<TaskRecord>,
     terminals: usize,
-    /// Terminals heard from in the last 11 minutes.
+    /// Terminals that are connected, and were heard from in the last 11 minutes.
     online: usize,
+    /// How many terminals are in each state of health.
+    health: BTreeMap<State, usize>,
     /// Terminals that have had a fault since they started, or gave up the current release.
     faulty: usize,
     /// Reports stored.
@@ -71,9 +72,21 @@ struct Overview {
 async fn show_group(edge: Handle, Path(name): Path<Name>) -> Answer<Overview> {
     edge.run(move |fleet| {
         let view = fleet.view();
-        let wanted = view.groups.get(&name).or_missing(format_args!("group `{name}`"))?;
-        let (terminals, watch) =
-            fleet.store.view(|session| Ok((session.all_terminals(Some(&name))?, session.get(&name)?)))?;
+        let wanted = view.groups.get(&name).ok_or_else(|| {
+            let hint = spelling::suggestion(name.as_str(), view.groups.keys().map(Name::as_str));
+            Refusal::Missing(format!("group `{name}`{hint}"))
+        })?;
+        let now = unix_time();
+        let mut online = 0;
+        let mut health = BTreeMap::new();
+        let terminals = fleet.store.view(|session| {
+            session.each_dossier(Some(&name), |dossier| {
+                online += usize::from(State::is_present(&dossier, now));
+                *health.entry(view.health(&dossier, now).state).or_default() += 1;
+                dossier.terminal
+            })
+        })?;
+        let watch = fleet.store.view(|session| session.get(&name))?;
         let mut releases = BTreeMap::new();
         terminals.iter().for_each(|terminal| *releases.entry(terminal.status.release).or_default() += 1);
         let gave_up = |failure: &alpine_protocol::Failure| {
@@ -83,10 +96,8 @@ async fn show_group(edge: Handle, Path(name): Path<Name>) -> Answer<Overview> {
             group: wanted.group.clone(),
             task: wanted.task.clone(),
             terminals: terminals.len(),
-            online: terminals
-                .iter()
-                .filter(|t| t.last_seen.is_some_and(|seen| seen + ONLINE_SECONDS >= unix_time()))
-                .count(),
+            online,
+            health,
             faulty: terminals
                 .iter()
                 .filter(|t| t.status.faults > 0 || t.status.failure.as_ref().is_some_and(gave_up))

@@ -22,6 +22,7 @@ use axum::{
 pub use data::NewBackup;
 pub use extract::Page;
 use subtle::ConstantTimeEq;
+pub use trust::TrustState;
 use utoipa::openapi::{
     Info, OpenApi,
     security::{Http, HttpAuthScheme, SecurityRequirement, SecurityScheme},
@@ -119,10 +120,8 @@ async fn harden(mut response: Response) -> Response {
     response
 }
 
-async fn health(State(edge): State<Arc<Edge>>) -> (StatusCode, &'static str) {
-    edge.metrics
-        .trouble()
-        .map_or((StatusCode::OK, "ok"), |trouble| (StatusCode::SERVICE_UNAVAILABLE, trouble))
+async fn health(State(edge): State<Arc<Edge>>) -> (StatusCode, String) {
+    edge.trouble().map_or((StatusCode::OK, "ok".into()), |trouble| (StatusCode::SERVICE_UNAVAILABLE, trouble))
 }
 
 async fn metrics(State(edge): State<Arc<Edge>>) -> Result<impl IntoResponse, Problem> {

@@ -11,7 +11,7 @@ use super::{
     extract::{Answer, Body, Handle, Paging, Path, Query, Raw},
 };
 use crate::{
-    fleet::{ComponentRecord, NewRelease, Release},
+    fleet::{ComponentRecord, GuardedRelease, Release},
     refusal::OrMissing,
 };
 
@@ -19,7 +19,11 @@ pub fn routes() -> Routes {
     let components = Routes::default()
         .routes(routes!(list_components, add_component))
         .layer(DefaultBodyLimit::max(component::MAX_BYTES));
-    components.routes(routes!(list_releases, release)).routes(routes!(show_release)).routes(routes!(approve))
+    components
+        .routes(routes!(list_releases, release))
+        .routes(routes!(show_release))
+        .routes(routes!(approve))
+        .routes(routes!(halt))
 }
 
 /// Lists the components that the edge holds.
@@ -56,9 +60,9 @@ async fn list_releases(edge: Handle, Query(paging): Query<Paging>) -> Answer<Pag
 }
 
 /// Makes a release, and starts its rollout.
-#[utoipa::path(post, path = "/releases", request_body = NewRelease, responses((status = OK, body = Release)))]
-async fn release(edge: Handle, Body(request): Body<NewRelease>) -> Answer<Release> {
-    edge.run(move |fleet| fleet.release(request)).await
+#[utoipa::path(post, path = "/releases", request_body = GuardedRelease, responses((status = OK, body = Release)))]
+async fn release(edge: Handle, Body(request): Body<GuardedRelease>) -> Answer<Release> {
+    edge.run(move |fleet| fleet.release_guarded(request)).await
 }
 
 /// Shows one release.
@@ -74,4 +78,10 @@ async fn show_release(edge: Handle, Path(id): Path<u32>) -> Answer<Release> {
 #[utoipa::path(post, path = "/releases/{id}/approve", params(("id" = u32, Path)), responses((status = OK, body = Release)))]
 async fn approve(edge: Handle, Path(id): Path<u32>) -> Answer<Release> {
     edge.run(move |fleet| fleet.approve(id)).await
+}
+
+/// Stops a release that awaits approval, is on trial or is live. Terminals go back to what they had.
+#[utoipa::path(post, path = "/releases/{id}/halt", params(("id" = u32, Path)), responses((status = OK, body = Release)))]
+async fn halt(edge: Handle, Path(id): Path<u32>) -> Answer<Release> {
+    edge.run(move |fleet| fleet.halt(id)).await
 }

@@ -1,6 +1,8 @@
 //! Routes for keys: the root's delegations, and trusted authors.
 
 use alpine_protocol::{Envelope, PublicKey};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 use utoipa_axum::routes;
 
 use super::{
@@ -17,10 +19,24 @@ pub fn routes() -> Routes {
         .routes(routes!(remove_author))
 }
 
+/// The delegation in force.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct TrustState {
+    /// The delegation.
+    #[serde(flatten)]
+    pub delegation: Delegation,
+    /// The highest version that a terminal has from before a restore, or 0. It follows only a higher one.
+    #[serde(default)]
+    pub lost: u32,
+}
+
 /// Shows the delegation in force.
-#[utoipa::path(get, path = "/trust", responses((status = OK, body = Delegation)))]
-async fn show_trust(edge: Handle) -> Answer<Delegation> {
-    edge.run(|fleet| fleet.store.view(Delegation::current)).await
+#[utoipa::path(get, path = "/trust", responses((status = OK, body = TrustState)))]
+async fn show_trust(edge: Handle) -> Answer<TrustState> {
+    edge.run(|fleet| {
+        Ok(TrustState { delegation: fleet.store.view(Delegation::current)?, lost: fleet.lost_delegation()? })
+    })
+    .await
 }
 
 /// Takes the next delegation, as the root key signed it.

@@ -26,6 +26,7 @@ use self::controller::{Decision, Observation};
 use crate::{
     edge::Edge,
     fleet::{Fleet, Group, TaskRecord, Wanted},
+    store::Dossier,
 };
 
 const TICK: Duration = Duration::from_millis(100);
@@ -166,15 +167,15 @@ fn measure(
 
 /// The pacing of the terminal that may spend the most in a day, among those that have reported.
 fn loosest_pacing(fleet: &Fleet, group: &Name) -> Result<Option<Pacing>> {
-    let terminals = fleet.store.view(|session| session.paced_terminals(Some(group), "", "", u32::MAX))?;
+    let of_a_reporter = |dossier: Dossier| (dossier.terminal.reports > 0).then_some(dossier.pacing);
+    let pacings = fleet.store.view(|session| session.each_dossier(Some(group), of_a_reporter))?;
     let per_second = |pacing: &Option<Pacing>| {
         pacing.map_or(f64::INFINITY, |pacing| {
             let most = pacing.budget.map_or(Epsilon::MAX.get(), |budget| budget.epsilon());
             most / f64::from(pacing.window().seconds())
         })
     };
-    let pacings = terminals.iter().filter(|paced| paced.terminal.reports > 0).map(|paced| paced.pacing);
-    Ok(pacings.max_by(|a, b| per_second(a).total_cmp(&per_second(b))).flatten())
+    Ok(pacings.into_iter().flatten().max_by(|a, b| per_second(a).total_cmp(&per_second(b))).flatten())
 }
 
 /// Stores the watch and logs its decisions. Returns `false` if the operator has replaced it meanwhile.

@@ -1,5 +1,6 @@
 //! A group: the terminals that share a task, a release and feedback.
 
+use alpine_diagnostics::spelling;
 use alpine_protocol::{Name, Preference};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -50,7 +51,17 @@ impl Group {
     }
 
     pub(crate) fn save(&self, session: &mut Session<'_>) -> Result<()> {
+        if self.name != Name::default_group() && session.get::<Self>(&self.name)?.is_none() {
+            let others = session.list::<Self>(None, u32::MAX)?;
+            session.log(Some(&self.name), "group", Self::is_new(&self.name, &others))?;
+        }
         session.put(&self.name, self)
+    }
+
+    /// Says that there was no group called `name`, and suggests the nearest of the `others`.
+    pub fn is_new(name: &Name, others: &[Self]) -> String {
+        let hint = spelling::suggestion(name.as_str(), others.iter().map(|other| other.name.as_str()));
+        format!("the group `{name}` is a new one{hint}")
     }
 
     /// Sends the group new feedback.

@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{ComponentRecord, Fleet, Group};
+use super::{ComponentRecord, Fleet, Group, verdicts::Guard};
 use crate::{
     refusal::{OrInvalid, OrMissing, check_text, require},
     store::{Document, Session},
@@ -59,7 +59,7 @@ pub enum Stage {
     Trial,
     /// It is for the whole group.
     Live,
-    /// Its canaries failed.
+    /// Its canaries failed, too many terminals gave it up, or the operator halted it.
     Halted,
     /// The operator took it back.
     Reverted,
@@ -108,6 +108,28 @@ pub struct NewRelease {
     pub note: String,
     /// How it is rolled out.
     pub rollout: Rollout,
+}
+
+/// A request for a release, with the share of its group whose giving up halts it.
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+#[serde(try_from = "serde_json::Map<String, serde_json::Value>")]
+pub struct GuardedRelease {
+    /// What to release.
+    #[serde(flatten)]
+    pub release: NewRelease,
+    /// The share, above 0 and up to 1. By default it is 0.2, and at least two terminals.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub halt_at: Option<f64>,
+}
+
+/// By hand, since a flattened `NewRelease` would no longer name an unknown key.
+impl TryFrom<serde_json::Map<String, serde_json::Value>> for GuardedRelease {
+    type Error = serde_json::Error;
+
+    fn try_from(mut keys: serde_json::Map<String, serde_json::Value>) -> serde_json::Result<Self> {
+        let halt_at = serde_json::from_value(keys.remove("halt_at").unwrap_or_default())?;
+        Ok(Self { release: serde_json::from_value(keys.into())?, halt_at })
+    }
 }
 
 impl Default for NewRelease {
@@ -182,6 +204,18 @@ impl Release {
 impl Fleet {
     /// Makes a release, and starts its rollout.
     pub fn release(&self, request: NewRelease) -> Result<Release> {
+        self.release_guarded(GuardedRelease { release: request, halt_at: None })
+    }
+
+    /// Like [`Self::release`], with a share at which to halt it.
+    pub fn release_guarded(
+        &self,
+        GuardedRelease { release: request, halt_at }: GuardedRelease,
+    ) -> Result<Release> {
+        require!(
+            halt_at.is_none_or(|share| share > 0.0 && share <= 1.0),
+            "the share at which a release is halted must be above 0, and at most 1"
+        );
         check_text("the note", &request.note)?;
         require!(
             request.components.len() <= Manifest::MAX_COMPONENTS,
@@ -204,6 +238,7 @@ impl Fleet {
             require!(group.live == live.id, "release {} went live meanwhile; ask again", group.live);
             release.id = Release::next_id(session)?;
             release.mechanism = if release.has_mechanism_of(&live) { live.mechanism } else { release.id };
+            halt_at.into_iter().try_for_each(|share| session.put(release.id, &Guard { share }))?;
             release.begin(session, &mut group).map(|()| release)
         })
     }

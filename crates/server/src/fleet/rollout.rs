@@ -2,27 +2,20 @@
 //!
 //! Terminals accept only rising counters, so going back means releasing the old set again.
 
-use std::time::Duration;
+use std::cmp::Reverse;
 
-use alpine_diagnostics::printable;
 use alpine_privacy::unix_time;
-use alpine_protocol::{Name, Status};
+use alpine_protocol::Name;
 use anyhow::Result;
 
-use super::{Fleet, Group, Release, Stage};
+use super::{
+    Fleet, Group, Release, Stage, State, restores,
+    verdicts::{self, Evidence, Guard, Verdict},
+};
 use crate::{
     refusal::{OrMissing, require},
-    store::Session,
+    store::{Dossier, Session},
 };
-
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(600);
-
-#[derive(Debug, PartialEq)]
-enum Verdict {
-    Wait,
-    Promote(String),
-    Halt(String),
-}
 
 impl Fleet {
     /// Moves a release on: a pending one to its canaries, and one on trial to its whole group.
@@ -59,83 +52,99 @@ impl Fleet {
         })
     }
 
+    /// Stops a release that awaits approval, is on trial or is live. Terminals go back to what they had.
+    pub fn halt(&self, id: u32) -> Result<Release> {
+        self.change(|session| {
+            let mut release: Release = session.get(id)?.or_missing(format_args!("release {id}"))?;
+            require!(
+                matches!(release.stage, Stage::Pending | Stage::Trial | Stage::Live),
+                "release {id} is over already"
+            );
+            release.halt(session, "the operator halted it").map(|()| release)
+        })
+    }
+
     /// Promotes or halts each release on trial whose canaries have answered.
     pub fn advance_rollouts(&self) -> Result<()> {
         for trial in self.view().groups.values().filter_map(|wanted| wanted.trial.as_ref()) {
-            let statuses = self.store.view(|session| {
-                trial.canaries.iter().map(|name| session.terminal(name)).collect::<Result<Vec<_>>>()
-            })?;
-            let statuses: Vec<_> =
-                statuses.into_iter().flatten().map(|terminal| (terminal.name, terminal.status)).collect();
-            let verdict = judge(trial, &statuses, unix_time());
-            if verdict == Verdict::Wait {
-                continue;
-            }
-            self.change(|session| {
-                let mut group = Group::load(session, &trial.group)?;
-                let mut release = trial.clone();
-                match verdict {
-                    Verdict::Promote(cause) if group.trial == trial.id => {
-                        release.go_live(session, &mut group, &cause)
-                    }
-                    Verdict::Halt(cause) if group.trial == trial.id => {
-                        release.enter(session, &mut group, Stage::Halted, &cause)?;
-                        let live = group.live;
-                        reissue(session, &mut group, live).map(drop)
-                    }
-                    _ => Ok(()),
-                }
-            })?;
+            let can_take_it = |dossier: &Dossier| {
+                dossier.terminal.group == trial.group && dossier.position.floor.release < trial.id
+            };
+            let dossiers: Vec<_> = self
+                .store
+                .view(|session| trial.canaries.iter().map(|name| session.dossier(name)).collect())?;
+            let canaries: Vec<_> = (dossiers.iter().flatten().filter(|dossier| can_take_it(dossier)))
+                .map(|dossier| (dossier.terminal.name.clone(), Evidence::of(dossier, trial.id)))
+                .collect();
+            self.act_on(trial, verdicts::of_trial(trial, &canaries, unix_time()))?;
         }
         Ok(())
     }
+
+    /// Halts each live release that too many terminals have given up.
+    pub fn guard_live_releases(&self) -> Result<()> {
+        let view = self.view();
+        // There is nothing behind the built-in components to go back to.
+        let has_content = |release: &&Release| !release.components.is_empty() || !release.settings.is_empty();
+        for live in view.groups.values().filter_map(|wanted| wanted.live.as_ref()).filter(has_content) {
+            let verdict = self.store.view(|session| {
+                let guard = session.get(live.id)?;
+                if session.failures(&live.group, live.id)? < verdicts::least_to_halt(guard) {
+                    return Ok(Verdict::Wait);
+                }
+                let now = unix_time();
+                let counted = session.each_dossier(Some(&live.group), |dossier| {
+                    let evidence = Evidence::of(&dossier, live.id);
+                    (matches!(evidence, Evidence::GaveUp(_)) || State::is_present(&dossier, now))
+                        .then_some(evidence)
+                })?;
+                Ok(verdicts::of_live(guard, &counted.into_iter().flatten().collect::<Vec<_>>()))
+            })?;
+            self.act_on(live, verdict)?;
+        }
+        Ok(())
+    }
+
+    /// Acts on a verdict, unless the release has left the stage that it was judged in.
+    fn act_on(&self, judged: &Release, verdict: Verdict) -> Result<()> {
+        if verdict == Verdict::Wait {
+            return Ok(());
+        }
+        self.change(|session| {
+            let mut group = Group::load(session, &judged.group)?;
+            let mut release = Release::load(session, &judged.group, judged.id)?;
+            match verdict {
+                _ if release.stage != judged.stage => Ok(()),
+                Verdict::Promote(cause) => release.go_live(session, &mut group, &cause),
+                Verdict::Halt(cause) => release.halt(session, &cause),
+                Verdict::Wait => Ok(()),
+            }
+        })
+    }
 }
 
-fn judge(release: &Release, canaries: &[(Name, Status)], now: u64) -> Verdict {
-    for (name, status) in canaries {
-        if let Some(failure) = status.failure.as_ref().filter(|failure| failure.release == release.id) {
-            return Verdict::Halt(format!(
-                "the canary `{name}` gave it up: {}",
-                printable(&failure.reason, 512)
-            ));
-        }
+/// Releases the group's live set again under a counter above `floor`, for terminals that have had that.
+pub(super) fn lift_above(session: &mut Session<'_>, group: &mut Group, floor: u32) -> Result<()> {
+    let id = Release::next_id(session)?.max(floor + 1);
+    let live = Release::load(session, &group.name, group.live)?;
+    let note = format!("{} again, for terminals that were moved or know of lost releases", live.describe());
+    if let Some(guard) = session.get::<Guard>(live.id)? {
+        session.put(id, &guard)?;
     }
-    let good = canaries.iter().filter(|(_, status)| status.release == release.id && status.proven).count();
-    let tally = format!("{good} of {} canaries run it without a fault", canaries.len());
-    let Some(past_soak) = Duration::from_secs(now.saturating_sub(release.since))
-        .checked_sub(release.rollout.soak.unwrap_or_default())
-    else {
-        return Verdict::Wait;
-    };
-    if good > 0 && good == canaries.len() {
-        Verdict::Promote(tally)
-    } else if past_soak < release.rollout.timeout.unwrap_or(DEFAULT_TIMEOUT) {
-        Verdict::Wait
-    } else if 2 * good > canaries.len() {
-        Verdict::Promote(format!("{tally}, and the others are silent"))
-    } else {
-        Verdict::Halt(format!("time is up, and only {tally}"))
-    }
+    live.go_live_again(session, group, id, note).map(drop)
 }
 
 /// Releases the set of release `target` to the whole group again, under a new counter.
 fn reissue(session: &mut Session<'_>, group: &mut Group, target: u32) -> Result<Release> {
+    let id = Release::next_id(session)?;
     let old = Release::load(session, &group.name, target)?;
-    let note = if target == 0 {
-        "back to the built-in components".into()
-    } else {
-        format!("back to release {target}")
-    };
-    let mut release =
-        Release { id: Release::next_id(session)?, note: note.clone(), canaries: Vec::new(), ..old.clone() };
-    release.go_live(session, group, &note)?;
-    release.previous = old.previous;
-    session.put(release.id, &release).map(|()| release)
+    old.go_live_again(session, group, id, format!("back to {}", old.describe()))
 }
 
 impl Release {
     pub(super) fn next_id(session: &mut Session<'_>) -> Result<u32> {
-        Ok(session.list_back::<Self>(None, 1)?.pop().map_or(1, |last| last.id + 1))
+        let last = session.list_back::<Self>(None, 1)?.pop().map_or(0, |last| last.id);
+        Ok(last.max(restores::skipped(session)?.release) + 1)
     }
 
     pub(super) fn begin(&mut self, session: &mut Session<'_>, group: &mut Group) -> Result<()> {
@@ -147,17 +156,21 @@ impl Release {
     }
 
     fn start_trial(&mut self, session: &mut Session<'_>, group: &mut Group) -> Result<()> {
-        let mut terminals = session.all_terminals(Some(&group.name))?;
+        let now = unix_time();
+        let mut terminals = session.each_dossier(Some(&group.name), |dossier| {
+            let is_fit = verdicts::is_fit(&dossier, now) && dossier.position.floor.release < self.id;
+            (Reverse((is_fit, dossier.terminal.last_seen)), dossier.terminal.name)
+        })?;
         let wanted = self.rollout.canaries.map_or((terminals.len() / 10).clamp(1, 50), usize::from);
         if wanted == 0 || terminals.is_empty() {
             return self.go_live(session, group, "it has no canaries");
         }
-        terminals.sort_by_key(|terminal| std::cmp::Reverse(terminal.last_seen));
+        terminals.sort_unstable();
         // An earlier trial's canaries stay canaries, or they would be left on a release that is gone.
         self.canaries = Self::load(session, &group.name, group.trial)?.canaries;
         let others: Vec<_> = terminals
             .into_iter()
-            .map(|terminal| terminal.name)
+            .map(|(_, name)| name)
             .filter(|name| !self.canaries.contains(name))
             .collect();
         self.canaries.extend(others.into_iter().take(wanted.saturating_sub(self.canaries.len())));
@@ -176,6 +189,34 @@ impl Release {
             .into_iter()
             .try_for_each(|id| self.supersede(session, group, id))?;
         self.enter(session, group, Stage::Live, cause)
+    }
+
+    fn go_live_again(
+        &self,
+        session: &mut Session<'_>,
+        group: &mut Group,
+        id: u32,
+        note: String,
+    ) -> Result<Self> {
+        let mut release = Self { id, note: note.clone(), canaries: Vec::new(), ..self.clone() };
+        release.go_live(session, group, &note)?;
+        release.previous = self.previous;
+        session.put(id, &release).map(|()| release)
+    }
+
+    fn halt(&mut self, session: &mut Session<'_>, cause: &str) -> Result<()> {
+        let mut group = Group::load(session, &self.group)?;
+        let back_to = match self.stage {
+            Stage::Live => Some(self.previous),
+            Stage::Trial => Some(group.live),
+            _ => None,
+        };
+        self.enter(session, &mut group, Stage::Halted, cause)?;
+        back_to.map_or(Ok(()), |target| reissue(session, &mut group, target).map(drop))
+    }
+
+    fn describe(&self) -> String {
+        if self.id == 0 { "the built-in components".into() } else { format!("release {}", self.id) }
     }
 
     /// Retires release `id`, if it is older than this one and still under way.
@@ -212,29 +253,5 @@ impl Release {
             session.log(Some(&group.name), &kind, format_args!("release {}: {cause}", self.id))?;
         }
         group.save(session).and_then(|()| session.put(self.id, self))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn silent_canaries_are_outvoted_only_when_time_is_up() {
-        let release = Release { id: 7, ..Release::empty(&Name::default_group()) };
-        let canaries = |good: usize| -> Vec<_> {
-            (0..3)
-                .map(|i| {
-                    (
-                        Name::default_group(),
-                        Status { release: if i < good { 7 } else { 6 }, proven: true, ..Status::default() },
-                    )
-                })
-                .collect()
-        };
-        assert!(matches!(judge(&release, &canaries(3), 0), Verdict::Promote(_)));
-        assert_eq!(judge(&release, &canaries(2), 599), Verdict::Wait);
-        assert!(matches!(judge(&release, &canaries(2), 600), Verdict::Promote(_)));
-        assert!(matches!(judge(&release, &canaries(1), 600), Verdict::Halt(_)));
     }
 }

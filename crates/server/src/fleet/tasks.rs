@@ -3,15 +3,15 @@
 use std::time::Duration;
 
 use alpine_privacy::unix_time;
-use alpine_protocol::{Document as _, Field, Length, Name, Pace, PacedTask, Split, Summary, Task};
+use alpine_protocol::{Document as _, Field, Length, Name, Pace, Split, Summary, Task};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Fleet, Group};
+use super::{Fleet, Group, restores};
 use crate::{
     refusal::{OrInvalid, OrMissing, check_text, require},
-    store::{Document, Session},
+    store::{Alias, Document, Session},
 };
 
 /// A request for a task.
@@ -131,11 +131,6 @@ impl Document for TaskRecord {
 }
 
 impl TaskRecord {
-    /// The task to sign, with its slots.
-    pub(super) fn paced_task(&self, pace: Pace, expires: u64) -> PacedTask {
-        PacedTask { task: self.task(expires), pace, reads_timing: true }
-    }
-
     /// The task to sign.
     pub fn task(&self, expires: u64) -> Task {
         Task {
@@ -177,9 +172,42 @@ impl Fleet {
     }
 }
 
+/// The lowest number that no task or alias has had.
+pub(super) fn next_number(session: &mut Session<'_>) -> Result<u32> {
+    let task = session.list_back::<TaskRecord>(None, 1)?.pop().map(|last| last.id);
+    let alias = session.list_back::<Alias>(None, 1)?.pop().map(|last| last.number);
+    Ok(task.max(alias).unwrap_or(0).max(restores::skipped(session)?.task) + 1)
+}
+
+/// The numbers that terminals know a task by, in rising order: its own, and its aliases.
+pub(super) fn numbers(session: &mut Session<'_>, task: u32) -> Result<Vec<u32>> {
+    let aliases = session.list::<Alias>(Some(&task.to_string()), u32::MAX)?;
+    let own = aliases.into_iter().filter(|alias| alias.task == task);
+    Ok(std::iter::once(task).chain(own.map(|alias| alias.number)).collect())
+}
+
+/// Makes sure that a group's task has a number above `floor`. Its reports still count under its own.
+pub(super) fn lift_above(session: &mut Session<'_>, group: &Name, floor: u32) -> Result<()> {
+    if floor == 0 {
+        return Ok(());
+    }
+    let mut task = Group::load(session, group)?.task;
+    if task == 0 {
+        let name = "stops what terminals have from elsewhere".into();
+        task = launch(session, NewTask { group: group.clone(), name, ..NewTask::of(Vec::new()) }.into())?
+            .record
+            .id;
+    }
+    if numbers(session, task)?.last() <= Some(&floor) {
+        let number = next_number(session)?.max(floor + 1);
+        session.put(number, &Alias { number, task })?;
+    }
+    Ok(())
+}
+
 fn launch(session: &mut Session<'_>, request: NewPacedTask) -> Result<PacedTaskRecord> {
     let NewPacedTask { task: NewTask { fields, period, group, split, name }, slot, summary } = request;
-    let id = session.list_back::<TaskRecord>(None, 1)?.pop().map_or(1, |last| last.id + 1);
+    let id = next_number(session)?;
     let task = TaskRecord {
         id,
         name,

@@ -8,12 +8,15 @@ use std::{
 
 use alpine_diagnostics::Throttle;
 use alpine_mqtt::Event;
-use alpine_privacy::unix_time;
-use alpine_protocol::{Name, Report, Timing, topic::Topic};
+use alpine_protocol::{Name, Report, topic::Topic};
 use tokio::{runtime::Handle, sync::mpsc, time::timeout};
 
-use super::REPORT_QUEUE;
-use crate::{edge::Edge, fleet::View, store::Arrival};
+use super::{REPORT_QUEUE, receipts::Payee};
+use crate::{
+    edge::Edge,
+    fleet::View,
+    store::{Arrival, Delivery, Fate},
+};
 
 /// Each terminal's allowance of reports: a burst of two sending windows, and a rate that no terminal
 /// reaches while it waits for its receipts. What is dropped gets no receipt, so it comes again.
@@ -27,7 +30,7 @@ pub fn run(
     edge: &Edge,
     runtime: &Handle,
     mut events: mpsc::Receiver<Event>,
-    stored: mpsc::Sender<Vec<(Name, u64)>>,
+    stored: mpsc::Sender<Vec<(Payee, u64)>>,
 ) {
     let mut batch = Vec::new();
     let mut allowances = HashMap::new();
@@ -44,35 +47,46 @@ pub fn run(
         });
 
         let view = edge.fleet.view();
-        let mut arrivals = Vec::new();
-        let mut confirmations = Vec::new();
+        let mut names = Vec::new();
+        let mut deliveries = Vec::new();
         for event in batch.drain(..) {
             let Event::Message(message) = event else {
                 edge.metrics.reports_connected.set(matches!(event, Event::Up).into());
                 continue;
             };
             match admit(&view, &mut allowances, &message.topic, &message.payload) {
-                Ok((name, arrival, timing)) => {
-                    confirmations.push((name, arrival.report.seq));
-                    arrivals.push((arrival, timing));
+                Ok((name, delivery)) => {
+                    names.push(name);
+                    deliveries.push(delivery);
                 }
-                Err(reason) => {
-                    edge.metrics.refuse(reason);
-                    if warnings.admit() {
-                        tracing::warn!(
-                            "a report on {} is dropped: {reason}",
-                            alpine_diagnostics::printable(&String::from_utf8_lossy(&message.topic), 64)
-                        );
-                    }
-                }
+                Err(reason) => refuse(edge, &String::from_utf8_lossy(&message.topic), reason, &mut warnings),
             }
         }
-
-        if !arrivals.is_empty()
-            && (!store(edge, &arrivals, &mut warnings) || stored.blocking_send(confirmations).is_err())
-        {
+        if deliveries.is_empty() {
+            continue;
+        }
+        let Some(fates) = store(edge, &deliveries, &mut warnings) else { return };
+        let mut confirmations = Vec::new();
+        for ((terminal, delivery), fate) in names.into_iter().zip(deliveries).zip(fates) {
+            match fate {
+                Fate::Stored { is_new, sealed } => {
+                    let counter = if is_new { &edge.metrics.stored } else { &edge.metrics.duplicates };
+                    counter.inc();
+                    confirmations.push((Payee { terminal, sealed }, delivery.arrival.report.seq));
+                }
+                Fate::Dropped(reason) => refuse(edge, &Topic::Report.of(&terminal), reason, &mut warnings),
+            }
+        }
+        if stored.blocking_send(confirmations).is_err() {
             return;
         }
+    }
+}
+
+fn refuse(edge: &Edge, topic: &str, reason: &'static str, warnings: &mut Throttle) {
+    edge.metrics.refuse(reason);
+    if warnings.admit() {
+        tracing::warn!("a report on {} is dropped: {reason}", alpine_diagnostics::printable(topic, 64));
     }
 }
 
@@ -81,26 +95,24 @@ fn admit(
     allowances: &mut HashMap<i64, Throttle>,
     topic: &[u8],
     payload: &[u8],
-) -> Result<(Name, Arrival, Timing), &'static str> {
+) -> Result<(Name, Delivery), &'static str> {
     let (name, _) = Topic::parse(topic).ok_or("unknown terminal")?;
     let terminal = view.roster.get(&name).ok_or("unknown terminal")?.id;
     if !allowances.entry(terminal).or_insert_with(|| Throttle::new(BURST, PER_SECOND)).admit() {
         return Err("too many");
     }
-    let (report, timing) = Report::decode_timed(payload).map_err(|_| "malformed")?;
-    Ok((name, Arrival { terminal, report }, timing))
+    let (report, timing, seal) = Report::decode_sealed(payload).map_err(|_| "malformed")?;
+    Ok((name, Delivery { arrival: Arrival { terminal, report }, timing, seal }))
 }
 
-/// Keeps trying until the batch is stored. Returns `false` if the edge stops first.
-fn store(edge: &Edge, arrivals: &[(Arrival, Timing)], warnings: &mut Throttle) -> bool {
+/// Keeps trying until the batch is stored. Returns `None` if the edge stops first.
+fn store(edge: &Edge, deliveries: &[Delivery], warnings: &mut Throttle) -> Option<Vec<Fate>> {
     loop {
         let started = Instant::now();
-        match edge.fleet.store.ingest_timed(arrivals, unix_time()) {
-            Ok(new) => {
+        match edge.fleet.store.take_in(deliveries, edge.fleet.rules()) {
+            Ok(fates) => {
                 edge.metrics.store_seconds.observe(started.elapsed().as_secs_f64());
-                edge.metrics.stored.inc_by(new as u64);
-                edge.metrics.duplicates.inc_by((arrivals.len() - new) as u64);
-                return true;
+                return Some(fates);
             }
             Err(error) if warnings.admit() => {
                 tracing::error!("reports cannot be stored, and stay with their terminals: {error:#}")
@@ -109,7 +121,7 @@ fn store(edge: &Edge, arrivals: &[(Arrival, Timing)], warnings: &mut Throttle) -
         }
         edge.metrics.store_working.set(0);
         if edge.is_stopping() {
-            return false;
+            return None;
         }
         thread::sleep(Duration::from_millis(500));
     }

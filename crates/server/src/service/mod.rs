@@ -2,38 +2,48 @@
 //!
 //! - `ingest` stores reports.
 //! - `courier` answers terminals: instructions, chunks and receipts.
+//! - `election` bids for leadership.
 //! - `upkeep` follows other replicas' changes, and on the leader moves rollouts on.
 //! - `feedback`, on the leader, measures each group and refines its policies.
 
 mod broker;
 mod courier;
+mod election;
+mod http;
 mod ingest;
+mod options;
 mod receipts;
 mod upkeep;
 
 use std::{
     fs::File,
-    net::{SocketAddr, TcpListener},
-    path::PathBuf,
+    net::SocketAddr,
+    path::Path,
     sync::{Arc, atomic::AtomicBool},
     thread,
     thread::JoinHandle,
     time::Duration,
 };
 
+use alpine_mqtt::{Link, Login};
 use alpine_protocol::{Digest, topic::Topic};
 use anyhow::{Context, Result, anyhow, ensure};
+pub use options::{Options, Security};
 use rumqttc::QoS;
-use tokio::{runtime::Runtime, sync::watch};
+use tokio::{runtime::Runtime, sync::mpsc};
 
+use self::{
+    courier::Links,
+    http::{Port, Serving},
+};
 use crate::{
     edge::Edge,
     fleet::Fleet,
+    mosquitto::{EDGE_USER, Mosquitto},
     store::{Location, Store},
+    tls::Authority,
 };
 
-/// The edge's MQTT user. No terminal's name can have a dot.
-const USER: &str = "alpine.edge";
 /// How the edge subscribes. Terminals send again whatever goes unanswered, so acknowledging the broker
 /// would add nothing. It would also jam: Mosquitto reads one packet from each connection in turn, so a
 /// busy fleet's reports outrun the one connection that acknowledges them.
@@ -44,57 +54,6 @@ pub const REPORT_QUEUE: usize = 16_384;
 /// nothing can be sent either.
 const CONTROL_QUEUE: usize = 65_536;
 
-/// How to run an edge.
-#[derive(Debug, Clone, clap::Args)]
-pub struct Options {
-    /// Where to serve the dashboard and the API
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080")]
-    pub listen: SocketAddr,
-    /// The folder for the database, the keys and the API token
-    #[arg(long, value_name = "DIR", env = "ALPINE_DATA")]
-    pub data: PathBuf,
-    /// Use this broker, mqtt://[USER@]HOST[:PORT] or mqtts://…, instead of embedding one
-    #[arg(long, value_name = "URL")]
-    pub broker: Option<String>,
-    /// The embedded broker's loopback address [default: the last one used, else 127.0.0.1:1883, else a free port]
-    #[arg(long, value_name = "ADDR", conflicts_with = "broker")]
-    pub broker_listen: Option<SocketAddr>,
-    /// The broker's URL for terminals, where it differs from the edge's
-    #[arg(long, value_name = "URL")]
-    pub advertise: Option<String>,
-    /// How the edge logs in to --broker.
-    #[command(flatten)]
-    pub credentials: alpine_mqtt::Credentials,
-    /// Keep the store in PostgreSQL, where replicas can share it
-    #[arg(long, value_name = "URL", env = "ALPINE_DATABASE", hide_env_values = true)]
-    pub database: Option<String>,
-    /// At the first start, pin this public root key instead of making one
-    #[arg(long, value_name = "KEY")]
-    pub root_key: Option<PathBuf>,
-    /// Delete reports and events older than this, such as 90d [default: keep them]
-    #[arg(long, value_parser = humantime::parse_duration)]
-    pub retention: Option<Duration>,
-}
-
-impl Options {
-    /// An edge that stands alone, on free loopback ports.
-    pub fn local(data: PathBuf) -> Self {
-        let free = SocketAddr::from(([127, 0, 0, 1], 0));
-        let (broker, advertise, credentials, database, root_key, retention) = Default::default();
-        Self {
-            listen: free,
-            data,
-            broker,
-            broker_listen: Some(free),
-            advertise,
-            credentials,
-            database,
-            root_key,
-            retention,
-        }
-    }
-}
-
 /// A running edge.
 pub struct Server {
     /// Its shared state.
@@ -103,121 +62,142 @@ pub struct Server {
     pub address: SocketAddr,
     runtime: Runtime,
     threads: Vec<JoinHandle<()>>,
-    http: (watch::Sender<()>, tokio::task::JoinHandle<std::io::Result<()>>),
+    http: Serving,
     _lock: File,
+}
+
+/// The broker that an edge uses.
+struct Broker {
+    /// Its URL for the edge, and for terminals.
+    url: String,
+    advertised: String,
+    login: Login,
+    /// Its process and its authority's certificate, if the edge runs it.
+    own: Option<(Mosquitto, String)>,
 }
 
 impl Server {
     /// Opens the store, connects, and starts serving.
     pub fn start(options: &Options) -> Result<Self> {
+        Self::start_secured(options, &Security::default())
+    }
+
+    /// Like [`Self::start`], with TLS or a broker of its own.
+    pub fn start_secured(options: &Options, security: &Security) -> Result<Self> {
         let data = &options.data;
-        alpine_files::create_private_dir(data)?;
-        let lock =
-            File::create(data.join("lock")).with_context(|| format!("cannot write in {}", data.display()))?;
-        let locked = if options.database.is_some() { lock.try_lock_shared() } else { lock.try_lock() };
-        locked.map_err(|_| {
-            anyhow!("another edge is using {}; replicas need --database and --broker", data.display())
-        })?;
+        let of_the_service = alpine_files::service_credential("database");
+        let of_the_service = of_the_service.as_deref().map(alpine_files::read_text).transpose()?;
+        let database = options.database.clone().or(of_the_service.map(|url| url.trim().into()));
+        let lock = lock(data, database.is_some())?;
         ensure!(
             options.retention.is_none_or(|retention| !retention.is_zero()),
             "--retention must be more than nothing"
         );
-        let listener = TcpListener::bind(options.listen)
-            .with_context(|| format!("cannot listen on {}", options.listen))?;
-        let address = listener.local_addr()?;
-        // Each terminal of the embedded broker takes a file descriptor.
+        let port = Port::bind(options.listen, security, data)?;
+        // Each terminal takes a file descriptor of the broker's, which may be embedded or a child.
         let _ = rlimit::increase_nofile_limit(1 << 20);
 
         let store = Store::open(
-            options
-                .database
-                .clone()
-                .map_or_else(|| Location::Sqlite(data.join("edge.sqlite")), Location::Postgres),
+            database.map_or_else(|| Location::Sqlite(data.join("edge.sqlite")), Location::Postgres),
         )?;
-        let url = options.broker.clone().map_or_else(|| broker::start(options.broker_listen, data), Ok)?;
         let share = if store.is_shared() && options.broker.is_some() { "$share/alpine/" } else { "" };
+        let Broker { url, advertised, login, own } = Broker::prepare(options, security)?;
         let instance = Digest(rand::random()).short();
-        let connection = |role| {
-            alpine_mqtt::options(&url, &format!("{USER}.{instance}.{role}"), USER, &options.credentials)
-        };
+        let connection =
+            |role| login.clone().options(&url, &format!("{EDGE_USER}.{instance}.{role}"), EDGE_USER);
         let for_reports = connection("reports")?;
         let for_control = connection("control")?;
 
         let root = options.root_key.as_deref().map(alpine_files::read_public_key).transpose()?;
-        let fleet = Fleet::open(
-            store,
-            data,
-            options.advertise.clone().map_or_else(|| without_user(&url), Ok)?,
-            root,
-        )?;
+        let mut fleet = Fleet::open(store, data, advertised.clone(), root)?;
+        let (mosquitto, authority) = own.unzip();
+        fleet.requires_keys = security.require_keys || mosquitto.is_some();
+        fleet.broker_authority = authority;
+        mosquitto.iter().try_for_each(|mosquitto| mosquitto.keep_running(&fleet))?;
         let token = fleet.store.change(|_| read_or_make_token(data))?;
-        let edge = Arc::new(Edge::new(fleet, token));
+        let edge = Arc::new(Edge::new(fleet, token, mosquitto));
 
         let runtime =
             tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(16).build()?;
         let entered = runtime.enter();
-        let filters =
-            |topics: &[Topic]| topics.iter().map(|topic| format!("{share}{}", topic.filter())).collect();
-        let (_, reports) =
-            alpine_mqtt::connect(for_reports, filters(&[Topic::Report]), DELIVERY, (1, REPORT_QUEUE));
-        let control = alpine_mqtt::connect(
-            for_control,
-            filters(&[Topic::Status, Topic::Request]),
-            DELIVERY,
-            (128, CONTROL_QUEUE),
-        );
-        let (stop_http, mut stopped) = watch::channel(());
-        listener.set_nonblocking(true)?;
-        let service = crate::api::router(edge.clone()).into_make_service_with_connect_info::<SocketAddr>();
-        let serving = axum::serve(tokio::net::TcpListener::from_std(listener)?, service);
-        let http = tokio::spawn(
-            serving.with_graceful_shutdown(async move { drop(stopped.changed().await) }).into_future(),
-        );
+        let filter = |topic: Topic| format!("{share}{}", topic.filter());
+        let (to_ingest, reports) = mpsc::channel(REPORT_QUEUE);
+        let report_filter = filter(Topic::Report);
+        let report_link =
+            Link::open_into(for_reports, vec![report_filter.clone()], DELIVERY, 1, to_ingest.clone());
+        let control_filters = [Topic::Status, Topic::Request].map(filter).into();
+        let (control, messages) = Link::open(for_control, control_filters, DELIVERY, (128, CONTROL_QUEUE));
+        let links = Links { control, reports: Some(report_link), report_filter, to_ingest };
+        let address = port.address;
+        let own_url = port.url.clone();
+        let http = port.serve(crate::api::router(edge.clone()))?;
         drop(entered);
 
-        let (stored, to_confirm) = tokio::sync::mpsc::channel(64);
+        let (stored, to_confirm) = mpsc::channel(64);
         let handle = runtime.handle().clone();
         let other_handle = runtime.handle().clone();
         let retention = options.retention;
-        let threads = vec![
+        let mut threads = vec![
             spawn("ingest", &edge, move |edge| ingest::run(edge, &handle, reports, stored))?,
-            spawn("courier", &edge, move |edge| courier::run(edge, &other_handle, control, to_confirm))?,
+            spawn("courier", &edge, move |edge| {
+                courier::run(edge, &other_handle, links, messages, to_confirm)
+            })?,
+            spawn("election", &edge, election::run)?,
             spawn("upkeep", &edge, move |edge| upkeep::run(edge, retention))?,
             spawn("feedback", &edge, crate::feedback::run)?,
         ];
-        let reachable = if address.ip().is_unspecified() {
-            SocketAddr::from(([127, 0, 0, 1], address.port()))
-        } else {
-            address
-        };
-        alpine_files::replace(
-            &data.join(format!("address.{instance}")),
-            format!("http://{reachable}\n").as_bytes(),
-        )?;
-        std::fs::rename(data.join(format!("address.{instance}")), data.join("address"))?;
+        if edge.mosquitto.is_some() {
+            threads.push(spawn("broker", &edge, upkeep::keep_the_broker)?);
+        }
+
+        // Replicas may share the folder, so each writes under a name of its own first.
+        let own_file = data.join(format!("address.{instance}"));
+        alpine_files::replace(&own_file, format!("{own_url}\n").as_bytes())?;
+        std::fs::rename(own_file, data.join("address"))?;
+        let scheme = if security.https.is_some() { "https" } else { "http" };
         tracing::info!(
-            "serving http://{address}, with the broker {}; the API token is in {}",
-            without_user(&url)?,
+            "serving {scheme}://{address}, with the broker {}; the API token is in {}",
+            if edge.mosquitto.is_some() { advertised } else { without_user(&url)? },
             data.join("token").display()
         );
-        Ok(Self { edge, address, runtime, threads, http: (stop_http, http), _lock: lock })
+        Ok(Self { edge, address, runtime, threads, http, _lock: lock })
     }
 
     /// Whether a thread has died, so that the edge should stop and be restarted.
     pub fn has_failed(&self) -> bool {
-        self.threads.iter().any(JoinHandle::is_finished) || self.http.1.is_finished()
+        self.threads.iter().any(JoinHandle::is_finished) || self.http.has_failed()
     }
 
     /// Stores and confirms what has arrived, answers the requests under way, and stops.
     pub fn stop(self) -> Result<()> {
         self.edge.stop();
-        let (stop_http, http) = self.http;
-        drop(stop_http);
+        let http = self.http.stop();
         let panicked = self.threads.into_iter().filter_map(|thread| thread.join().err()).count();
         self.runtime.block_on(async { drop(tokio::time::timeout(Duration::from_secs(5), http).await) });
         self.runtime.shutdown_timeout(Duration::from_secs(5));
+        self.edge.mosquitto.iter().for_each(Mosquitto::stop);
         ensure!(panicked == 0, "a thread of the edge panicked");
         Ok(())
+    }
+}
+
+impl Broker {
+    fn prepare(options: &Options, security: &Security) -> Result<Self> {
+        if let Some(address) = &security.mosquitto {
+            let authority = Authority::open(&options.data)?;
+            let mosquitto = Mosquitto::set_up(&options.data, address, &authority)?;
+            return Ok(Self {
+                url: format!("mqtt://{}", mosquitto.local),
+                advertised: address.url(),
+                login: Login { password: Some(mosquitto.password.clone()), ..Login::default() },
+                own: Some((mosquitto, authority.certificate)),
+            });
+        }
+        let url =
+            options.broker.clone().map_or_else(|| broker::start(options.broker_listen, &options.data), Ok)?;
+        let advertised = options.advertise.clone().map_or_else(|| without_user(&url), Ok)?;
+        let login = options.credentials.clone().or_of_the_service("broker").read()?;
+        Ok(Self { url, advertised, login, own: None })
     }
 }
 
@@ -230,12 +210,24 @@ pub fn interrupt_flag() -> Result<Arc<AtomicBool>> {
     Ok(flag)
 }
 
+/// Takes the data folder's lock, which replicas share.
+fn lock(data: &Path, is_replica: bool) -> Result<File> {
+    alpine_files::create_private_dir(data)?;
+    let lock =
+        File::create(data.join("lock")).with_context(|| format!("cannot write in {}", data.display()))?;
+    let locked = if is_replica { lock.try_lock_shared() } else { lock.try_lock() };
+    locked.map_err(|_| {
+        anyhow!("another edge is using {}; replicas need --database and --broker", data.display())
+    })?;
+    Ok(lock)
+}
+
 fn spawn(name: &str, edge: &Arc<Edge>, job: impl FnOnce(&Edge) + Send + 'static) -> Result<JoinHandle<()>> {
     let edge = edge.clone();
     Ok(thread::Builder::new().name(name.into()).spawn(move || job(&edge))?)
 }
 
-fn read_or_make_token(data: &std::path::Path) -> Result<String> {
+fn read_or_make_token(data: &Path) -> Result<String> {
     let path = data.join("token");
     if !path.exists() {
         alpine_files::create_secret(&path, &format!("{}\n", Digest(rand::random())))?;
@@ -250,7 +242,8 @@ fn read_or_make_token(data: &std::path::Path) -> Result<String> {
 }
 
 fn without_user(url: &str) -> Result<String> {
-    let mut url = url::Url::parse(url)?;
+    let mut url =
+        url::Url::parse(url).context("the broker must be mqtt://HOST[:PORT] or mqtts://HOST[:PORT]")?;
     url.set_username("").ok();
     Ok(url.into())
 }

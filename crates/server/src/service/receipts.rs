@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use alpine_protocol::{Name, Receipt};
+use alpine_protocol::{AnyReceipt, Mark, Name, Receipt, SealedRanges};
 
 use crate::store::Ranges;
 
@@ -22,9 +22,17 @@ const BACKLOG: usize = 256;
 /// Multiples of the golden ratio cover an interval evenly, however few are taken.
 const STRIDE: f32 = 0.618_034;
 
+/// Whom one receipt is for.
+#[derive(PartialEq, Eq, Hash)]
+pub struct Payee {
+    pub terminal: Name,
+    /// The fingerprint of the key that sealed the reports, and their mark.
+    pub sealed: Option<(u32, Mark)>,
+}
+
 #[derive(Default)]
 pub struct Receipts {
-    owed: HashMap<Name, Owed>,
+    owed: HashMap<Payee, Owed>,
     turn: f32,
 }
 
@@ -37,8 +45,8 @@ struct Owed {
 }
 
 impl Receipts {
-    pub fn add(&mut self, terminal: Name, seq: u64, now: Instant) {
-        let owed = self.owed.entry(terminal).or_insert_with(|| {
+    pub fn add(&mut self, payee: Payee, seq: u64, now: Instant) {
+        let owed = self.owed.entry(payee).or_insert_with(|| {
             self.turn = (self.turn + STRIDE).fract();
             Owed { stored: Ranges::default(), reports: 0, since: now, share: 1.0 - self.turn / 2.0 }
         });
@@ -49,18 +57,28 @@ impl Receipts {
     }
 
     /// The receipts that are due at `now`, in a fleet of `terminals`.
-    pub fn due(&mut self, terminals: usize, now: Instant) -> impl Iterator<Item = Receipt> {
+    pub fn due(&mut self, terminals: usize, now: Instant) -> impl Iterator<Item = AnyReceipt> {
         let longest = (DELAY_PER_TERMINAL * terminals as u32).min(DELAY.1).as_secs_f32();
-        let is_due = move |_: &Name, owed: &mut Owed| {
+        let is_due = move |_: &Payee, owed: &mut Owed| {
             let waited = now - owed.since;
             waited >= DELAY.0 && (owed.reports >= BACKLOG || waited.as_secs_f32() >= longest * owed.share)
         };
-        self.owed.extract_if(is_due).map(|(terminal, owed)| Receipt { terminal, stored: owed.stored.0 })
+        self.owed.extract_if(is_due).map(|(payee, owed)| payee.receipt(owed.stored))
     }
 
     /// All receipts, due or not.
-    pub fn all(&mut self) -> impl Iterator<Item = Receipt> {
+    pub fn all(&mut self) -> impl Iterator<Item = AnyReceipt> {
         self.due(0, Instant::now() + DELAY.1)
+    }
+}
+
+impl Payee {
+    fn receipt(self, Ranges(stored): Ranges) -> AnyReceipt {
+        let (plain, sealed) = match self.sealed {
+            Some((key, mark)) => (Vec::new(), Some(SealedRanges { key, mark, stored })),
+            None => (stored, None),
+        };
+        AnyReceipt { receipt: Receipt { terminal: self.terminal, stored: plain }, sealed }
     }
 }
 
@@ -72,8 +90,9 @@ mod tests {
     fn a_fleet_that_reports_at_once_is_answered_evenly_and_a_backlog_first() {
         let mut receipts = Receipts::default();
         let start = Instant::now();
-        (0..10_000).for_each(|index| receipts.add(format!("t{index}").parse().unwrap(), 0, start));
-        (0..BACKLOG as u64).for_each(|seq| receipts.add("behind".parse().unwrap(), seq, start));
+        let payee = |name: &str| Payee { terminal: name.parse().unwrap(), sealed: None };
+        (0..10_000).for_each(|index| receipts.add(payee(&format!("t{index}")), 0, start));
+        (0..BACKLOG as u64).for_each(|seq| receipts.add(payee("behind"), seq, start));
 
         let answered: Vec<_> =
             (1..=20).map(|quarter| receipts.due(10_001, start + DELAY.0 * quarter).count()).collect();

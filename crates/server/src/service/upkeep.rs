@@ -1,6 +1,7 @@
 //! What an edge does without being asked.
 
 use std::{
+    sync::atomic::Ordering,
     thread,
     time::{Duration, Instant},
 };
@@ -9,26 +10,18 @@ use alpine_diagnostics::Throttle;
 use alpine_privacy::unix_time;
 use anyhow::Result;
 
-use crate::{edge::Edge, store::Leadership};
+use crate::edge::Edge;
 
 const TICK: Duration = Duration::from_millis(100);
 const COUNTING: Duration = Duration::from_secs(2);
 const MAX_EXPIRY_PERIOD: Duration = Duration::from_secs(600);
 
 pub fn run(edge: &Edge, retention: Option<Duration>) {
-    let mut leadership = Leadership::default();
     let mut warnings = Throttle::warnings();
     let mut counted = None;
     let mut expired = None;
     let mut tick = || -> Result<()> {
         let fleet = &edge.fleet;
-        let led = edge.leads();
-        edge.metrics
-            .leader
-            .set(leadership.check(&fleet.store).inspect_err(|_| _ = edge.metrics.leader.set(0))?.into());
-        if edge.leads() && !led && fleet.store.is_shared() {
-            tracing::info!("this replica now runs rollouts and feedback");
-        }
         fleet.refresh()?;
         edge.metrics.terminals.set(fleet.view().roster.len() as i64);
         if !edge.leads() {
@@ -36,6 +29,7 @@ pub fn run(edge: &Edge, retention: Option<Duration>) {
         }
         fleet.advance_rollouts()?;
         if is_due(&mut counted, COUNTING) {
+            fleet.guard_live_releases()?;
             fleet.store.count()?;
         }
         if let Some(retention) =
@@ -55,13 +49,27 @@ pub fn run(edge: &Edge, retention: Option<Duration>) {
     };
     while !edge.is_stopping() {
         let outcome = tick();
-        edge.metrics.store_working.set(outcome.is_ok().into());
+        let is_working = outcome.is_ok() && edge.database_answers.load(Ordering::Relaxed);
+        edge.metrics.store_working.set(is_working.into());
         if let Err(error) = outcome
             && warnings.admit()
         {
             tracing::error!("the store is failing: {error:#}");
         }
         thread::sleep(TICK);
+    }
+}
+
+/// Starts the edge's Mosquitto again whenever it has ended.
+pub fn keep_the_broker(edge: &Edge) {
+    let mut warnings = Throttle::warnings();
+    while !edge.is_stopping() {
+        if let Some(Err(error)) = edge.mosquitto.as_ref().map(|mosquitto| mosquitto.keep_running(&edge.fleet))
+            && warnings.admit()
+        {
+            tracing::error!("{error:#}");
+        }
+        thread::sleep(5 * TICK);
     }
 }
 

@@ -4,7 +4,7 @@ use std::{path::Path, process::Command};
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Location, Store, sql::values};
+use super::{Location, Store, postgres::Target, sql::values};
 
 impl Store {
     /// Writes a copy into the new folder `dir`: `edge.sqlite`, or pg_dump's `edge.dump`.
@@ -17,7 +17,7 @@ impl Store {
                 let mut dump = Command::new("pg_dump");
                 let mut url = url::Url::parse(url).context("the database is not given as a URL")?;
                 // A password among the arguments would show in process lists.
-                if let Some(password) = url.as_str().parse::<postgres::Config>()?.get_password() {
+                if let Some(password) = Target::parse(url.as_str())?.config.get_password() {
                     dump.env("PGPASSWORD", String::from_utf8_lossy(password).as_ref());
                     url.set_password(None).ok();
                 }

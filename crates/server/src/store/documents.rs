@@ -44,6 +44,14 @@ impl Session<'_> {
             .context("the database has no generation")
     }
 
+    /// Raises the generation to `generation`.
+    pub fn skip_generations(&mut self, generation: i64) -> Result<()> {
+        self.0.execute(
+            "UPDATE meta SET value = $1 WHERE key = 'generation' AND value < $1",
+            &values![generation],
+        )
+    }
+
     /// One document.
     pub fn get<D: Document>(&mut self, id: impl std::fmt::Display) -> Result<Option<D>> {
         self.0.first(

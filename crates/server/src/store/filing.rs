@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     Document, Outcome, Session, Store,
     counts::{Additions, SPANS, meta},
-    reports::last_settled_id,
+    reports::{last_settled_id, read_report},
     sql::{Connection, values},
 };
 
@@ -99,9 +99,10 @@ impl Filer {
 impl Stored {
     /// The next reports with ids from `after + 1` to `last`.
     pub fn batch(db: &mut Connection, after: u64, last: i64) -> Result<Vec<Self>> {
-        let sql = "SELECT id, terminal, received, report FROM reports WHERE id > $1 AND id <= $2 ORDER BY id LIMIT $3";
+        let sql = "SELECT id, terminal, received, report, task FROM reports \
+                   WHERE id > $1 AND id <= $2 ORDER BY id LIMIT $3";
         db.query(sql, &values![after, last, REPORTS_PER_TRANSACTION], |row| {
-            let (report, timing) = Report::decode_timed(row.bytes(3)?)?;
+            let (report, timing) = read_report(&row, 3)?;
             Ok(Self {
                 id: row.integer(0)?,
                 terminal: row.integer(1)?,

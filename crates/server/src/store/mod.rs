@@ -1,11 +1,16 @@
-//! Everything that the edge keeps, in SQLite or PostgreSQL. `schema.sql` and `counts.sql` describe
-//! the tables.
+//! Everything that the edge keeps, in SQLite or PostgreSQL. The `.sql` files describe the tables.
 
 mod backup;
+mod bulletins;
 mod counts;
 mod documents;
 mod filing;
+mod identity;
+mod intake;
+mod leadership;
+mod lineage;
 mod migration;
+mod postgres;
 mod ranges;
 mod reports;
 pub(crate) mod sql;
@@ -21,14 +26,20 @@ use std::{
 
 use alpine_diagnostics::Lock;
 use anyhow::{Context, Result, bail};
+pub use bulletins::{Heard, Hearing};
 pub use counts::{Outcome, Tally};
 pub use documents::{Document, Event, Session};
+pub use identity::{Conflict, Identity, Rules};
+pub use intake::{Arrival, Delivery, Fate};
+pub use leadership::Leadership;
+pub use lineage::{Alias, Doubt, Lineage, Numbers};
 pub use ranges::Ranges;
-pub use reports::{Arrival, StoredReport};
-pub use terminals::{Member, PacedTerminal, Terminal};
+pub use reports::StoredReport;
+pub use terminals::{Dossier, Member, Position, Terminal};
 
 use self::sql::Connection;
 
+const FORMAT: u64 = 3;
 const MAX_CONNECTIONS: usize = 8;
 /// Names of PostgreSQL's advisory locks: "ALPINE" and a number.
 const SCHEMA_LOCK: i64 = 0x414c_5049_4e45_0001;
@@ -63,20 +74,28 @@ impl Store {
             returned: Condvar::new(),
             sqlite_writer: Mutex::new(()),
         };
+        if let Location::Postgres(url) = &store.location {
+            postgres::refuse_shared_sessions(url).context("cannot connect to the database")?;
+        }
         store.write(|db| {
             let (exists, key) = if db.is_postgres() {
                 db.script(&format!("SELECT pg_advisory_xact_lock({SCHEMA_LOCK})"))?;
-                ("SELECT tablename FROM pg_tables WHERE schemaname = current_schema() AND tablename = 'meta'", "BIGSERIAL PRIMARY KEY")
+                let tables = "SELECT tablename FROM pg_tables \
+                              WHERE schemaname = current_schema() AND tablename = 'meta'";
+                (tables, "BIGSERIAL PRIMARY KEY")
             } else {
                 ("SELECT name FROM sqlite_master WHERE name = 'meta'", "INTEGER PRIMARY KEY")
             };
             if db.first(exists, &[], |_| Ok(()))?.is_none() {
                 db.script(&include_str!("schema.sql").replace("SERIAL_KEY", key))?;
                 db.script(include_str!("counts.sql"))?;
+                db.script(include_str!("identities.sql"))?;
             }
             match counts::meta(db, "format")? {
-                1 => migration::from_format_1(db).context("cannot migrate the database, which is unchanged"),
-                2 => Ok(()),
+                FORMAT => Ok(()),
+                earlier @ 1..FORMAT => {
+                    migration::migrate(db, earlier).context("cannot migrate the database, which is unchanged")
+                }
                 format => bail!("the database has format {format}, which needs a newer release"),
             }
         })?;
@@ -142,29 +161,5 @@ impl Drop for Lease<'_> {
         pool.1 += usize::from(self.connection.is_none());
         pool.0.extend(self.connection.take());
         self.store.returned.notify_one();
-    }
-}
-
-/// A replica's bid to be the one that runs rollouts and feedback. It lasts as long as its connection,
-/// so a replica that dies gives way at once.
-#[derive(Default)]
-pub struct Leadership {
-    connection: Option<Connection>,
-    held: bool,
-}
-
-impl Leadership {
-    /// Whether this replica leads, taking the lead if it is free.
-    pub fn check(&mut self, store: &Store) -> Result<bool> {
-        if !store.is_shared() {
-            return Ok(true);
-        }
-        let mut connection = self.connection.take().map_or_else(|| store.connect(), Ok)?;
-        let held = std::mem::take(&mut self.held);
-        let sql =
-            if held { "SELECT TRUE".into() } else { format!("SELECT pg_try_advisory_lock({LEADER_LOCK})") };
-        self.held = connection.first(&sql, &[], |row| row.integer(0))? == Some(1);
-        self.connection = Some(connection);
-        Ok(self.held)
     }
 }

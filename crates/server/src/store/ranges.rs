@@ -27,6 +27,11 @@ impl Ranges {
         true
     }
 
+    /// The lowest number that is above all of them.
+    pub fn end(&self) -> u64 {
+        self.0.last().map_or(0, |&(_, last)| last + 1)
+    }
+
     /// Whether one more range would close a gap.
     pub fn is_full(&self) -> bool {
         self.0.len() == MAX_RANGES

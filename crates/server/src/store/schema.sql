@@ -1,9 +1,9 @@
--- Format 2 of the edge's database, for SQLite and PostgreSQL alike, together with `counts.sql`.
+-- The edge's database, for SQLite and PostgreSQL alike. `counts.sql` and `identities.sql` complete format 3.
 -- Times are seconds since 1970.
 
 -- `format`, and `generation`, which rises with every change to `documents` or the roster.
 CREATE TABLE meta (key TEXT PRIMARY KEY, value BIGINT NOT NULL);
-INSERT INTO meta VALUES ('format', 2), ('generation', 0);
+INSERT INTO meta VALUES ('format', 3), ('generation', 0);
 
 -- What the operator and the feedback loop have decided, as JSON: tasks, releases, groups and so on.
 CREATE TABLE documents (kind TEXT, key TEXT, body TEXT NOT NULL, PRIMARY KEY (kind, key));
@@ -20,8 +20,8 @@ CREATE TABLE terminals (
     status TEXT NOT NULL,
     status_time BIGINT NOT NULL
 );
--- `stored` lists the ranges of sequence numbers that were ever stored, so duplicates are known
--- without an index on `reports`, and after their originals have expired.
+-- `stored` lists the ranges of sequence numbers that were ever stored, so a report with any other
+-- number is known to be new.
 CREATE TABLE progress (
     terminal BIGINT PRIMARY KEY,
     stored BYTEA NOT NULL,
@@ -30,7 +30,7 @@ CREATE TABLE progress (
     last_step BIGINT NOT NULL,
     last_time BIGINT NOT NULL
 );
--- `report` is the bytes that the terminal sent.
+-- `report` is the bytes that the terminal sent, without their seal.
 CREATE TABLE reports (id SERIAL_KEY, terminal BIGINT NOT NULL, seq BIGINT NOT NULL, received BIGINT NOT NULL, report BYTEA NOT NULL);
 
 -- How many reports of a task had each step of ε.

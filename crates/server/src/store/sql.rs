@@ -1,12 +1,14 @@
 //! One connection to SQLite or PostgreSQL. The store writes SQL that both accept, with `$1` for
 //! parameters; users' text is only ever a parameter.
 
-use std::{collections::HashMap, error::Error, path::Path, time::Duration};
+use std::{collections::BTreeMap, error::Error, path::Path, time::Duration};
 
 use anyhow::{Context, Result, bail};
-use postgres::types::{IsNull, ToSql, Type, private::BytesMut, to_sql_checked};
 use rusqlite::types::{Assign, ValueRef};
 use serde::de::DeserializeOwned;
+use tokio_postgres::types::{IsNull, ToSql, Type, private::BytesMut, to_sql_checked};
+
+use super::postgres::Postgres;
 
 /// A parameter or a cell.
 #[derive(Debug, Clone, PartialEq)]
@@ -40,6 +42,12 @@ impl From<u64> for Value {
     }
 }
 
+impl<T: Into<Self>> From<Option<T>> for Value {
+    fn from(value: Option<T>) -> Self {
+        value.map_or(Self::Null, Into::into)
+    }
+}
+
 /// A row of a result.
 pub struct Row(Vec<Value>);
 
@@ -49,6 +57,10 @@ impl Row {
             if let Value::Integer(integer) = self.0[column] { T::try_from(integer).ok() } else { None };
         integer
             .with_context(|| format!("column {column} of a stored row is not the integer that it should be"))
+    }
+
+    pub fn optional_integer<T: TryFrom<i64>>(&self, column: usize) -> Result<Option<T>> {
+        (self.0[column] != Value::Null).then(|| self.integer(column)).transpose()
     }
 
     pub fn text(&self, column: usize) -> Result<&str> {
@@ -74,7 +86,7 @@ impl Row {
 
 pub enum Connection {
     Sqlite(rusqlite::Connection),
-    Postgres(Box<postgres::Client>, HashMap<String, postgres::Statement>),
+    Postgres(Box<Postgres>),
 }
 
 impl Connection {
@@ -89,31 +101,8 @@ impl Connection {
         Ok(Self::Sqlite(connection))
     }
 
-    /// TLS follows the URL's `sslmode`, and checks the server against the system's certificates.
-    /// Without `sslmode=require` the connection is plain.
     pub fn postgres(url: &str) -> Result<Self> {
-        let mut config: postgres::Config =
-            url.parse().context("the database must be postgres://USER@HOST/NAME")?;
-        config.connect_timeout(Duration::from_secs(10)).keepalives_idle(Duration::from_secs(10));
-        if let Some(password) = std::env::var("PGPASSWORD").ok().filter(|_| config.get_password().is_none()) {
-            config.password(password);
-        }
-        let mut client = if config.get_ssl_mode() == postgres::config::SslMode::Require {
-            let mut roots = rustls::RootCertStore::empty();
-            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-            let tls = rustls::ClientConfig::builder_with_provider(crate::tls::provider())
-                .with_safe_default_protocol_versions()?
-                .with_root_certificates(roots)
-                .with_no_client_auth();
-            config.connect(tokio_postgres_rustls::MakeRustlsConnect::new(tls))?
-        } else {
-            config.connect(postgres::NoTls)?
-        };
-        // A replica whose machine vanishes must not keep its locks for hours.
-        client.batch_execute(
-            "SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 3",
-        )?;
-        Ok(Self::Postgres(Box::new(client), HashMap::new()))
+        Ok(Self::Postgres(Postgres::connect(url)?.into()))
     }
 
     pub fn is_postgres(&self) -> bool {
@@ -121,14 +110,14 @@ impl Connection {
     }
 
     pub fn is_closed(&self) -> bool {
-        matches!(self, Self::Postgres(client, _) if client.is_closed())
+        matches!(self, Self::Postgres(session) if session.is_closed())
     }
 
     /// Runs statements that have no parameters and no result.
     pub fn script(&mut self, sql: &str) -> Result<()> {
         match self {
             Self::Sqlite(connection) => Ok(connection.execute_batch(sql)?),
-            Self::Postgres(client, _) => Ok(client.batch_execute(sql)?),
+            Self::Postgres(session) => session.script(sql),
         }
     }
 
@@ -153,13 +142,10 @@ impl Connection {
                 })?;
                 rows.collect()
             }
-            Self::Postgres(client, prepared) => {
-                if !prepared.contains_key(sql) {
-                    prepared.insert(sql.into(), client.prepare(sql)?);
-                }
+            Self::Postgres(session) => {
                 let parameters: Vec<_> =
                     parameters.iter().map(|value| value as &(dyn ToSql + Sync)).collect();
-                let rows = client.query(&prepared[sql], &parameters)?;
+                let rows = session.query(sql, &parameters)?;
                 rows.iter()
                     .map(|row| {
                         read(Row((0..row.len())
@@ -201,6 +187,24 @@ impl Connection {
         Ok(results)
     }
 
+    /// Reads the rows of these terminals, by their first column, and locks them in `tables`. The order is
+    /// that of their keys, so that replicas queue instead of deadlocking.
+    pub fn lock_rows<T>(
+        &mut self,
+        sql: &str,
+        tables: &str,
+        terminals: impl Iterator<Item = i64>,
+        mut read: impl FnMut(&Row) -> Result<T>,
+    ) -> Result<BTreeMap<i64, T>> {
+        let mut terminals: Vec<i64> = terminals.collect();
+        terminals.sort_unstable();
+        terminals.dedup();
+        let keys: Vec<_> = terminals.into_iter().map(|id| values![id]).collect();
+        let sql =
+            if self.is_postgres() { &format!("{sql} ORDER BY terminal FOR UPDATE OF {tables}") } else { sql };
+        Ok(self.many(sql, &keys, |row| Ok((row.integer(0)?, read(&row)?)))?.into_iter().collect())
+    }
+
     /// Commits what `work` does, or if it fails, none of it.
     pub fn transaction<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         self.script(if self.is_postgres() { "BEGIN" } else { "BEGIN IMMEDIATE" })?;
@@ -218,7 +222,7 @@ fn from_sqlite(value: ValueRef<'_>) -> Value {
     }
 }
 
-fn from_postgres(row: &postgres::Row, column: usize) -> Result<Value> {
+fn from_postgres(row: &tokio_postgres::Row, column: usize) -> Result<Value> {
     let value = match *row.columns()[column].type_() {
         Type::INT8 => row.try_get::<_, Option<i64>>(column)?.map(Value::Integer),
         Type::BOOL => row.try_get::<_, Option<bool>>(column)?.map(|flag| Value::Integer(flag.into())),

@@ -224,8 +224,8 @@ fn one_replica_leads_until_it_goes() {
 #[test]
 fn a_newer_format_is_refused() {
     on_each_database("format", |store, location| {
-        store.write(|db| db.script("UPDATE meta SET value = 3 WHERE key = 'format'")).unwrap();
-        assert!(Store::open(location.clone()).err().unwrap().to_string().contains("format 3"));
+        store.write(|db| db.script("UPDATE meta SET value = 4 WHERE key = 'format'")).unwrap();
+        assert!(Store::open(location.clone()).err().unwrap().to_string().contains("format 4"));
     });
 }
 
@@ -234,9 +234,11 @@ fn a_report_counts_under_its_slot_however_late_it_comes() {
     on_each_database("slots", |store, _| {
         let now = 20_000 * DAY;
         let timed = |seq, day: u64, recorded| {
-            (arrival(1, seq, day * DAY), Timing { slot: Some(Length::DAY), recorded })
+            let timing = Timing { slot: Some(Length::DAY), recorded };
+            Delivery { arrival: arrival(1, seq, day * DAY), timing, seal: None }
         };
-        store.ingest_timed(&[timed(0, 19_900, false), timed(1, 3, true), timed(2, 3, false)], now).unwrap();
+        let deliveries = [timed(0, 19_900, false), timed(1, 3, true), timed(2, 3, false)];
+        store.take_in(&deliveries, Rules { now, requires_keys: false }).unwrap();
         let on = |day: u64| counted(store, day * DAY, (day + 1) * DAY);
         assert_eq!([on(19_900), on(3), on(19_999)], [1, 1, 1], "only a clock that was never set gives way");
     });
@@ -273,6 +275,7 @@ fn format_one_keeps_what_was_counted_queued_or_expired() {
         let stored = [arrival(1, 5, 10 * DAY), arrival(2, 0, 10 * DAY), arrival(2, 1, 11 * DAY)];
         store.ingest(&stored, 11 * DAY).unwrap();
         let queued = stored[2].report.encode();
+        store.write(|db| db.script(BACK_TO_FORMAT_TWO)).unwrap();
         let format_one = "DROP TABLE counts; DELETE FROM meta WHERE key IN ('counted', 'minutes_from');
             UPDATE meta SET value = 1 WHERE key = 'format';
             CREATE TABLE uncounted (id BIGINT, received BIGINT, reports BYTEA);
@@ -292,5 +295,39 @@ fn format_one_keeps_what_was_counted_queued_or_expired() {
         assert_eq!(by_terminal(&migrated), [5, 1, 2]);
         assert_eq!(migrated.usage(1).unwrap().into_values().sum::<u64>(), 8);
         assert_eq!(counted(&migrated, 10 * DAY + 60, 10 * DAY + 120), 7, "expired minutes count by the hour");
+    });
+}
+
+const BACK_TO_FORMAT_TWO: &str = "UPDATE meta SET value = 2 WHERE key = 'format';
+    DROP TABLE identities; DROP INDEX terminals_by_failure; DROP INDEX reports_by_time;
+    ALTER TABLE terminals DROP COLUMN failed; ALTER TABLE progress DROP COLUMN last_release;
+    ALTER TABLE progress DROP COLUMN expired_below; ALTER TABLE progress DROP COLUMN expired_until;
+    ALTER TABLE reports DROP COLUMN taken; ALTER TABLE reports DROP COLUMN mark; ALTER TABLE reports DROP COLUMN task";
+
+#[test]
+fn format_two_still_knows_copies_of_stored_and_of_expired_reports() {
+    on_each_database("copies", |store, location| {
+        let sent = [0, 1, 2].map(|seq| arrival(1, seq, (10 + seq) * DAY));
+        store.ingest(&sent[..1], 10 * DAY).unwrap();
+        store.ingest(&sent[1..], 12 * DAY).unwrap();
+        assert_eq!(store.expire(11 * DAY, || true).unwrap(), 1);
+        store.write(|db| db.script(BACK_TO_FORMAT_TWO)).unwrap();
+
+        let migrated = Store::open(location.clone()).unwrap();
+        assert_eq!(migrated.ingest(&sent, 13 * DAY).unwrap(), 0);
+        let of_a_new_image = [0, 1].map(|seq| arrival(1, seq, 13 * DAY));
+        assert_eq!(migrated.ingest(&of_a_new_image, 13 * DAY).unwrap(), 2);
+    });
+}
+
+#[test]
+fn a_used_sequence_number_on_another_report_is_stored_and_told_of_once() {
+    on_each_database("namesakes", |store, _| {
+        let mut other = arrival(1, 0, 10 * DAY);
+        other.report.outputs[0] += 1;
+        let batch = [arrival(1, 0, 10 * DAY), arrival(1, 0, 10 * DAY), other, arrival(1, 0, 11 * DAY)];
+        assert_eq!([0, 1].map(|_| store.ingest(&batch, 11 * DAY).unwrap()), [3, 0]);
+        let events = store.view(|session| session.events(i64::MAX, 10)).unwrap();
+        assert_eq!(events.iter().map(|event| &event.kind[..]).collect::<Vec<_>>(), ["conflict"]);
     });
 }

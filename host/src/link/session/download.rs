@@ -4,15 +4,19 @@ use std::time::{Duration, Instant};
 
 use alpine_protocol::{Artifact, Chunk, ChunkRequest, Manifest};
 
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
-const MAX_REQUEST_TIMEOUT: Duration = Duration::from_secs(60);
+/// How long to wait for the first chunk: enough for the largest at 64 kbit/s, with seconds of delay.
+const FIRST_PATIENCE: Duration = Duration::from_secs(30);
+/// Later chunks get this many times as long as the last one took, since the edge may double their size.
+const MARGIN: u32 = 4;
+const PATIENCE: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(120));
 
 /// A release whose components are being fetched.
 pub struct Download {
     pub manifest: Manifest,
     stage: Stage,
-    /// When to ask again, and how long that wait was.
-    retry: Option<(Instant, Duration)>,
+    /// When the chunk that it lacks was first asked for, and when to ask again.
+    asked: Option<(Instant, Instant)>,
+    patience: Duration,
 }
 
 enum Stage {
@@ -24,7 +28,7 @@ enum Stage {
 
 impl Download {
     pub fn new(manifest: Manifest) -> Self {
-        Self { manifest, stage: Stage::Locating, retry: None }
+        Self { manifest, stage: Stage::Locating, asked: None, patience: FIRST_PATIENCE }
     }
 
     /// Notes the first chunk that the disk lacks, if it lacks any.
@@ -39,17 +43,28 @@ impl Download {
     /// The request to send now, if one is due.
     pub fn request(&mut self, now: Instant) -> Option<ChunkRequest> {
         let Stage::Lacking(_, request) = self.stage else { return None };
-        if self.retry.is_some_and(|(due, _)| now < due) {
-            return None;
-        }
-        let wait = self.retry.map_or(REQUEST_TIMEOUT, |(_, wait)| (wait * 2).min(MAX_REQUEST_TIMEOUT));
-        self.retry = Some((now + wait, wait));
+        let first = match self.asked {
+            Some((_, due)) if now < due => return None,
+            Some((first, _)) => {
+                self.patience = (self.patience * 2).min(PATIENCE.1);
+                first
+            }
+            None => now,
+        };
+        self.asked = Some((first, now + self.patience));
         Some(request)
     }
 
-    /// Asks again at once, since the edge is known to be there.
+    /// Asks at once: no chunk can be on its way over a connection that is new.
     pub fn hurry(&mut self) {
-        self.retry = None;
+        self.asked = None;
+    }
+
+    /// Learns from a chunk that was stored how long the next may take, and asks for that at once.
+    pub fn go_on(&mut self, now: Instant) {
+        if let Some((first, _)) = self.asked.take() {
+            self.patience = ((now - first) * MARGIN).clamp(PATIENCE.0, PATIENCE.1);
+        }
     }
 
     /// The component that the chunk continues, if it is the one that was asked for. Any other is a

@@ -4,9 +4,11 @@
 //! The terminal says what it has, and the edge sends what it lacks, so any lost message is made up
 //! for by a later one.
 
+mod announcing;
 mod download;
 mod releases;
 mod resend;
+mod standing;
 #[cfg(test)]
 mod tests;
 
@@ -18,25 +20,29 @@ use std::{
 use alpine_diagnostics::Throttle;
 use alpine_privacy::{Code, Outgoing, PublicText};
 use alpine_protocol::{
-    Announcement, Artifact, ChunkRequest, Digest, Enrolment, Failure, Field, Manifest, Pace, PacedTask,
-    Preference, Status,
+    Announcement, Artifact, Bulletin, ChunkRequest, Digest, Enrolment, Failure, Field, Manifest, Mark,
+    PacedTask, Preference,
 };
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+pub use self::standing::Identity;
 use self::{
     download::Download,
     resend::{SendWindow, Spooled},
 };
-use super::{Order, Verifier};
+use super::{Admitted, Order, Verifier, outbox::News};
 use crate::round::{OwnerPace, Plan};
-
-const HEARTBEAT: Duration = Duration::from_secs(300);
 
 pub struct Session {
     owner: Owner,
+    /// A terminal that joined with a token of release 0.1 has none.
+    identity: Option<Identity>,
+    news: News,
     saved: Saved,
     on_disk: Option<Saved>,
+    /// What it reports under its task.
+    plan: Plan,
     /// What the terminal last said of itself.
     running: Running,
     actions: VecDeque<Action>,
@@ -58,6 +64,8 @@ pub struct Owner {
     pub offer: Vec<Field>,
     pub pace: OwnerPace,
     pub has_recorded_times: bool,
+    /// The least time between two readings.
+    pub period: Duration,
     /// The largest component to accept, in MiB.
     pub component_mb: u16,
 }
@@ -91,8 +99,8 @@ pub enum Action {
     Follow(Preference),
     /// Report by this plan.
     Adopt(Plan),
-    /// Drop these ranges of reports from the spool.
-    Confirm(Vec<(u64, u64)>),
+    /// Drop these ranges of reports from the spool; with a mark, only those that have it.
+    Confirm(Vec<(u64, u64)>, Option<Mark>),
     /// Find out how much of a release is on disk.
     Locate(Manifest),
     /// Add bytes to a component, at an offset that is its length so far.
@@ -127,8 +135,10 @@ pub struct Running {
     pub active: Option<Manifest>,
     pub fallback: Option<Manifest>,
     pub proven: bool,
-    /// Whether its plan has nothing to report.
-    pub idle: bool,
+    /// Bit `i` is set when the sensor of the owner's field `i` does not answer.
+    pub dead_sensors: u32,
+    pub spool_full: bool,
+    pub broker_refuses: bool,
     pub policy: Option<Preference>,
     /// A release that it has given up since it was last observed.
     pub failure: Option<Failure>,
@@ -154,7 +164,12 @@ pub struct Saved {
 
 impl Session {
     /// A session whose first actions restore what was `on_disk`.
-    pub fn new(enrolment: &Enrolment, on_disk: Option<Saved>, owner: Owner) -> Self {
+    pub fn new(
+        enrolment: &Enrolment,
+        on_disk: Option<Saved>,
+        owner: Owner,
+        identity: Option<Identity>,
+    ) -> Self {
         let saved = on_disk.clone().unwrap_or_else(|| Saved {
             verifier: Verifier::new(enrolment),
             task: None,
@@ -167,6 +182,9 @@ impl Session {
         });
         let mut session = Self {
             owner,
+            identity,
+            news: News::default(),
+            plan: Plan::default(),
             saved: saved.clone(),
             on_disk,
             running: Running::default(),
@@ -201,8 +219,8 @@ impl Session {
                 self.download.iter_mut().for_each(Download::hurry);
             }
             Event::Disconnected => self.online = false,
-            Event::Control(message) => match self.saved.verifier.admit_paced(message, now.unix) {
-                Ok((order, task)) => self.obey(order, task),
+            Event::Control(message) => match self.saved.verifier.admit_whole(message, now.unix) {
+                Ok(admitted) => self.obey(admitted),
                 Err(error) => self.refuse(&error, None, now),
             },
             Event::Chunk(message) => {
@@ -212,7 +230,9 @@ impl Session {
             }
             Event::Observed(running) => self.observe(*running),
             Event::Located { release, lacking } => self.located(release, lacking),
-            Event::Appended(Ok(())) => self.download.iter_mut().for_each(Download::hurry),
+            Event::Appended(Ok(())) => {
+                self.download.iter_mut().for_each(|download| download.go_on(now.instant))
+            }
             Event::Appended(Err(error)) => {
                 self.refuse(&error.context("refused a chunk"), Some(Code::NotStored), now)
             }
@@ -232,49 +252,61 @@ impl Session {
     }
 
     /// The next message that is due, which then counts as sent.
-    pub fn next_message(&mut self, spooled: &Spooled, now: Instant) -> Option<Outgoing> {
+    pub fn next_message(
+        &mut self,
+        spooled: &Spooled,
+        mark_of: impl Fn(u64) -> Mark,
+        now: Instant,
+    ) -> Option<Outgoing> {
         if !self.online {
             return None;
+        }
+        if self.window.expire(spooled, now) {
+            self.go_unanswered();
+        }
+        // First, since the edge trusts the numbers in a report only once it has had a status.
+        if let Some(status) = self.announce(spooled.len(), now) {
+            return Some(Outgoing::Bulletin(Bulletin::Status(status.into())));
         }
         if let Some(request) = self.download.as_mut().and_then(|download| download.request(now)) {
             return Some(Outgoing::Request(request));
         }
-        if let Some(status) = self.announce(spooled.len(), now) {
-            return Some(Outgoing::Status(status.into()));
-        }
-        self.window.next(spooled, now).map(|report| Outgoing::Report(report.into()))
+        self.window.next(spooled, now).map(|(seq, report)| Outgoing::Report(report.into(), mark_of(seq)))
     }
 
-    /// Whether a status is due, and waits only because many were sent just now.
-    pub fn holds_back_status(&self) -> bool {
-        self.online && self.announced.as_ref().is_none_or(|(last, _)| last != &self.state())
-    }
-
-    fn obey(&mut self, order: Order, task: Option<PacedTask>) {
-        self.window.edge_is_alive();
-        match order {
-            Order::Receipt(receipt) => self.actions.push_back(Action::Confirm(receipt.stored)),
-            Order::Repeat => {
-                self.announced = None;
+    fn obey(&mut self, admitted: Admitted) {
+        match admitted {
+            Admitted::Receipt(receipt) => self.take_receipt(receipt),
+            Admitted::Standing(standing) => self.take_standing(standing),
+            Admitted::Task { task, is_new: true } => self.adopt(task),
+            Admitted::Task { task, is_new: false } => {
+                self.repeat();
                 // An edge that was upgraded sends the same task again, to say that it reads timings now.
-                if let Some(task) = task.filter(|task| task.reads_timing && self.state().withholds_timing) {
+                if task.reads_timing && self.state().withholds_timing {
                     self.adopt(task);
                 }
             }
-            Order::Trust => {
+            Admitted::Order(Order::Trust) => {
                 // Whatever is being fetched may be a revoked key's. If not, the edge offers it again.
                 self.download = None;
                 self.delegated_meanwhile = self.installing.is_some();
                 self.notice = None;
+                self.window.edge_is_alive();
                 tracing::info!("delegation {} is in force", self.saved.verifier.trust.version);
             }
-            Order::Task(_) => task.into_iter().for_each(|task| self.adopt(task)),
-            Order::Feedback(feedback) => {
+            Admitted::Order(Order::Feedback(feedback)) => {
                 self.saved.preference = Some(feedback.preference);
                 self.actions.push_back(Action::Follow(feedback.preference));
             }
-            Order::Release(manifest) => self.consider(manifest),
+            Admitted::Order(Order::Release(manifest)) => self.consider(manifest),
+            Admitted::Order(_) => self.repeat(),
         }
+    }
+
+    /// The edge has sent what the terminal has already, so it has missed the status.
+    fn repeat(&mut self) {
+        self.announced = None;
+        self.window.edge_is_alive();
     }
 
     fn adopt(&mut self, paced: PacedTask) {
@@ -291,6 +323,7 @@ impl Session {
             self.note(&format!("task {id} asks for {}, which the owner does not offer", refused.join(", ")));
         }
         tracing::info!("task {id} is in force");
+        self.plan = plan.clone();
         self.actions.push_back(Action::Adopt(plan));
         self.saved.task = Some(paced);
     }
@@ -307,44 +340,5 @@ impl Session {
     fn note(&mut self, notice: &str) {
         tracing::warn!("{notice}");
         self.notice = Some(PublicText::about_the_edges_own(notice));
-    }
-
-    /// The status, if it has changed or a heartbeat is due.
-    fn announce(&mut self, spooled: usize, now: Instant) -> Option<Announcement> {
-        let state = self.state();
-        let is_known =
-            self.announced.as_ref().is_some_and(|(last, at)| last == &state && now - *at < HEARTBEAT);
-        if is_known || !self.announcements.admit_at(now) {
-            return None;
-        }
-        self.announced = Some((state.clone(), now));
-        let Running { spent, withheld, faults, .. } = self.running;
-        let status = Status { spent, withheld, faults, spooled: spooled as u64, ..state.status };
-        Some(Announcement { status, ..state })
-    }
-
-    /// The part of the status whose every change the edge hears of at once.
-    fn state(&self) -> Announcement {
-        let verifier = &self.saved.verifier;
-        let status = Status {
-            trust: verifier.trust.version,
-            release: self.running.active.as_ref().map_or(0, |manifest| manifest.counter),
-            seen: verifier.release,
-            proven: self.running.proven || self.running.idle,
-            task: verifier.task,
-            feedback: verifier.feedback,
-            policy: self.running.policy,
-            failure: self.saved.failure.clone(),
-            notice: self.notice.clone().map(Into::into),
-            ..Status::default()
-        };
-        let task = self.saved.task.as_ref();
-        let pacing = self.owner.pace.with(task.map_or(Pace::default(), |task| task.pace));
-        let has_timing = pacing.is_some() || self.owner.has_recorded_times;
-        Announcement {
-            status,
-            pacing,
-            withholds_timing: has_timing && task.is_some_and(|task| !task.reads_timing),
-        }
     }
 }

@@ -17,8 +17,9 @@ impl Session {
         let largest = manifest.components.iter().map(|artifact| artifact.size).max().unwrap_or(0);
         let limit = self.owner.component_mb;
         if under_way.is_some_and(|other| other.counter >= manifest.counter) {
-            self.download.iter_mut().for_each(Download::hurry);
-        } else if largest > u64::from(limit) << 20 {
+            return;
+        }
+        if largest > u64::from(limit) << 20 {
             let error = anyhow!("a component is {largest} bytes, over this terminal's limit of {limit} MiB");
             self.give_up(manifest.counter, &error, PublicText::about_the_edges_own(&error));
         } else {

@@ -20,19 +20,30 @@ pub struct SendWindow {
     out: VecDeque<(u64, Instant)>,
     next: u64,
     timeouts: u32,
+    /// When the oldest report was last found confirmed. On a slow link, the next was only waiting behind it.
+    progressed: Option<Instant>,
 }
 
 impl SendWindow {
-    /// The next report that is due, which then counts as sent.
-    pub fn next<'a>(&mut self, spooled: &'a Spooled, now: Instant) -> Option<&'a [u8]> {
-        while self.out.pop_front_if(|(seq, _)| !spooled.contains_key(seq)).is_some() {}
-        if self.out.front().is_some_and(|&(_, sent)| now - sent >= PATIENCE * (1 << self.timeouts)) {
+    /// Starts over if the oldest report has gone unconfirmed for too long. Returns whether it has.
+    pub fn expire(&mut self, spooled: &Spooled, now: Instant) -> bool {
+        while self.out.pop_front_if(|(seq, _)| !spooled.contains_key(seq)).is_some() {
+            self.progressed = Some(now);
+        }
+        let since = self.out.front().map(|&(_, sent)| self.progressed.map_or(sent, |at| at.max(sent)));
+        let is_late = since.is_some_and(|since| now - since >= PATIENCE * (1 << self.timeouts));
+        if is_late {
             *self = Self { timeouts: (self.timeouts + 1).min(MAX_DOUBLINGS), ..Self::default() };
         }
+        is_late
+    }
+
+    /// The next report that is due, which then counts as sent.
+    pub fn next<'a>(&mut self, spooled: &'a Spooled, now: Instant) -> Option<(u64, &'a [u8])> {
         let (&seq, report) = spooled.range(self.next..).next().filter(|_| self.out.len() < SIZE)?;
         self.out.push_back((seq, now));
         self.next = seq + 1;
-        Some(report)
+        Some((seq, report))
     }
 
     /// Ends the backing off that an outage began.
@@ -52,7 +63,8 @@ mod tests {
         let start = Instant::now();
         let mut sent_at = |seconds, spooled: &BTreeMap<_, _>| {
             let now = start + Duration::from_secs(seconds);
-            std::iter::from_fn(|| window.next(spooled, now)).map(|report| report[0]).collect::<Vec<_>>()
+            window.expire(spooled, now);
+            std::iter::from_fn(|| window.next(spooled, now)).map(|(_, report)| report[0]).collect::<Vec<_>>()
         };
         assert_eq!(sent_at(0, &spooled), [0, 1, 2]);
         spooled.remove(&1);

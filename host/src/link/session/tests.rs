@@ -6,8 +6,8 @@ use std::{
 };
 
 use alpine_protocol::{
-    Chunk, Document, Envelope, Epsilon, Feedback, Name, Receipt, Report, SecretKey, Split, Task, Trust,
-    topic::Topic,
+    Addressed, AnyReceipt, Chunk, Document, Envelope, Epsilon, Feedback, Name, Receipt, Report, SealedRanges,
+    SecretKey, Split, Status, Task, Trust, topic::Topic,
 };
 use anyhow::anyhow;
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::SliceRandom};
@@ -84,6 +84,34 @@ fn timings_are_sent_once_an_upgraded_edge_repeats_the_task() {
     world.tell(Event::Control(&world.edge.seal(&task).1));
     world.restart();
     assert!(!world.session.state().withholds_timing);
+}
+
+#[test]
+fn only_a_receipt_for_this_devices_key_confirms_anything() {
+    let mut world = World::new(0);
+    (0..20).for_each(|_| world.tick(0.0));
+    world.session.identity = Some(Identity { key: 7, run: 1 });
+    let mut confirms = |sealed: Option<u32>| {
+        let receipt = AnyReceipt {
+            receipt: Receipt { terminal: world.edge.enrolment.terminal.clone(), stored: vec![(0, 9)] },
+            sealed: sealed.map(|key| SealedRanges { key, mark: Mark(1), stored: vec![(0, 9)] }),
+        };
+        world.session.handle(Event::Control(&world.edge.seal(&receipt).1), world.now);
+        matches!(world.session.next_action(), Some(Action::Confirm(_, Some(Mark(1)))))
+    };
+    assert_eq!([None, Some(8), Some(7)].map(&mut confirms), [false, false, true]);
+}
+
+#[test]
+fn an_instruction_for_a_moved_terminal_is_refused_by_its_old_neighbours() {
+    let mut world = World::new(0);
+    (0..20).for_each(|_| world.tick(0.0));
+    for (only, taken) in [("cellar", 0), ("kitchen", 1)] {
+        let group = Name::default_group();
+        let document = Feedback { counter: 1, group, expires: u64::MAX, preference: Preference::DEFAULT };
+        world.tell(Event::Control(&world.edge.seal(&Addressed { document, only: only.parse().ok() }).1));
+        assert_eq!(world.session.state().status.feedback, taken);
+    }
 }
 
 struct World {
@@ -199,8 +227,10 @@ impl World {
     fn exchange(&mut self, chance: f64) {
         self.now.instant += Duration::from_secs(1);
         self.now.unix += 1;
-        while let Some(message) = self.session.next_message(&self.device.spool, self.now.instant) {
-            self.network.under_way.push(message.encode());
+        while let Some(message) =
+            self.session.next_message(&self.device.spool, |_| Mark::NONE, self.now.instant)
+        {
+            self.network.under_way.push(message.encode(None));
         }
         if self.now.unix.is_multiple_of(5) {
             self.network.under_way.extend(self.edge.instructions());
@@ -245,7 +275,7 @@ impl Device {
             Action::Save(saved) => self.saved = Some(*saved),
             Action::Follow(preference) => self.running.policy = Some(preference),
             Action::Adopt(_) => self.has_plan = true,
-            Action::Confirm(ranges) => {
+            Action::Confirm(ranges, _) => {
                 for seq in ranges.into_iter().flat_map(|(first, last)| first..=last) {
                     assert!(edge.stored.contains(&seq), "a report is dropped before it is stored");
                     self.spool.remove(&seq);
@@ -327,8 +357,14 @@ impl Edge {
 
     fn session(&self, saved: Option<Saved>) -> Session {
         let offer = vec!["x:0:1".parse().unwrap()];
-        let owner = Owner { offer, pace: OwnerPace::default(), has_recorded_times: true, component_mb: 1 };
-        Session::new(&self.enrolment, saved, owner)
+        let owner = Owner {
+            offer,
+            pace: OwnerPace::default(),
+            has_recorded_times: true,
+            period: Duration::ZERO,
+            component_mb: 1,
+        };
+        Session::new(&self.enrolment, saved, owner, None)
     }
 
     /// Releases two new components of three chunks each.

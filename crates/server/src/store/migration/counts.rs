@@ -1,4 +1,4 @@
-//! From format 1 of the database to format 2, in the transaction that opens it.
+//! The counts of format 2, from those of format 1.
 //!
 //! Format 1 counted outputs over all terminals, in `tallies`, and queued what was yet to be counted in
 //! `uncounted`. Format 2 counts by terminal, so the stored reports are counted again. What the tallies
@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use alpine_protocol::{Report, Timing};
 use anyhow::Result;
 
-use super::{
+use crate::store::{
     Outcome,
     counts::{Additions, HOUR, SPANS},
     filing::{Filer, Stored, add_usage},
@@ -19,11 +19,8 @@ use super::{
 /// For each task, hour and outcome, how many reports are counted but not stored.
 type Expired = BTreeMap<(u32, u64, Outcome), i64>;
 
-pub fn from_format_1(db: &mut Connection) -> Result<()> {
-    tracing::info!(
-        "moving the database to format 2, which release 0.1 cannot open; this reads every stored report"
-    );
-    db.script(include_str!("counts.sql"))?;
+pub fn recount(db: &mut Connection) -> Result<()> {
+    db.script(include_str!("../counts.sql"))?;
     let mut filer = Filer::default();
     let mut expired = read_tallies(db)?;
     add_uncounted(db, &mut filer, &mut expired)?;
@@ -51,7 +48,7 @@ pub fn from_format_1(db: &mut Connection) -> Result<()> {
         minutes_from = minutes_from.max(hour + HOUR);
     }
     additions.write(db)?;
-    for (key, value) in [("counted", counted), ("minutes_from", minutes_from), ("format", 2)] {
+    for (key, value) in [("counted", counted), ("minutes_from", minutes_from)] {
         db.execute("UPDATE meta SET value = $1 WHERE key = $2", &values![value, key])?;
     }
     db.script("DROP TABLE tallies; DROP TABLE uncounted")

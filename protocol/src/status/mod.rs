@@ -1,8 +1,11 @@
 //! What a terminal says about itself.
 
+mod bulletin;
+
 use serde::{Deserialize, Serialize};
 
-use crate::{Budget, Length, Preference, Result, Summary};
+pub use self::bulletin::{Bulletin, Received, Sender, Signer};
+use crate::{Budget, Error, Length, Preference, Result, Summary};
 
 /// A terminal's state, from which the edge works out what to send it. Nothing here depends on the
 /// value of a reading.
@@ -61,6 +64,35 @@ pub struct Announcement {
     /// Whether its reports have a [`Timing`](crate::Timing) that its task does not let it send.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub withholds_timing: bool,
+    /// What may keep it from reporting. A terminal of release 0.1 does not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub condition: Option<Condition>,
+}
+
+/// The facts from which the edge tells a terminal's health.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Condition {
+    /// The task that it reports under. Unlike the status's number, a new release key does not reset it.
+    pub serving: u32,
+    /// How many of that task's fields its owner offers.
+    pub fields: u32,
+    /// The least time between two readings that its owner allows.
+    #[serde(skip_serializing_if = "is_default")]
+    pub period_ms: u64,
+    /// The task's fields whose sensors do not answer at all.
+    #[serde(skip_serializing_if = "is_default")]
+    pub dead_sensors: Vec<String>,
+    /// Whether it takes no readings, because too many reports await a receipt.
+    #[serde(skip_serializing_if = "is_default")]
+    pub spool_full: bool,
+    /// Whether the broker refuses some of what it publishes.
+    #[serde(skip_serializing_if = "is_default")]
+    pub broker_refuses: bool,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 /// How a terminal spaces its reports: its owner's settings and its task's, put together.
@@ -95,8 +127,15 @@ impl Announcement {
         [&[1], crate::to_json(self).as_bytes()].concat()
     }
 
-    /// Parses the wire form.
+    /// Parses the wire form. A seal is not checked.
     pub fn decode(bytes: &[u8]) -> Result<Self> {
+        match Received::decode(bytes)?.bulletin {
+            Bulletin::Status(announcement) => Ok(*announcement),
+            _ => Err(Error::Invalid("the message is not a status".into())),
+        }
+    }
+
+    fn decode_plain(bytes: &[u8]) -> Result<Self> {
         let (&format, json) = bytes.split_first().unwrap_or((&1, &[]));
         crate::check_format("the status", format.into())?;
         crate::from_json("the status", json, Status::MAX_BYTES)

@@ -1,0 +1,166 @@
+//! A terminal's status says what it has. It is sent what it lacks, and again, ever more rarely, until a
+//! status says otherwise.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    time::{Duration, Instant},
+};
+
+use alpine_diagnostics::Throttle;
+use alpine_privacy::unix_time;
+use alpine_protocol::Name;
+use anyhow::Result;
+
+use super::Post;
+use crate::{
+    fleet::{Lack, View},
+    store::{Dossier, Numbers, Position},
+};
+
+const RETRY: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(300));
+/// How many terminals are instructed unasked at once, and then in a second. If a whole fleet fetched a
+/// release together, its reports would queue behind the chunks.
+const PACE: (f64, f64) = (32.0, 200.0);
+
+pub struct Instructions {
+    /// What each terminal that is behind was last sent.
+    sent: HashMap<Name, Sent>,
+    /// When to look at each of those again.
+    retries: BTreeSet<(Instant, Name)>,
+    /// Terminals that the last sweep found behind, and that are yet to be instructed.
+    behind: Vec<(Name, Position)>,
+    pace: Throttle,
+    /// The generation that the last sweep saw.
+    swept: Option<i64>,
+    calls_the_roll: bool,
+}
+
+struct Sent {
+    lack: Lack,
+    /// Whether it was only asked for its status.
+    was_doubted: bool,
+    at: Instant,
+    /// How long to wait before sending that again.
+    wait: Duration,
+}
+
+impl Default for Instructions {
+    fn default() -> Self {
+        Self {
+            sent: HashMap::new(),
+            retries: BTreeSet::new(),
+            behind: Vec::new(),
+            pace: Throttle::new(PACE.0, PACE.1),
+            swept: None,
+            calls_the_roll: false,
+        }
+    }
+}
+
+impl Instructions {
+    /// Asks every terminal for its status at the next sweep. After an outage, statuses were missed and
+    /// terminals have reports to resend.
+    pub fn call_the_roll(&mut self) {
+        self.calls_the_roll = true;
+        self.swept = None;
+    }
+
+    /// Sends what a status lacks. The terminal is there, so a retry need not wait longer than the first.
+    pub fn answer(&mut self, post: &mut Post<'_>, name: &Name, position: &Position) {
+        if let Some(mut sent) = self.forget(name) {
+            sent.wait = RETRY.0;
+            self.remember(name, sent);
+        }
+        self.instruct(post, &post.edge.fleet.view(), name, position);
+    }
+
+    /// Instructs terminals that have not asked: after a change, which the leader looks for, and in retries.
+    pub fn sweep(&mut self, post: &mut Post<'_>) -> Result<()> {
+        let edge = post.edge;
+        let view = edge.fleet.view();
+        if edge.metrics.trouble().is_some() {
+            return Ok(());
+        }
+        if !edge.leads() {
+            self.swept = None;
+            self.behind.clear();
+        } else if self.swept != Some(view.generation) {
+            self.look_at_all(post, &view)?;
+        }
+        while !self.behind.is_empty() && self.pace.admit() {
+            while self
+                .behind
+                .pop()
+                .is_some_and(|(name, position)| !self.instruct(post, &view, &name, &position))
+            {}
+        }
+        while let Some((_, name)) = self.retries.first().filter(|(due, _)| *due <= Instant::now()).cloned()
+            && self.pace.admit()
+        {
+            // Its status may have gone to another replica.
+            match edge.fleet.store.view(|session| session.dossier(&name))? {
+                Some(dossier) => drop(self.instruct(post, &view, &name, &dossier.position)),
+                None => drop(self.forget(&name)),
+            }
+        }
+        Ok(())
+    }
+
+    fn look_at_all(&mut self, post: &mut Post<'_>, view: &View) -> Result<()> {
+        let fleet = &post.edge.fleet;
+        let keep = |dossier: Dossier| {
+            (dossier.terminal.name, dossier.position, dossier.terminal.last_seen.is_some())
+        };
+        let terminals = fleet.store.view(|session| session.each_dossier(None, keep))?;
+        let calls_the_roll = std::mem::take(&mut self.calls_the_roll);
+        let mut blockages = BTreeMap::<&Name, Numbers>::new();
+        self.behind.clear();
+        for (name, position, was_heard) in terminals {
+            if calls_the_roll && was_heard {
+                post.send_all(&name, view.roll_call_at(&position));
+            }
+            let Some(group) = view.wanted(&name).map(|wanted| &wanted.group) else { continue };
+            let mut blockage = Numbers { trust: 0, ..view.blockage(&name, &position) };
+            if group.trial > 0 || group.pending > 0 {
+                blockage.release = 0;
+            }
+            if !blockage.are_zero() {
+                blockages.entry(&group.name).and_modify(|all| *all = all.max(blockage)).or_insert(blockage);
+            }
+            if view.lack_at(&name, &position) != Lack::default() {
+                self.behind.push((name, position));
+            }
+        }
+        blockages.into_iter().try_for_each(|(group, floor)| fleet.renumber(group, floor))?;
+        self.swept = Some(view.generation);
+        Ok(())
+    }
+
+    /// Returns whether anything was sent.
+    fn instruct(&mut self, post: &mut Post<'_>, view: &View, name: &Name, position: &Position) -> bool {
+        let lack = view.lack_at(name, position);
+        let was_doubted = position.doubt.is_some();
+        let same = self.forget(name).filter(|sent| (sent.lack, sent.was_doubted) == (lack, was_doubted));
+        let wait = match same {
+            _ if lack == Lack::default() => return false,
+            Some(sent) if sent.at.elapsed() < sent.wait => {
+                self.remember(name, sent);
+                return false;
+            }
+            Some(sent) => (sent.wait * 2).min(RETRY.1),
+            None => RETRY.0,
+        };
+        self.remember(name, Sent { lack, was_doubted, at: Instant::now(), wait });
+        post.send_all(name, view.instructions_at(name, position, unix_time()));
+        true
+    }
+
+    fn remember(&mut self, name: &Name, sent: Sent) {
+        self.retries.insert((sent.at + sent.wait, name.clone()));
+        self.sent.insert(name.clone(), sent);
+    }
+
+    fn forget(&mut self, name: &Name) -> Option<Sent> {
+        self.sent.remove(name).inspect(|sent| _ = self.retries.remove(&(sent.at + sent.wait, name.clone())))
+    }
+}

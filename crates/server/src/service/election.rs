@@ -1,0 +1,44 @@
+//! Keeps this replica's bid for leadership, on a thread that nothing else can hold up. That makes it the
+//! first to notice a database that has stopped answering.
+
+use std::{
+    sync::atomic::Ordering,
+    thread,
+    time::{Duration, Instant},
+};
+
+use alpine_diagnostics::Throttle;
+
+use crate::{edge::Edge, store::Leadership};
+
+const TICK: Duration = Duration::from_millis(100);
+/// A replica that wins the lock from another waits for that one's lease to run out, with a margin.
+const HANDOVER: Duration = Leadership::LEASE.saturating_add(Duration::from_secs(1));
+
+pub fn run(edge: &Edge) {
+    let store = &edge.fleet.store;
+    let mut leadership = Leadership::default();
+    let mut warnings = Throttle::warnings();
+    let mut may_lead_from = Instant::now();
+    while !edge.is_stopping() {
+        let asked = Instant::now();
+        let outcome = leadership.check(store);
+        let holds_lock = outcome.as_ref().is_ok_and(|&holds| holds);
+        if !holds_lock {
+            may_lead_from = Instant::now() + TICK + HANDOVER;
+        }
+        let leads = holds_lock && asked >= may_lead_from;
+        if leads && store.is_shared() && edge.metrics.leader.get() == 0 {
+            tracing::info!("this replica now runs rollouts and feedback");
+        }
+        edge.lead_until(leads.then(|| asked + Leadership::LEASE));
+        edge.database_answers.store(outcome.is_ok(), Ordering::Relaxed);
+        if let Err(error) = outcome {
+            edge.metrics.store_working.set(0);
+            if warnings.admit() {
+                tracing::error!("the store is failing: {error:#}");
+            }
+        }
+        thread::sleep(TICK);
+    }
+}

@@ -1,0 +1,68 @@
+//! Whether the edge hears this device. Others may use its name, and the answers to all come on one topic.
+
+use alpine_protocol::{AnyReceipt, Rejection, Signer, Standing};
+
+use super::{Action, News, SendWindow, Session};
+
+const UNANSWERED: &str = "the edge does not confirm reports; is it running, and does the broker's ACL let \
+                          it and this terminal read each other?";
+
+/// What sets this device, and this run of its host, apart.
+#[derive(Clone, Copy)]
+pub struct Identity {
+    /// The fingerprint of its key.
+    pub key: u32,
+    pub run: u64,
+}
+
+impl From<&Signer> for Identity {
+    fn from(signer: &Signer) -> Self {
+        Self { key: signer.key.fingerprint(), run: signer.run() }
+    }
+}
+
+impl Session {
+    /// What the owner should know of the edge.
+    pub fn news(&self) -> &News {
+        &self.news
+    }
+
+    pub(super) fn take_receipt(&mut self, AnyReceipt { receipt, sealed }: AnyReceipt) {
+        let confirm = match (self.identity, sealed) {
+            (None, None) => Action::Confirm(receipt.stored, None),
+            (Some(own), Some(sealed)) if sealed.key == own.key => {
+                Action::Confirm(sealed.stored, Some(sealed.mark))
+            }
+            _ => return,
+        };
+        self.actions.push_back(confirm);
+        self.window.edge_is_alive();
+        self.news.rejection = None;
+        self.news.trouble = None;
+    }
+
+    pub(super) fn take_standing(&mut self, Standing { run, group, rejection, .. }: Standing) {
+        if run != self.identity.map(|own| own.run) {
+            return;
+        }
+        let rejection =
+            rejection.map(|why| format!("the edge does not hear this device: {why}. {}", Rejection::MEND));
+        match &rejection {
+            _ if rejection == self.news.rejection => {}
+            Some(rejection) => tracing::error!("{rejection}"),
+            None => {
+                tracing::info!("the edge hears this device again");
+                self.window = SendWindow::default();
+            }
+        }
+        self.news = News { group: group.or(self.news.group.take()), rejection, trouble: None };
+    }
+
+    /// Reports have gone without a receipt. A status asks the edge why.
+    pub(super) fn go_unanswered(&mut self) {
+        self.announced = None;
+        if self.news.rejection.is_none() && self.news.trouble.replace(UNANSWERED.into()).is_none() {
+            tracing::warn!("{UNANSWERED}");
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! The edge's answer to a device: whether it is heard, and if not, why.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Document, Name};
+
+/// Whether the edge accepts what one device sends.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Standing {
+    /// The name that the device uses.
+    pub terminal: Name,
+    /// The run that is answered; none for a device without a key.
+    pub run: Option<u64>,
+    /// The terminal's group, if the device is accepted.
+    pub group: Option<Name>,
+    /// Why it is not.
+    pub rejection: Option<Rejection>,
+}
+
+impl Document for Standing {
+    const KIND: &'static str = "standing";
+}
+
+/// Why a device is not heard. The text is for its owner and the operator alike.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[serde(rename_all = "kebab-case")]
+#[allow(missing_docs, reason = "each has its text")]
+pub enum Rejection {
+    #[error(
+        "its name is retired or not enrolled, or was enrolled after the backup that the edge was restored from"
+    )]
+    NotEnrolled,
+    #[error("another device has used its token, as happens when a terminal is re-imaged")]
+    TokenUsed,
+    #[error("its token has expired")]
+    TokenExpired,
+    #[error("a newer token has replaced its own")]
+    TokenReplaced,
+    #[error("its key is unknown: its name was retired since, or the edge was restored from before its token")]
+    KeyUnknown,
+    #[error(
+        "it has no key, because it joined with a token or a host of release 0.1, and this name needs one"
+    )]
+    KeyRequired,
+    #[error("the reason needs a newer release to be read")]
+    #[serde(other)]
+    Other,
+}
+
+impl Rejection {
+    /// What mends any of them.
+    pub const MEND: &str =
+        "Get a new token from `alpine-edge enrol`, and join with it; unsent reports are kept";
+}

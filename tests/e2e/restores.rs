@@ -1,0 +1,151 @@
+//! An edge that is restored from a backup needs no further step to be safe.
+
+use alpine_tests::{
+    assert_says,
+    fleet::{Broker, Fleet},
+    inputs::flat_policy,
+    postgres::empty_database,
+    process::Process,
+    until,
+};
+use serde_json::{Value, json};
+
+/// The humidity is always 90, and the temperature 10.
+fn host(fleet: &Fleet) -> Process {
+    let fields = "--columns temperature,humidity --field temperature:0:50 --field humidity:0:100";
+    fleet.scratch.start(&format!("alpine-host --config host.toml --state a --input - {fields}"))
+}
+
+fn launch(fleet: &Fleet, field: &str) -> Value {
+    fleet.cli(&format!("task launch --field {field} --period 0s")).json()["id"].take()
+}
+
+/// After the backup the terminal gets a task and a release, and spools reports under them while the edge is
+/// down. It is still away when the restored edge launches another task.
+fn the_lost_task_is_not_taken_for_the_next(
+    mut fleet: Fleet,
+    has_key: bool,
+    back_up: impl Fn(&mut Fleet),
+    restore: impl Fn(&mut Fleet),
+) {
+    fleet.scratch.run(&format!("alpine-host join {} --state a", fleet.token("a", has_key)));
+    let mut running = host(&fleet);
+    fleet.until_status("a", "task", &launch(&fleet, "temperature:0:50"));
+    back_up(&mut fleet);
+    fleet.until_status("a", "task", &launch(&fleet, "humidity:0:100"));
+    fleet.until_status("a", "release", &fleet.push(&[&flat_policy(4.0)]));
+    fleet.edge.kill();
+    running.feed(&"10,90\n".repeat(300));
+    until("the reports are spooled", || fleet.scratch.read("a/spool").len() >= 15 + 300 * 16);
+    running.stop();
+
+    restore(&mut fleet);
+    let task = launch(&fleet, "temperature:0:50");
+    fleet.push(&[&flat_policy(5.0)]);
+    let mut running = host(&fleet);
+    fleet.until_stored("a", 300);
+    running.until_says("is in force", 2);
+    running.until_says("is active", 2);
+    running.feed(&"10,90\n".repeat(1000));
+    assert!(running.finish().success);
+
+    let estimate = &fleet.cli(&format!("task estimate {task}")).json()[0];
+    assert!(
+        estimate["reports"] == 1000 && (estimate["mean"].as_f64().unwrap() - 10.0).abs() < 3.0,
+        "{estimate}"
+    );
+    let reports = fleet.all("/reports");
+    assert!(reports[..300].iter().all(|report| report["task"] == 0));
+    assert!(reports[300..].iter().all(|report| report["task"] == task && report["epsilon"] == 5.0));
+    assert_says!(
+        fleet.events("restored"),
+        "has task 2 from after the backup",
+        "has release 1 from after the backup"
+    );
+}
+
+#[test]
+fn from_a_backup() {
+    let Some(fleet) = Fleet::start_secured("") else { return };
+    the_lost_task_is_not_taken_for_the_next(
+        fleet,
+        true,
+        |fleet| fleet.back_up("kept"),
+        |fleet| fleet.restore("kept"),
+    );
+}
+
+#[test]
+fn from_a_copy_of_the_disk_that_the_edge_knows_nothing_of() {
+    for has_key in [true, false] {
+        let Some(fleet) = Fleet::start(Broker::Mosquitto) else { return };
+        let copy = |fleet: &mut Fleet| {
+            fleet.edge.kill();
+            fleet.scratch.run("cp -R edge kept");
+            fleet.restart_edge();
+        };
+        the_lost_task_is_not_taken_for_the_next(fleet, has_key, copy, |fleet| fleet.restore("kept"));
+    }
+}
+
+#[test]
+fn from_a_dump_of_postgresql() {
+    let Some(database) = empty_database("restores") else { return };
+    let Some(fleet) = Fleet::start_with(Broker::Mosquitto, &format!("--database {database}")) else { return };
+    let restore = |fleet: &mut Fleet| {
+        fleet
+            .scratch
+            .run(&format!("pg_restore --dbname {} kept/edge.dump", empty_database("restores").unwrap()));
+        fleet.restart_edge();
+        assert_says!(fleet.events("restored"), "restored from the backup of");
+    };
+    the_lost_task_is_not_taken_for_the_next(fleet, true, |fleet| fleet.back_up("kept"), restore);
+}
+
+#[test]
+fn a_database_that_is_restored_under_a_running_edge_is_noticed() {
+    let Some(database) = empty_database("underfoot") else { return };
+    let Some(fleet) = Fleet::start_with(Broker::Mosquitto, &format!("--database {database}")) else { return };
+    fleet.join("a", "");
+    let mut running = host(&fleet);
+    fleet.until_status("a", "task", &launch(&fleet, "temperature:0:50"));
+    fleet.scratch.run(&format!("pg_dump --format custom --file kept {database}"));
+    fleet.until_status("a", "task", &launch(&fleet, "humidity:0:100"));
+    fleet.scratch.run(&format!("pg_restore --clean --single-transaction --dbname {database} kept"));
+    until("it is noticed", || fleet.edge.log().contains("has gone back to an earlier state"));
+    let task = launch(&fleet, "temperature:0:50");
+    running.until_says("task 3 is in force", 1);
+    running.feed("10,90\n");
+    fleet.until_stored("a", 1);
+    assert_eq!(fleet.all("/reports")[0]["task"], task);
+}
+
+#[test]
+fn what_a_restore_cannot_mend_is_told_to_both_sides() {
+    let Some(mut fleet) = Fleet::start(Broker::Mosquitto) else { return };
+    fleet.scratch.run("mv edge/root.key .");
+    let mut early = fleet.reporting("a");
+    fleet.back_up("kept");
+    fleet.join("late", "");
+    let mut late = fleet.host("late", "");
+    fleet.launch(&["a", "late"]);
+    late.stop();
+    (0..2).for_each(|_| drop(fleet.cli("trust rotate --root-key root.key")));
+    fleet.until_status("a", "trust", &json!(3));
+
+    fleet.restore("kept");
+    assert_says!(fleet.until_health("a", "out-of-step"), "delegation 3", "trust rotate");
+    late = fleet.host("late", "");
+    late.until_says("was enrolled after the backup", 1);
+    assert_says!(fleet.events("conflict"), "a device that calls itself `late` is not heard");
+
+    assert_eq!(fleet.cli("trust rotate --root-key root.key").json()["trust"]["version"], 4);
+    late.stop();
+    fleet.join("late", "");
+    late = fleet.host("late", "");
+    for (name, host) in [("a", &mut early), ("late", &mut late)] {
+        until("it has the present task", || fleet.terminal(name)["status"]["task"].as_u64() > Some(2));
+        assert_eq!(fleet.report(name, host, 1)["task"], 1);
+    }
+    assert!(early.finish().success && late.finish().success);
+}
