@@ -5,7 +5,7 @@ use std::{io::Write, path::PathBuf};
 use anyhow::Result;
 use clap::{CommandFactory, Parser};
 
-use crate::{build, check, inspect, keys, pack, run, scaffold, subject::Subject};
+use crate::{build, examine, keys, pack, run, scaffold, subject::Subject};
 
 /// Scaffolds, builds, checks and signs ALPINE components.
 #[derive(Parser)]
@@ -56,9 +56,9 @@ impl Cli {
             Command::Build { dir, out: file } => build::run(&dir, &file, out),
             Command::Pack(pack) => pack.run(out),
             Command::Run(run) => run.run(out),
-            Command::Check(subject) => check::run(&subject, out),
-            Command::Bench(subject) => check::bench(&subject, out),
-            Command::Inspect { component, json } => inspect::run(&component, json, out),
+            Command::Check(subject) => examine::check(&subject, out),
+            Command::Bench(subject) => examine::bench(&subject, out),
+            Command::Inspect { component, json } => examine::inspect(&component, json, out),
             Command::Keys(command) => command.run(out),
             Command::Completions { shell } => {
                 let mut script = Vec::new();

@@ -1,9 +1,9 @@
 //! Tools for authors of ALPINE components: scaffold, build, pack, try, check and sign them.
 
 mod build;
-mod check;
+
 pub mod cli;
-mod inspect;
+mod examine;
 mod keys;
 mod pack;
 mod run;

@@ -8,7 +8,7 @@ use alpine_tests::{
 };
 use serde_json::{Value, json};
 
-fn request(fleet: &Fleet, method: &str, path: &str, token: Option<&str>, body: &[u8]) -> (u16, String) {
+pub fn request(fleet: &Fleet, method: &str, path: &str, token: Option<&str>, body: &[u8]) -> (u16, String) {
     let mut request = ureq::http::Request::builder().method(method).uri(format!("{}{path}", fleet.api.url));
     if let Some(token) = token {
         request = request.header("Authorization", format!("Bearer {token}"));
@@ -81,6 +81,56 @@ fn a_bad_request_gets_its_cause() {
         fleet.scratch.fail("alpine-edge serve --listen 127.0.0.1:0 --data other --broker http://127.0.0.1"),
         "must be mqtt://"
     );
+}
+
+#[test]
+fn a_new_route_refuses_an_unknown_parameter_and_an_old_one_names_it() {
+    let fleet = Fleet::start(Broker::Embedded).unwrap();
+    fleet.cli("task launch --field x:0:100");
+    let named = |path: &str| {
+        let request = agent().get(format!("{}/api/v1{path}", fleet.api.url));
+        let answer = request.header("Authorization", format!("Bearer {}", fleet.api.token)).call().unwrap();
+        assert_eq!(answer.status(), 200);
+        answer.headers().get("Alpine-Unknown-Parameters").map(|names| names.to_str().unwrap().to_owned())
+    };
+    assert_eq!(
+        named("/tasks/1/estimates?form=1h&csv=true&time_zone=x&a%0Ab").unwrap(),
+        "form, time_zone, a%5Cnb"
+    );
+    assert_eq!([named("/tasks/1/estimates?from=1h"), named("/terminals?health=ok&limit=5")], [None, None]);
+    let refusal = |path| fleet.api.send("GET", path, &[]).unwrap_err().to_string();
+    assert_says!(refusal("/tasks/1/series?form=1h"), "unknown parameter `form`", "did you mean");
+    assert_says!(refusal("/census?group=a"), "takes none");
+}
+
+#[test]
+fn a_series_comes_as_flat_rows_and_takes_grafanas_times() {
+    let scratch = alpine_tests::process::Scratch::default();
+    alpine_tests::history::store_history(&scratch, 100, 10);
+    let fleet = Fleet::around(scratch, None, 0, "--broker-listen 127.0.0.1:0".into());
+    let nested: Value = fleet.api.get("/tasks/1/series").unwrap();
+    let points = nested[0]["series"].as_array().unwrap();
+    let from = points[7]["start"].as_u64().unwrap();
+    let rows: Vec<Value> = fleet.api.get(&format!("/tasks/1/series?format=rows&from={from}000")).unwrap();
+    assert_eq!((points.len(), rows.len()), (10, 3));
+    for (row, point) in rows.iter().zip(&points[7..]) {
+        assert_eq!(
+            json!([row["mean"], [row["low"], row["high"]], row["reports"]]),
+            json!([point["mean"], point["mean_interval"], 100])
+        );
+        assert!(row["field"] == "x" && row["time"].as_str().unwrap().ends_with("T00:00:00+00:00"));
+    }
+    let csv = fleet.api.send("GET", "/tasks/1/series?format=csv", &[]).unwrap();
+    assert!(
+        csv.lines().count() == 11
+            && csv.contains(&format!("x,{from},{},{}", rows[0]["time"].as_str().unwrap(), rows[0]["mean"]))
+    );
+
+    let spent: Vec<Value> = fleet.api.get("/terminals/t000070/spending?days=12").unwrap();
+    let by_day = spent.iter().map(|day| day["epsilon"].as_f64().unwrap());
+    assert_eq!(by_day.clone().filter(|epsilon| (3.0..=4.0).contains(epsilon)).count(), 10);
+    assert!((by_day.sum::<f64>() - fleet.terminal("t000070")["spent"].as_f64().unwrap()).abs() < 1e-9);
+    assert_eq!(fleet.cli("terminal list --without-budget --search 00007").lines().len(), 11);
 }
 
 #[test]

@@ -72,6 +72,11 @@ fn estimates() {
 }
 
 #[test]
+fn publishing() {
+    run("docs/publishing.md");
+}
+
+#[test]
 fn feedback() {
     run("docs/feedback.md");
 }

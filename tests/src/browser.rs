@@ -38,7 +38,10 @@ impl Browser {
         args.extend(
             std::fs::metadata("/proc/self").is_ok_and(|process| process.uid() == 0).then_some("--no-sandbox"),
         );
-        let capabilities = json!({"capabilities": {"alwaysMatch": {"goog:chromeOptions": {"binary": binary, "args": args}}}});
+        let preferences = json!({"download.default_directory": scratch.path("downloads")});
+        let chromium = json!({"binary": binary, "args": args, "prefs": preferences});
+        let wishes = json!({"goog:chromeOptions": chromium, "goog:loggingPrefs": {"browser": "SEVERE"}});
+        let capabilities = json!({"capabilities": {"alwaysMatch": wishes}});
         let url = format!("http://127.0.0.1:{port}/session");
         Some(Self {
             session: format!("{url}/{}", post(&url, &capabilities)["sessionId"].as_str().unwrap()),
@@ -70,14 +73,44 @@ impl Browser {
         until(&format!("{selector} shows {text:?}"), || self.text(selector).contains(text));
     }
 
-    /// Clicks an element.
+    /// Clicks an element, once it is there.
     pub fn click(&self, selector: &str) {
-        self.command(&format!("element/{}/click", self.find(selector)), &json!({}));
+        self.act_on(selector, "click", &json!({}));
     }
 
-    /// Types into an element.
+    /// Types into an element, once it is there.
     pub fn type_into(&self, selector: &str, text: &str) {
-        self.command(&format!("element/{}/value", self.find(selector)), &json!({"text": text}));
+        self.act_on(selector, "value", &json!({"text": text}));
+    }
+
+    /// Presses keys, wherever the focus is. A tab and a newline stand for their keys.
+    pub fn press(&self, keys: &str) {
+        let keys = keys.replace('\t', "\u{e004}").replace('\n', "\u{e007}");
+        let strokes =
+            keys.chars().flat_map(|key| ["keyDown", "keyUp"].map(|kind| json!({"type": kind, "value": key})));
+        let keyboard = json!({"type": "key", "id": "keyboard", "actions": strokes.collect::<Vec<_>>()});
+        self.command("actions", &json!({"actions": [keyboard]}));
+    }
+
+    /// How many elements match.
+    pub fn count(&self, selector: &str) -> u64 {
+        self.evaluate(&format!("document.querySelectorAll({selector:?}).length")).as_u64().unwrap()
+    }
+
+    /// Gives the page this many pixels.
+    pub fn resize(&self, width: u64, height: u64) {
+        let size = json!({"width": width, "height": height, "deviceScaleFactor": 1, "mobile": false});
+        self.command(
+            "goog/cdp/execute",
+            &json!({"cmd": "Emulation.setDeviceMetricsOverride", "params": size}),
+        );
+    }
+
+    /// What scripts have thrown, and what the content security policy has blocked, since the last call.
+    pub fn errors(&self) -> Vec<String> {
+        let log = self.command("se/log", &json!({"type": "browser"}));
+        let errors = log.as_array().unwrap().iter().filter(|entry| entry["source"] != "network");
+        errors.map(|entry| entry["message"].to_string()).collect()
     }
 
     /// Answers yes to a dialog.
@@ -97,9 +130,19 @@ impl Browser {
         BASE64_STANDARD.decode(answer["value"].as_str().unwrap()).unwrap()
     }
 
-    fn find(&self, selector: &str) -> String {
-        let found = self.command("element", &json!({"using": "css selector", "value": selector}));
-        found.as_object().and_then(|reference| reference.values().next()?.as_str()).unwrap().into()
+    /// A live page may draw the element anew between finding and using it.
+    fn act_on(&self, selector: &str, action: &str, body: &Value) {
+        until(&format!("{selector} takes a {action}"), || {
+            let found = try_post(
+                &format!("{}/element", self.session),
+                &json!({"using": "css selector", "value": selector}),
+            );
+            let element =
+                found.ok().and_then(|found| Some(found.as_object()?.values().next()?.as_str()?.to_owned()));
+            element.is_some_and(|element| {
+                try_post(&format!("{}/element/{element}/{action}", self.session), body).is_ok()
+            })
+        });
     }
 
     fn command(&self, path: &str, body: &Value) -> Value {
@@ -119,8 +162,11 @@ pub fn agent() -> ureq::Agent {
 }
 
 fn post(url: &str, body: &Value) -> Value {
+    try_post(url, body).unwrap()
+}
+
+fn try_post(url: &str, body: &Value) -> Result<Value, Value> {
     let mut response = agent().post(url).send_json(body).unwrap();
-    let mut answer: Value = response.body_mut().read_json().unwrap();
-    assert!(response.status().is_success(), "{answer}");
-    answer["value"].take()
+    let answer = response.body_mut().read_json::<Value>().unwrap()["value"].take();
+    if response.status().is_success() { Ok(answer) } else { Err(answer) }
 }

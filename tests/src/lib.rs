@@ -5,6 +5,7 @@ pub mod attacks;
 pub mod broker;
 pub mod browser;
 pub mod fleet;
+pub mod history;
 pub mod inputs;
 pub mod parsers;
 pub mod postgres;

@@ -5,3 +5,4 @@ pub mod demo;
 pub mod detectors;
 pub mod load;
 pub mod reproduce;
+mod simulation;

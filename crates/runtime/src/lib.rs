@@ -1,9 +1,10 @@
 //! Runs WebAssembly components. The [`sandbox`] confines one; a set of [`components`] fills every
 //! slot, from [`builtin`] ones where nothing else does, and is shown [`signals`]. Models run in the
-//! host, through [`inference`].
+//! host, through [`inference`]. An [`examination`] says what a component is, and whether it conforms.
 
 pub mod builtin;
 pub mod components;
+pub mod examination;
 pub mod inference;
 pub mod sandbox;
 pub mod signals;

@@ -51,12 +51,10 @@ impl Client {
         let url: String =
             edge.clone().map_or_else(|| read("address"), Ok)?.trim().trim_end_matches('/').into();
         let token = std::env::var("ALPINE_TOKEN").or_else(|_| read("token"))?.trim().into();
-        let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(tls::provider());
-        let tls = if url.starts_with("https:") { tls.root_certs(authorities(data.as_deref())?) } else { tls };
         let config = Agent::config_builder()
             .http_status_as_error(false)
             .proxy(None)
-            .tls_config(tls.build())
+            .tls_config(tls_for(&url, data.as_deref())?)
             .timeout_global(Some(Duration::from_secs(600)));
         Ok(Self { agent: config.build().into(), url, token })
     }
@@ -123,6 +121,12 @@ impl Client {
             }
         }
     }
+}
+
+/// How to speak TLS with `url`, if it needs that.
+pub(crate) fn tls_for(url: &str, data: Option<&Path>) -> Result<TlsConfig> {
+    let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(tls::provider());
+    Ok(if url.starts_with("https:") { tls.root_certs(authorities(data)?) } else { tls }.build())
 }
 
 /// The system's authorities, with the one that `ALPINE_CA` names, or else the data folder's own.

@@ -2,7 +2,7 @@
 
 use std::{
     sync::{
-        Mutex,
+        Arc, Mutex,
         atomic::{AtomicBool, Ordering},
     },
     time::Instant,
@@ -12,7 +12,15 @@ use alpine_diagnostics::Lock;
 use anyhow::Result;
 use tokio::sync::Notify;
 
-use crate::{fleet::Fleet, metrics::Metrics, mosquitto::Mosquitto};
+use crate::{
+    fleet::{Census, Fleet, Latest},
+    memo::Memo,
+    metrics::Metrics,
+    mosquitto::Mosquitto,
+};
+
+/// The census of a fleet up to this size is always of the present moment.
+const SMALL_FLEET: usize = 5000;
 
 /// What a running edge's threads share.
 pub struct Edge {
@@ -33,6 +41,8 @@ pub struct Edge {
     /// Until when no other replica can lead.
     lease: Mutex<Option<Instant>>,
     stopping: AtomicBool,
+    census: Arc<Memo<Census>>,
+    latest: Arc<Memo<Vec<Latest>>>,
 }
 
 impl Edge {
@@ -47,6 +57,8 @@ impl Edge {
             database_answers: AtomicBool::new(false),
             lease: Mutex::default(),
             stopping: AtomicBool::new(false),
+            census: Memo::new(),
+            latest: Memo::new(),
         }
     }
 
@@ -71,6 +83,21 @@ impl Edge {
             (Some(trouble), Some(cause)) => Some(format!("{trouble}: {cause}")),
             (trouble, cause) => trouble.map(Into::into).or(cause),
         }
+    }
+
+    /// A recent [`Fleet::census`].
+    pub fn census(self: &Arc<Self>) -> Result<Arc<Census>> {
+        if self.fleet.view().roster.len() <= SMALL_FLEET {
+            return self.fleet.census().map(Arc::new);
+        }
+        let edge = self.clone();
+        self.census.get(move || edge.fleet.census())
+    }
+
+    /// A recent [`Fleet::latest`].
+    pub fn latest(self: &Arc<Self>) -> Result<Arc<Vec<Latest>>> {
+        let edge = self.clone();
+        self.latest.get(move || edge.fleet.latest())
     }
 
     /// Has a broker that the edge runs let in the terminals on the roster, and no others.

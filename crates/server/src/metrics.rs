@@ -1,6 +1,7 @@
 //! The edge's Prometheus metrics.
 
 use prometheus_client::{
+    encoding::text,
     metrics::{
         counter::Counter,
         family::Family,
@@ -23,6 +24,7 @@ pub struct Metrics {
     pub control_connected: Gauge,
     pub store_working: Gauge,
     refused: Family<[(&'static str, &'static str); 1], Counter>,
+    pub(crate) outlet_working: Family<[(&'static str, String); 1], Gauge>,
     registry: Registry,
 }
 
@@ -63,6 +65,11 @@ impl Default for Metrics {
                 "Whether the store answered last time",
                 Gauge::default()
             ),
+            outlet_working: register!(
+                "outlet_working",
+                "Whether the last delivery to an outlet worked",
+                Family::default()
+            ),
             registry,
         }
     }
@@ -84,7 +91,13 @@ impl Metrics {
 
     /// The text that Prometheus scrapes.
     pub fn encode(&self) -> Result<String, std::fmt::Error> {
-        let mut text = String::new();
-        prometheus_client::encoding::text::encode(&mut text, &self.registry).map(|()| text)
+        self.encode_with(&Registry::default())
+    }
+
+    /// Like [`Self::encode`], with more metrics.
+    pub(crate) fn encode_with(&self, more: &Registry) -> Result<String, std::fmt::Error> {
+        let mut page = String::new();
+        text::encode_registry(&mut page, &self.registry)?;
+        text::encode(&mut page, more).map(|()| page)
     }
 }

@@ -9,7 +9,7 @@ mod verify;
 use std::{ffi::OsString, io, io::Write, path::PathBuf, sync::atomic::Ordering, thread, time::Duration};
 
 use alpine_lab::{demo, detectors, load, reproduce};
-use alpine_server::{api, service, service::Server};
+use alpine_server::{api, outlets::Outlets, service, service::Server};
 use anyhow::{Result, ensure};
 use clap::{CommandFactory, Parser, Subcommand};
 
@@ -22,10 +22,11 @@ pub struct Cli {
 }
 
 #[derive(Subcommand)]
+#[expect(clippy::large_enum_variant, reason = "there is one, for a moment")]
 enum Command {
     /// Runs a broker, an edge and terminals on generated readings, and shows the whole loop
     Demo(demo::Options),
-    /// Runs the edge: the API, the dashboard, and by default a broker
+    /// Runs the edge: the API, the console, and by default a broker
     Serve {
         #[command(flatten)]
         options: service::Options,
@@ -34,6 +35,8 @@ enum Command {
         log_json: bool,
         #[command(flatten)]
         security: service::Security,
+        #[command(flatten)]
+        outlets: Outlets,
     },
     #[command(flatten)]
     Remote(remote::Command),
@@ -59,7 +62,7 @@ enum Command {
         #[arg(long, default_value = "python3")]
         python: PathBuf,
     },
-    /// Loads an edge with simulated terminals, each on its own MQTT connection
+    /// Loads an edge with simulated terminals
     Load(load::Options),
     /// Prints the API's OpenAPI description
     Openapi,
@@ -82,7 +85,7 @@ impl Cli {
         let out = &mut io::stdout();
         match self.command {
             Command::Demo(options) => demo::run(&options, out),
-            Command::Serve { options, security, .. } => serve(&options, &security),
+            Command::Serve { options, security, outlets, .. } => serve(&options, &security, &outlets),
             Command::Remote(command) => command.run(out),
             Command::Train(train) => train.run(out),
             Command::Estimate(estimate) => estimate.run(out),
@@ -102,9 +105,9 @@ impl Cli {
     }
 }
 
-fn serve(options: &service::Options, security: &service::Security) -> Result<()> {
+fn serve(options: &service::Options, security: &service::Security, outlets: &Outlets) -> Result<()> {
     let interrupted = service::interrupt_flag()?;
-    let server = Server::start_secured(options, security)?;
+    let server = Server::start_with(options, security, outlets)?;
     while !interrupted.load(Ordering::Relaxed) && !server.has_failed() {
         thread::sleep(Duration::from_millis(100));
     }

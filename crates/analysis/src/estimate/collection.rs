@@ -29,7 +29,9 @@ const ENOUGH_WEIGHT: f64 = 0.25;
 pub struct Collection {
     field: Field,
     tables: Vec<Arc<CheckedTable>>,
+    /// Empty if only a series is wanted.
     whole: Sample,
+    keeps_whole: bool,
     grouping: Option<Grouping>,
     points: BTreeMap<i64, Sample>,
     left_out: u64,
@@ -51,10 +53,16 @@ impl Collection {
             field,
             tables: Vec::new(),
             whole: Sample::default(),
+            keeps_whole: true,
             grouping,
             points: BTreeMap::new(),
             left_out: 0,
         }
+    }
+
+    /// Like [`Self::new`], for a series and nothing else. That is much quicker.
+    pub fn for_series(field: Field, grouping: Grouping) -> Self {
+        Self { keeps_whole: false, ..Self::new(field, Some(grouping)) }
     }
 
     /// Gives a table its number.
@@ -72,7 +80,9 @@ impl Collection {
         if cell.reports == 0 || output >= table.values().len() || table.probability(0, output) == 0.0 {
             return Ok(());
         }
-        self.whole.push(cell);
+        if self.keeps_whole {
+            self.whole.push(cell);
+        }
         match (&mut self.grouping, when) {
             (None, _) => {}
             (Some(grouping), Some(When { time, slot })) if slot <= Some(grouping.length()) => {
@@ -98,7 +108,7 @@ impl Collection {
 
     /// Whether it has no report.
     pub fn is_empty(&self) -> bool {
-        self.whole.cells().is_empty()
+        self.whole.cells().is_empty() && self.points.is_empty() && self.left_out == 0
     }
 
     /// The field.
@@ -113,7 +123,7 @@ impl Collection {
             "give up to {MAX_QUANTILES} quantiles between 0 and 1"
         );
         let field = &self.field;
-        ensure!(!self.is_empty(), "no report holds the field `{}`", field.name());
+        ensure!(!self.whole.cells().is_empty(), "no report holds the field `{}`", field.name());
         let sample = self.whole.weighted(weigh, self.tables.len());
         let outputs = sample.outputs(&self.tables);
         let units = units(field.domain().levels);
@@ -157,6 +167,22 @@ impl Collection {
     /// Estimates the field's mean at each point; `None` without a grouping.
     pub fn series(&self, weigh: Weigh) -> Option<Series> {
         let by = self.grouping.as_ref()?.by;
+        let estimate = self.estimator(weigh);
+        let point = |(&key, sample): (&i64, &Sample)| Point {
+            start: (by != By::HourOfDay).then_some(key),
+            hour: (by == By::HourOfDay).then_some(key),
+            ..estimate(sample)
+        };
+        Some(Series { by, series: self.points.par_iter().map(point).collect(), left_out: self.left_out })
+    }
+
+    /// All reports as one point, which has no time; `None` if there are none.
+    pub fn as_point(&self, weigh: Weigh) -> Option<Point> {
+        (!self.whole.cells().is_empty()).then(|| self.estimator(weigh)(&self.whole))
+    }
+
+    /// Prepares the scores of every table, which all points share.
+    fn estimator(&self, weigh: Weigh) -> impl Fn(&Sample) -> Point + Sync {
         let levels = self.field.domain().levels;
         let ladders = self.ladders(&units(levels));
         let labels = match self.field.scale() {
@@ -167,15 +193,15 @@ impl Collection {
             |index| self.ladders(&(0..levels).map(|level| f64::from(level == index)).collect::<Vec<_>>());
         let categories: Vec<_> = (0..labels.len()).map(of_category).collect();
 
-        let point = |(&key, sample): (&i64, &Sample)| {
+        move |sample| {
             let sample = sample.weighted(weigh, self.tables.len());
             let tables: Vec<usize> = sample.tables().collect();
             let average = Average::of(&sample, &ladders, &tables);
             let around = |margin: f64| self.interval([average.value - margin, average.value + margin]);
             let share = |ladders: &Vec<Ladder>| Average::of(&sample, ladders, &tables).value.clamp(0.0, 1.0);
             Point {
-                start: (by != By::HourOfDay).then_some(key),
-                hour: (by == By::HourOfDay).then_some(key),
+                start: None,
+                hour: None,
                 mean: self.value(average.value),
                 mean_interval: around(average.margin()),
                 noise_interval: around(average.noise_margin),
@@ -183,8 +209,7 @@ impl Collection {
                 reports: sample.reports,
                 shares: labels.iter().cloned().zip(categories.iter().map(share)).collect(),
             }
-        };
-        Some(Series { by, series: self.points.par_iter().map(point).collect(), left_out: self.left_out })
+        }
     }
 
     /// The mean and its interval for these terminals: from the likelihood of each table that has enough

@@ -14,6 +14,7 @@ mod forecast;
 mod likelihood;
 mod lines;
 mod newton;
+mod plan;
 mod sample;
 mod series;
 
@@ -25,9 +26,10 @@ use anyhow::Result;
 pub use collection::{Collection, When};
 pub use forecast::{Forecast, Spending};
 pub use lines::{read_counts, read_files};
+pub use plan::{Outlook, Plan, Question};
 pub use sample::{Cell, Weigh};
 use serde::Serialize;
-pub use series::{By, FieldSeries, Grouping, Point, Series};
+pub use series::{By, FieldSeries, Grouping, Point, Row, Series};
 use utoipa::ToSchema;
 
 /// The quantiles that are estimated unless others are asked for.

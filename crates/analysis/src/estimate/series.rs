@@ -81,6 +81,32 @@ pub struct Point {
     pub shares: BTreeMap<String, f64>,
 }
 
+/// A point, or one category's share of it, with nothing nested.
+#[derive(Debug, Clone, Serialize, ToSchema)]
+#[schema(as = SeriesRow)]
+pub struct Row {
+    /// The field's name, or FIELD:CATEGORY.
+    pub field: String,
+    /// When it begins, in seconds since 1970.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub start: Option<i64>,
+    /// Or which hour of the day it is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hour: Option<i64>,
+    /// The same as RFC 3339, or as HH:00.
+    pub time: String,
+    /// The mean, or the category's share.
+    pub mean: f64,
+    /// The low end of the mean's 95% interval.
+    pub low: Option<f64>,
+    /// Its high end.
+    pub high: Option<f64>,
+    /// How many terminals it rests on.
+    pub terminals: usize,
+    /// How many reports.
+    pub reports: u64,
+}
+
 /// Every zone's offset is a multiple of this.
 const QUARTER_HOUR: i64 = 900;
 
@@ -133,33 +159,38 @@ impl Grouping {
         }
     }
 
-    /// Writes series as CSV, a point to a row. A category's share has a row of its own.
-    pub fn write_csv(&self, fields: &[FieldSeries], out: impl std::io::Write) -> Result<()> {
-        let mut csv = csv::Writer::from_writer(out);
-        let key = if self.by == By::HourOfDay { "hour" } else { "start" };
-        csv.write_record(["field", key, "time", "mean", "low", "high", "terminals", "reports"])?;
+    /// Series as a flat table, a point to a row. A category's share has a row of its own.
+    pub fn rows(&self, fields: &[FieldSeries]) -> Vec<Row> {
+        let mut rows = Vec::new();
         for FieldSeries { field, series, .. } in fields {
             for point in &series.series {
-                let mut row = |name: &str, mean: f64, interval: Option<[f64; 2]>| {
-                    let [low, high] = [0, 1].map(|end| interval.map(|interval| interval[end]));
-                    let key = point.start.or(point.hour);
-                    csv.serialize((
-                        as_text(name),
-                        key,
-                        self.label(point),
-                        mean,
-                        low,
-                        high,
-                        point.terminals,
-                        point.reports,
-                    ))
+                let &Point { start, hour, mean, mean_interval: [low, high], terminals, reports, .. } = point;
+                let row = |field, mean, low, high| Row {
+                    field,
+                    start,
+                    hour,
+                    time: self.label(point),
+                    mean,
+                    low,
+                    high,
+                    terminals,
+                    reports,
                 };
-                row(field, point.mean, Some(point.mean_interval))?;
-                point
-                    .shares
-                    .iter()
-                    .try_for_each(|(label, &share)| row(&format!("{field}:{label}"), share, None))?;
+                rows.push(row(field.clone(), mean, Some(low), Some(high)));
+                let shares = point.shares.iter();
+                rows.extend(shares.map(|(label, &share)| row(format!("{field}:{label}"), share, None, None)));
             }
+        }
+        rows
+    }
+
+    /// Writes [`Self::rows`] as CSV.
+    pub fn write_csv(&self, fields: &[FieldSeries], out: impl std::io::Write) -> Result<()> {
+        let mut csv = csv::WriterBuilder::new().has_headers(false).from_writer(out);
+        let key = if self.by == By::HourOfDay { "hour" } else { "start" };
+        csv.write_record(["field", key, "time", "mean", "low", "high", "terminals", "reports"])?;
+        for row in self.rows(fields) {
+            csv.serialize(Row { field: as_text(&row.field), ..row })?;
         }
         Ok(csv.flush()?)
     }

@@ -2,25 +2,35 @@
 
 mod peak;
 mod steady;
-mod terminal;
 
 use std::{io::Write, time::Duration};
 
 use alpine_mqtt::Credentials;
-use alpine_protocol::{DeviceKey, Enrolment, Epsilon, JoinToken, Mark, Name, Report, Signer};
+use alpine_protocol::{Enrolment, Length, Name};
 use alpine_server::{
     client::{Client, Target},
     fleet::{Invitation, NewTask, NewTerminals, TaskRecord},
 };
-use anyhow::{Context, Result};
+use anyhow::Result;
 use rumqttc::MqttOptions;
+
+use crate::simulation::Simulated;
+
+/// As many as one request can enrol, within its limit of bytes.
+const ENROLMENTS: usize = 10_000;
 
 /// How to load an edge. The terminals are enrolled as `load-N` in the group `load`, and stay enrolled.
 #[derive(clap::Args)]
 pub struct Options {
     /// How many terminals to simulate
-    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..=20_000))]
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..=200_000))]
     terminals: u32,
+    /// How many of them share a connection, which needs a broker that lets one user speak for all
+    #[arg(long, value_name = "N", default_value_t = 1, conflicts_with = "peak", value_parser = clap::value_parser!(u16).range(1..=1000))]
+    share: u16,
+    /// Instead of reporting all the time, each has a budget and reports once, at the end of a slot of this length
+    #[arg(long, value_name = "DURATION", conflicts_with_all = ["peak", "period"])]
+    slot: Option<Length>,
     /// How long they report, once all are connected
     #[arg(long, value_name = "S", default_value_t = 30, value_parser = clap::value_parser!(u64).range(1..=86_400))]
     seconds: u64,
@@ -41,15 +51,15 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
     let _ = rlimit::increase_nofile_limit(1 << 20);
     let client = Client::new(&options.target)?;
     let group = "load".parse::<Name>()?;
-    let names =
+    let names: Vec<Name> =
         (0..options.terminals).map(|index| format!("load-{index}").parse()).collect::<Result<_, _>>()?;
-    let invitations: Vec<Invitation> = client.call(
-        "POST",
-        "/terminals",
-        &NewTerminals { names, group: group.clone(), label: "simulated".into() },
-    )?;
-    let devices: Vec<Device> =
-        invitations.iter().map(|invitation| Device::join(&invitation.token)).collect::<Result<_>>()?;
+    let mut devices = Vec::new();
+    for names in names.chunks(ENROLMENTS) {
+        let request = NewTerminals { names: names.into(), group: group.clone(), label: "simulated".into() };
+        for invitation in client.call::<Vec<Invitation>>("POST", "/terminals", &request)? {
+            devices.push(Simulated::join(&invitation.token)?);
+        }
+    }
     let task = NewTask {
         group,
         period: options.period,
@@ -66,47 +76,12 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
     Ok(writeln!(out, "{}", summary?)?)
 }
 
-/// What a simulated terminal has from joining.
-struct Device {
-    token: JoinToken,
-    signer: Signer,
-}
-
-impl Device {
-    fn join(token: &str) -> Result<Self> {
-        let token: JoinToken = token.parse()?;
-        let offer = &token.access.as_ref().context("the edge is too old to give terminals keys")?.offer;
-        Ok(Self { signer: Signer::new(&DeviceKey::generate(), offer, rand::random())?, token })
-    }
-
-    fn enrolment(&self) -> &Enrolment {
-        &self.token.enrolment
-    }
-
-    fn connection(&self, options: &Options, in_flight: u16) -> Result<MqttOptions> {
-        let Enrolment { terminal, broker, .. } = self.enrolment();
-        let login = options.credentials.read()?.or_of_the_token(self.token.access.as_ref());
-        let mut connection = login.options(broker, terminal.as_str(), terminal.as_str())?;
+impl Options {
+    fn connection(&self, terminal: &Simulated, in_flight: u16) -> Result<MqttOptions> {
+        let Enrolment { terminal: name, broker, .. } = terminal.enrolment();
+        let login = self.credentials.read()?.or_of_the_token(terminal.token.access.as_ref());
+        let mut connection = login.options(broker, name.as_str(), name.as_str())?;
         connection.set_outgoing_inflight_upper_limit(in_flight);
         Ok(connection)
     }
-
-    /// A sealed report that no reading is behind.
-    fn random_report(&self, seq: u64, task: u32, release: u32) -> Vec<u8> {
-        self.signer.key.seal(&random_report(seq, task, release), Mark(1))
-    }
-}
-
-fn random_report(seq: u64, task: u32, release: u32) -> Vec<u8> {
-    let epsilon = Epsilon::from_step(rand::random_range(60..=90)).unwrap_or(Epsilon::MIN);
-    Report {
-        seq,
-        time: alpine_privacy::unix_time() as u32,
-        task,
-        release,
-        epsilon,
-        mask: 1,
-        outputs: vec![rand::random_range(0..64)],
-    }
-    .encode()
 }

@@ -20,7 +20,8 @@ use rumqttc::{AsyncClient, PublishOptions, QoS};
 use serde_json::{Value, json};
 use tokio::{sync::mpsc, time::timeout};
 
-use super::{Device, Options};
+use super::Options;
+use crate::simulation::Simulated;
 
 /// The most reports that are sent but have not arrived. More would only measure the broker's queue.
 const OUTSTANDING: u64 = 50_000;
@@ -29,14 +30,14 @@ const PATIENCE: Duration = Duration::from_secs(30);
 pub(super) async fn run(
     options: &Options,
     client: &Client,
-    mut devices: Vec<Device>,
+    mut devices: Vec<Simulated>,
     task: u32,
     each: u64,
 ) -> Result<Value> {
     let mut connections = Vec::new();
     for device in &mut devices {
         let name = device.enrolment().terminal.clone();
-        let connection = device.connection(options, 16)?;
+        let connection = options.connection(device, 16)?;
         let (publisher, mut events) =
             alpine_mqtt::connect(connection, vec![Topic::Control.of(&name)], QoS::AtMostOnce, (16, 1));
         up(&mut events).await?;
@@ -48,7 +49,6 @@ pub(super) async fn run(
         tokio::spawn(async move { while events.recv().await.is_some() {} });
         connections.push(publisher);
     }
-    let publishers: Vec<_> = devices.iter().zip(&connections).collect();
 
     let broker = &devices[0].enrolment().broker;
     let subscriber = alpine_mqtt::options(broker, "alpine.null", "alpine.edge", &options.credentials)?;
@@ -71,9 +71,11 @@ pub(super) async fn run(
     });
     is_ready.await??;
 
-    let idle = flood(&publishers, "null/", task, each, || Ok(received.load(Relaxed))).await?;
+    devices.iter_mut().for_each(|device| device.announcement.status.task = task);
+    let mut publishers: Vec<_> = devices.into_iter().zip(connections).collect();
+    let idle = flood(&mut publishers, "null/", each, || Ok(received.load(Relaxed))).await?;
     let before = stored(client)?;
-    let edge = flood(&publishers, "", task, each, || Ok(stored(client)? - before)).await?;
+    let edge = flood(&mut publishers, "", each, || Ok(stored(client)? - before)).await?;
     Ok(
         json!({"reports": each * publishers.len() as u64, "null_per_second": idle.round(), "edge_per_second": edge.round(), "ratio": edge / idle}),
     )
@@ -81,9 +83,8 @@ pub(super) async fn run(
 
 /// Publishes `each` reports from every publisher. Returns how many arrived in a second.
 async fn flood(
-    publishers: &[(&Device, &AsyncClient)],
+    publishers: &mut [(Simulated, AsyncClient)],
     prefix: &str,
-    task: u32,
     each: u64,
     arrived: impl Fn() -> Result<u64>,
 ) -> Result<f64> {
@@ -102,11 +103,11 @@ async fn flood(
         Ok(())
     };
     let mut sent: u64 = 0;
-    for round in 0..each {
-        for (device, publisher) in publishers {
-            let enrolment = device.enrolment();
-            let topic = format!("{prefix}{}", Topic::Report.of(&enrolment.terminal));
-            let report = device.random_report(enrolment.first_seq + round, task, 0);
+    for _ in 0..each {
+        for (device, publisher) in &mut *publishers {
+            let topic = format!("{prefix}{}", Topic::Report.of(device.name()));
+            let report = device.random_report(alpine_privacy::unix_time());
+            let report = device.seal(&report, Default::default());
             publisher.publish(topic, report, PublishOptions::at_least_once()).await?;
             sent += 1;
             wait_for(sent.saturating_sub(OUTSTANDING)).await?;

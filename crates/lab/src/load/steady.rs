@@ -1,13 +1,18 @@
 //! A steady load: is every report stored, and how soon?
 
 use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
+    collections::HashMap,
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
+    },
     thread,
     time::{Duration, Instant},
 };
 
 use alpine_diagnostics::Lock;
-use alpine_protocol::Name;
+use alpine_privacy::unix_time;
+use alpine_protocol::{Condition, Length, Name, Pacing, Summary, Timing, topic::Topic};
 use alpine_readings::statistics::quantiles;
 use alpine_server::{api::Page, client::Client};
 use anyhow::{Result, ensure};
@@ -15,11 +20,17 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::time::sleep;
 
-use super::{Device, Options, terminal, terminal::Board};
+use super::Options;
+use crate::simulation::{Crowd, Simulated};
 
 const POLL: Duration = Duration::from_millis(20);
 /// How long to wait for the last terminal to connect, or the last report to be stored.
 const PATIENCE: Duration = Duration::from_secs(30);
+
+/// The most terminals that are connected and do not have their task yet.
+const MAX_STARTING: u32 = 10_000;
+/// How often terminals that wait look at the board.
+const GLANCE: Duration = Duration::from_millis(250);
 
 #[derive(Deserialize)]
 struct Stored {
@@ -28,25 +39,42 @@ struct Stored {
     seq: u64,
 }
 
-pub(super) async fn run(options: &Options, client: &Client, devices: Vec<Device>) -> Result<Value> {
+/// What all the simulated terminals share with the run.
+#[derive(Default)]
+struct Board {
+    /// Whether they report.
+    reporting: AtomicBool,
+    /// How many have their task.
+    ready: AtomicU32,
+    /// When each report that is not yet seen in the store was published.
+    published: Mutex<HashMap<(Name, u64), Instant>>,
+}
+
+pub(super) async fn run(options: &Options, client: &Client, mut devices: Vec<Simulated>) -> Result<Value> {
     let board = Arc::new(Board::default());
-    for (index, device) in devices.into_iter().enumerate() {
-        let connection = device.connection(options, 8)?;
-        tokio::spawn(terminal::run(device, connection, options.period, board.clone()));
-        // A broker's queue of unaccepted connections is short.
-        if index % 20 == 19 {
+    if let Some(slot) = options.slot {
+        ensure!(u64::from(slot.seconds()) < options.seconds, "--seconds must be longer than --slot");
+        let pacing = Pacing { budget: Some("4/day".parse()?), slot, summary: Summary::Mean };
+        for device in &mut devices {
+            device.announcement.pacing = Some(pacing);
+            device.announcement.condition = Some(Condition { fields: 1, ..Condition::default() });
+        }
+    }
+    while !devices.is_empty() {
+        let terminals = devices.split_off(devices.len().saturating_sub(options.share.into()));
+        let crowd = Crowd::connect(
+            options.connection(&terminals[0], if options.share > 1 { 64 } else { 8 })?,
+            terminals,
+        );
+        tokio::spawn(take_part(crowd, options.period, options.slot, board.clone()));
+        // A broker's queue of unaccepted connections is short, and a real fleet does not start at once.
+        let started = options.terminals - devices.len() as u32;
+        if options.share > 1 || started.is_multiple_of(20) {
+            board.until_ready(started.saturating_sub(MAX_STARTING)).await?;
             sleep(POLL).await;
         }
     }
-    let waiting = Instant::now();
-    while board.ready.load(Relaxed) < options.terminals {
-        ensure!(
-            waiting.elapsed() < 2 * PATIENCE,
-            "only {} of the terminals got their task",
-            board.ready.load(Relaxed)
-        );
-        sleep(POLL).await;
-    }
+    board.until_ready(options.terminals).await?;
     tracing::info!("{} terminals are connected, and begin to report", options.terminals);
 
     let cursor = last_report(client)?;
@@ -66,6 +94,61 @@ pub(super) async fn run(options: &Options, client: &Client, devices: Vec<Device>
         "terminals": options.terminals, "sent": stored + lost, "stored": stored, "lost": lost, "doubled": doubled,
         "p50_ms": p50, "p99_ms": p99, "max_ms": max, "terminals_by_release": releases,
     }))
+}
+
+impl Board {
+    async fn until_ready(&self, count: u32) -> Result<()> {
+        let waiting = Instant::now();
+        while self.ready.load(Relaxed) < count {
+            ensure!(
+                waiting.elapsed() < 2 * PATIENCE,
+                "only {} of the terminals got their task",
+                self.ready.load(Relaxed)
+            );
+            sleep(POLL).await;
+        }
+        Ok(())
+    }
+
+    fn publish(&self, crowd: &mut Crowd, place: usize, time: u64, slot: Option<Length>) {
+        let terminal = &mut crowd.terminals[place];
+        let report = terminal.random_report(time);
+        self.published.locked().insert((terminal.name().clone(), report.seq), Instant::now());
+        let sealed = terminal.seal(&report, Timing { slot, recorded: false });
+        crowd.send(place, (Topic::Report, sealed));
+    }
+}
+
+/// Has each terminal report once in each `period`, or once in all at the end of a `slot`.
+async fn take_part(mut crowd: Crowd, period: Duration, slot: Option<Length>, board: Arc<Board>) {
+    let now = tokio::time::Instant::now;
+    let count = crowd.terminals.len();
+    while crowd.terminals.iter().any(|terminal| terminal.announcement.status.task == 0) {
+        crowd.serve_until(now() + GLANCE).await;
+    }
+    board.ready.fetch_add(count as u32, Relaxed);
+
+    let Some(slot) = slot else {
+        let gap = period.max(Duration::from_millis(1)) / count as u32;
+        let mut due = now() + gap.mul_f64(rand::random());
+        for place in (0..count).cycle() {
+            crowd.serve_until(due).await;
+            due += gap;
+            if board.reporting.load(Relaxed) {
+                board.publish(&mut crowd, place, unix_time(), None);
+            }
+        }
+        return;
+    };
+    while !board.reporting.load(Relaxed) {
+        crowd.serve_until(now() + GLANCE).await;
+    }
+    let span = slot.around(unix_time() as i64);
+    crowd.serve_until(now() + Duration::from_secs((span.end as u64).saturating_sub(unix_time()))).await;
+    (0..count).for_each(|place| board.publish(&mut crowd, place, span.start as u64, Some(slot)));
+    loop {
+        crowd.serve_until(now() + PATIENCE).await;
+    }
 }
 
 /// The milliseconds from each report's publishing until the API shows it, which bounds the time

@@ -133,6 +133,14 @@ impl Policy {
         self.preference
     }
 
+    /// The ε that it asks for at the risks 0, 0.05, …, 1.
+    pub fn curve(&mut self) -> Result<Vec<f64>, Fault> {
+        (0..=20)
+            .filter_map(|step| Risk::new(f64::from(step) / 20.0).ok())
+            .map(|risk| self.propose(risk))
+            .collect()
+    }
+
     /// The ε that it asks for: positive and finite, but not yet capped.
     pub fn propose(&mut self, risk: Risk) -> Result<f64, Fault> {
         match self.instance.call(|policy, store| policy.call_propose(store, risk.get()))? {

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     fleet::{NewPacedTask, PacedTaskRecord, TaskRecord},
     refusal::OrMissing,
-    store::{Event, StoredReport},
+    store::{Entry, EventFilter, StoredReport},
 };
 
 pub fn routes() -> Routes {
@@ -101,13 +101,17 @@ async fn list_reports(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page
 }
 
 /// Lists decisions and incidents, newest first.
-#[utoipa::path(get, path = "/events", params(Paging), responses((status = OK, body = Page<Event>)))]
-async fn list_events(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page<Event>> {
+#[utoipa::path(get, path = "/events", params(EventFilter, Paging), responses((status = OK, body = Page<Entry>)))]
+async fn list_events(
+    edge: Handle,
+    Query(filter): Query<EventFilter>,
+    Query(paging): Query<Paging>,
+) -> Answer<Page<Entry>> {
     let before = paging.after_number()?.unwrap_or(i64::MAX);
     edge.run(move |fleet| {
         paging.fill(
-            |limit| fleet.store.view(|session| session.events(before, limit)),
-            |event| event.id.to_string(),
+            |limit| fleet.store.view(|session| session.entries(&filter, before, limit)),
+            |entry| entry.event.id.to_string(),
         )
     })
     .await

@@ -1,12 +1,14 @@
 //! Routes for estimates.
 
-use alpine_analysis::estimate::{Answer, By, Estimate, FieldSeries, Grouping, Weigh};
+use alpine_analysis::estimate::{Answer, By, Estimate, FieldSeries, Grouping, Outlook, Plan, Row, Weigh};
+use alpine_protocol::Name;
 use axum::{
-    http::header,
+    Json,
+    http::{HeaderMap, header},
     response::{IntoResponse, Response},
 };
-use serde::Deserialize;
-use utoipa::IntoParams;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
 
 use super::{
@@ -16,7 +18,7 @@ use super::{
 use crate::{fleet::Window, refusal::OrInvalid};
 
 pub fn routes() -> Routes {
-    Routes::default().routes(routes!(estimates)).routes(routes!(series))
+    Routes::default().routes(routes!(estimates)).routes(routes!(series)).routes(routes!(plan))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -51,43 +53,93 @@ async fn estimates(
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-#[serde(deny_unknown_fields)]
 struct SeriesQuery {
-    /// What each point stands for.
+    /// What each point stands for; a day by default.
     #[param(inline)]
-    by: By,
+    by: Option<By>,
     /// The zone whose days and hours count, such as Europe/Zurich; UTC by default.
     time_zone: Option<String>,
     /// Only this field.
     field: Option<String>,
-    /// From this time: RFC 3339, seconds since 1970, or an age such as 7d.
+    /// From this time: RFC 3339, seconds or milliseconds since 1970, or an age such as 7d.
     from: Option<String>,
     /// Up to this time, in the same forms.
     to: Option<String>,
     /// What counts equally: each terminal, by default, or each report.
     #[param(inline)]
     weigh: Option<Weigh>,
-    /// Answer with CSV.
+    /// The answer's form. By default it is `json`, unless the header `Accept` asks for text/csv.
+    #[param(inline)]
+    format: Option<Format>,
+    /// The same as `format=csv`.
     #[serde(default)]
     csv: bool,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+enum Format {
+    /// A series for each field.
+    Json,
+    /// One flat array of points, as Grafana's JSON sources read it.
+    Rows,
+    /// The same rows as CSV.
+    Csv,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(untagged)]
+enum SeriesAnswer {
+    Fields(Vec<FieldSeries>),
+    Rows(Vec<Row>),
 }
 
 /// Estimates each field's mean for every day or hour, or for each hour of a typical day.
 #[utoipa::path(
     get, path = "/tasks/{id}/series", params(("id" = u32, Path), SeriesQuery),
-    responses((status = OK, content((Vec<FieldSeries> = "application/json"), (String = "text/csv"))))
+    responses((status = OK, content((SeriesAnswer = "application/json"), (String = "text/csv"))))
 )]
 async fn series(
     edge: Handle,
     Path(id): Path<u32>,
     Query(query): Query<SeriesQuery>,
+    headers: HeaderMap,
 ) -> Result<Response, Problem> {
-    let SeriesQuery { by, time_zone, field, from, to, weigh, csv } = query;
-    let grouping = Grouping::new(by, time_zone.map(|zone| zone.parse()).transpose().or_invalid()?);
+    let SeriesQuery { by, time_zone, field, from, to, weigh, format, csv } = query;
+    let grouping =
+        Grouping::new(by.unwrap_or(By::Day), time_zone.map(|zone| zone.parse()).transpose().or_invalid()?);
     let window = Window { field, from, to, quantiles: None };
     let asked = grouping.clone();
-    let series = edge.run(move |fleet| fleet.series(id, &window, weigh.unwrap_or_default(), &asked)).await?;
-    if csv { as_csv(|out| grouping.write_csv(&series, out)) } else { Ok(series.into_response()) }
+    let Json(series) =
+        edge.run(move |fleet| fleet.series(id, &window, weigh.unwrap_or_default(), &asked)).await?;
+    let wants_csv =
+        csv || headers.get(header::ACCEPT).is_some_and(|kind| kind.as_bytes().starts_with(b"text/csv"));
+    match format.unwrap_or(if wants_csv { Format::Csv } else { Format::Json }) {
+        Format::Json => Ok(Json(SeriesAnswer::Fields(series)).into_response()),
+        Format::Rows => Ok(Json(SeriesAnswer::Rows(grouping.rows(&series))).into_response()),
+        Format::Csv => as_csv(|out| grouping.write_csv(&series, out)),
+    }
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Mechanism {
+    /// The group whose mechanism counts; by default the built-in one does.
+    group: Option<Name>,
+}
+
+/// Says what error the estimates of a task will have.
+#[utoipa::path(get, path = "/plan", params(Plan, Mechanism), responses((status = OK, body = Outlook)))]
+async fn plan(
+    edge: Handle,
+    Query(plan): Query<Plan>,
+    Query(Mechanism { group }): Query<Mechanism>,
+) -> Result<Json<Outlook>, Problem> {
+    edge.run(move |fleet| {
+        let release = group.and_then(|group| Some(fleet.view().groups.get(&group)?.group.live));
+        Ok(plan.outlook(&mut fleet.mechanism(release.unwrap_or(0))?).or_invalid()?)
+    })
+    .await
 }
 
 fn as_csv(write: impl FnOnce(&mut Vec<u8>) -> anyhow::Result<()>) -> Result<Response, Problem> {

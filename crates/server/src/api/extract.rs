@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use alpine_diagnostics::spelling;
+use alpine_protocol::Name;
 use axum::{
     Json,
     body::Bytes,
@@ -15,9 +16,9 @@ use utoipa::{IntoParams, ToSchema};
 
 use crate::{
     edge::Edge,
-    fleet::Fleet,
+    fleet::{Caller, Fleet},
     refusal::{Refusal, require},
-    store::Document,
+    store::{Document, acting_as},
 };
 
 const MAX_PAGE: u32 = 10_000;
@@ -49,25 +50,51 @@ impl<E: Into<anyhow::Error>> From<E> for Problem {
 }
 
 /// The edge, for handlers.
-pub struct Handle(pub Arc<Edge>);
+pub struct Handle {
+    edge: Arc<Edge>,
+    /// For a request that may change something: its token's name, and its method and path.
+    change: Option<(Name, String)>,
+}
 
 impl FromRequestParts<Arc<Edge>> for Handle {
     type Rejection = Problem;
 
-    async fn from_request_parts(_: &mut Parts, edge: &Arc<Edge>) -> Result<Self, Problem> {
-        Ok(Self(edge.clone()))
+    async fn from_request_parts(parts: &mut Parts, edge: &Arc<Edge>) -> Result<Self, Problem> {
+        let caller = parts.extensions.get::<Caller>().filter(|_| !parts.method.is_safe());
+        let change =
+            caller.map(|caller| (caller.name.clone(), format!("{} {}", parts.method, parts.uri.path())));
+        Ok(Self { edge: edge.clone(), change })
     }
 }
 
 impl Handle {
-    /// Does blocking work, and then has terminals told of whatever it changed.
-    pub async fn run<T: Send + 'static>(
+    /// Does blocking work that changes nothing.
+    pub async fn read<T: Send + 'static>(
         self,
+        work: impl FnOnce(&Arc<Edge>) -> anyhow::Result<T> + Send + 'static,
+    ) -> Answer<T> {
+        Ok(Json(tokio::task::spawn_blocking(move || work(&self.edge)).await??))
+    }
+
+    /// Does blocking work. A change is logged under its token's name, and terminals are told of it.
+    pub async fn run<T: Send + 'static>(
+        mut self,
         work: impl FnOnce(&Fleet) -> anyhow::Result<T> + Send + 'static,
     ) -> Answer<T> {
-        Ok(Json(
-            tokio::task::spawn_blocking(move || work(&self.0.fleet).inspect(|_| self.0.announce())).await??,
-        ))
+        let Some((actor, request)) = self.change.take() else {
+            return self.read(|edge| work(&edge.fleet)).await;
+        };
+        self.read(move |edge| {
+            let (outcome, is_logged) = acting_as(actor.clone(), || work(&edge.fleet));
+            let value = outcome?;
+            edge.announce();
+            if !is_logged {
+                acting_as(actor, || edge.fleet.store.note(|session| session.log(None, "request", request)))
+                    .0?;
+            }
+            Ok(value)
+        })
+        .await
     }
 
     /// Like [`Self::run`], for work after which the broker must let in other terminals.
@@ -75,7 +102,7 @@ impl Handle {
         self,
         work: impl FnOnce(&Fleet) -> anyhow::Result<T> + Send + 'static,
     ) -> Answer<T> {
-        let edge = self.0.clone();
+        let edge = self.edge.clone();
         self.run(move |fleet| work(fleet).and_then(|value| edge.admit_roster().map(|()| value))).await
     }
 

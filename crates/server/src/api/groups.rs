@@ -1,12 +1,8 @@
 //! Routes for groups: their state, their feedback, and the way back from a release.
 
-use std::collections::BTreeMap;
-
 use alpine_analysis::verification::Reference;
 use alpine_diagnostics::spelling;
-use alpine_privacy::unix_time;
 use alpine_protocol::{Name, Preference};
-use alpine_readings::statistics::mean;
 use axum::extract::DefaultBodyLimit;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -17,8 +13,8 @@ use super::{
     extract::{Answer, Body, Handle, Paging, Path, Query},
 };
 use crate::{
-    feedback::{NewTimedWatch, TimedRequest, Watch},
-    fleet::{ComponentRecord, Group, Release, State, TaskRecord},
+    feedback::{Measured, NewTimedWatch, TimedRequest, Watch},
+    fleet::{ComponentRecord, Group, Release, TaskRecord, Totals},
     refusal::Refusal,
 };
 
@@ -30,6 +26,8 @@ pub fn routes() -> Routes {
     watches
         .routes(routes!(list_groups))
         .routes(routes!(show_group))
+        .routes(routes!(show_census))
+        .routes(routes!(list_measurements))
         .routes(routes!(prefer))
         .routes(routes!(revert))
 }
@@ -49,19 +47,10 @@ async fn list_groups(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page<
 struct Overview {
     group: Group,
     task: Option<TaskRecord>,
-    terminals: usize,
-    /// Terminals that are connected, and were heard from in the last 11 minutes.
-    online: usize,
-    /// How many terminals are in each state of health.
-    health: BTreeMap<State, usize>,
-    /// Terminals that have had a fault since they started, or gave up the current release.
-    faulty: usize,
-    /// Reports stored.
-    reports: u64,
-    /// The mean ε of each terminal's last report.
-    epsilon: Option<f64>,
-    /// How many terminals run each release.
-    releases: BTreeMap<u32, usize>,
+    #[serde(flatten)]
+    totals: Totals,
+    /// When its terminals were counted, in seconds since 1970. In a large fleet that can be a while ago.
+    counted: u64,
     /// The policies that they choose among.
     policies: Vec<ComponentRecord>,
     watch: Option<Watch>,
@@ -70,45 +59,69 @@ struct Overview {
 /// Shows a group: its terminals in sum, its policies, and its privacy and utility.
 #[utoipa::path(get, path = "/groups/{name}", params(("name" = String, Path)), responses((status = OK, body = Overview)))]
 async fn show_group(edge: Handle, Path(name): Path<Name>) -> Answer<Overview> {
-    edge.run(move |fleet| {
+    edge.read(move |edge| {
+        let fleet = &edge.fleet;
         let view = fleet.view();
         let wanted = view.groups.get(&name).ok_or_else(|| {
             let hint = spelling::suggestion(name.as_str(), view.groups.keys().map(Name::as_str));
             Refusal::Missing(format!("group `{name}`{hint}"))
         })?;
-        let now = unix_time();
-        let mut online = 0;
-        let mut health = BTreeMap::new();
-        let terminals = fleet.store.view(|session| {
-            session.each_dossier(Some(&name), |dossier| {
-                online += usize::from(State::is_present(&dossier, now));
-                *health.entry(view.health(&dossier, now).state).or_default() += 1;
-                dossier.terminal
-            })
-        })?;
-        let watch = fleet.store.view(|session| session.get(&name))?;
-        let mut releases = BTreeMap::new();
-        terminals.iter().for_each(|terminal| *releases.entry(terminal.status.release).or_default() += 1);
-        let gave_up = |failure: &alpine_protocol::Failure| {
-            [wanted.group.live, wanted.group.trial].contains(&failure.release)
-        };
+        let census = edge.census()?;
         Ok(Overview {
             group: wanted.group.clone(),
             task: wanted.task.clone(),
-            terminals: terminals.len(),
-            online,
-            health,
-            faulty: terminals
-                .iter()
-                .filter(|t| t.status.faults > 0 || t.status.failure.as_ref().is_some_and(gave_up))
-                .count(),
-            reports: terminals.iter().map(|terminal| terminal.reports).sum(),
-            epsilon: Some(mean(terminals.iter().filter_map(|terminal| terminal.epsilon)))
-                .filter(|mean| mean.is_finite()),
+            totals: census.groups.get(&name).cloned().unwrap_or_default(),
+            counted: census.time,
             policies: fleet.policies(wanted.live.as_ref())?,
-            releases,
-            watch,
+            watch: fleet.store.view(|session| session.get(&name))?,
         })
+    })
+    .await
+}
+
+/// A group, and its terminals in sum.
+#[derive(Serialize, ToSchema)]
+struct GroupTotals {
+    group: Group,
+    #[serde(flatten)]
+    totals: Totals,
+    /// Whether its feedback loop runs.
+    watched: bool,
+}
+
+/// Shows every group's terminals in sum.
+#[utoipa::path(get, path = "/census", responses((status = OK, body = Vec<GroupTotals>)))]
+async fn show_census(edge: Handle) -> Answer<Vec<GroupTotals>> {
+    edge.read(|edge| {
+        let census = edge.census()?;
+        let watches: Vec<Watch> = edge.fleet.store.view(|session| session.list(None, u32::MAX))?;
+        let mut groups: Vec<_> =
+            edge.fleet.view().groups.values().map(|wanted| wanted.group.clone()).collect();
+        groups.sort_by(|a, b| a.name.cmp(&b.name));
+        let with_totals = |group: Group| GroupTotals {
+            totals: census.groups.get(&group.name).cloned().unwrap_or_default(),
+            watched: watches.iter().any(|watch| watch.group == group.name),
+            group,
+        };
+        Ok(groups.into_iter().map(with_totals).collect())
+    })
+    .await
+}
+
+/// Lists a group's privacy and utility over time, oldest first. `after` is a time in seconds since 1970.
+#[utoipa::path(
+    get, path = "/groups/{name}/measurements", params(("name" = String, Path), Paging),
+    responses((status = OK, body = Page<Measured>))
+)]
+async fn list_measurements(
+    edge: Handle,
+    Path(name): Path<Name>,
+    Query(paging): Query<Paging>,
+) -> Answer<Page<Measured>> {
+    let after = paging.after_number()?.unwrap_or(0).clamp(0, u32::MAX.into()) as u64;
+    edge.run(move |fleet| {
+        paging
+            .fill(|limit| fleet.measurements(&name, after, limit), |measured| measured.point.time.to_string())
     })
     .await
 }

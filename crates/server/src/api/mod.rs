@@ -1,27 +1,29 @@
-//! The HTTP API, its OpenAPI description, and the dashboard's files.
+//! The HTTP API, its OpenAPI description, and the console's files.
 
+mod console;
 mod data;
 mod estimates;
 mod extract;
+mod gauges;
 mod groups;
+mod guard;
 mod releases;
 mod terminals;
+mod tokens;
 mod trust;
 
-use std::{net::SocketAddr, sync::Arc};
+use std::{sync::Arc, time::Duration};
 
 use axum::{
     Router,
-    extract::{ConnectInfo, DefaultBodyLimit, Request, State},
+    extract::{DefaultBodyLimit, State},
     http::{HeaderValue, StatusCode, header},
     middleware,
-    middleware::Next,
     response::{IntoResponse, Response},
     routing::get,
 };
 pub use data::NewBackup;
 pub use extract::Page;
-use subtle::ConstantTimeEq;
 pub use trust::TrustState;
 use utoipa::openapi::{
     Info, OpenApi,
@@ -29,18 +31,14 @@ use utoipa::openapi::{
 };
 use utoipa_axum::router::OpenApiRouter;
 
-use self::extract::Problem;
+use self::{extract::Problem, gauges::Gauges};
 use crate::edge::Edge;
 
 /// The most bytes in a request, but for components and reference data.
 const MAX_BODY_BYTES: usize = 1 << 20;
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'; form-action 'none'";
-const FILES: [(&str, &str, &str); 4] = [
-    ("/", "text/html; charset=utf-8", include_str!("../../dashboard/index.html")),
-    ("/dashboard.css", "text/css; charset=utf-8", include_str!("../../dashboard/dashboard.css")),
-    ("/dashboard.js", "text/javascript; charset=utf-8", include_str!("../../dashboard/dashboard.js")),
-    ("/draw.js", "text/javascript; charset=utf-8", include_str!("../../dashboard/draw.js")),
-];
+/// How long a scrape waits for the fleet's gauges. Prometheus itself waits 10 s.
+const SCRAPE: Duration = Duration::from_secs(8);
 
 type Routes = OpenApiRouter<Arc<Edge>>;
 
@@ -52,6 +50,7 @@ fn routes() -> Routes {
         releases::routes(),
         groups::routes(),
         trust::routes(),
+        tokens::routes(),
     ];
     Routes::default().nest("/api/v1", parts.into_iter().fold(Routes::default(), Routes::merge))
 }
@@ -61,7 +60,7 @@ pub fn openapi() -> OpenApi {
     let mut api = routes().into_openapi();
     api.info = Info::new("ALPINE edge", env!("CARGO_PKG_VERSION"));
     api.info.description =
-        Some("Errors are {\"error\": text}, with status 400, 401, 404, 413 or 500.".into());
+        Some("Errors are {\"error\": text}, with status 400, 401, 403, 404, 413 or 500.".into());
     api.components
         .get_or_insert_default()
         .add_security_scheme("token", SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)));
@@ -79,34 +78,9 @@ pub fn router(edge: Arc<Edge>) -> Router {
             Problem(StatusCode::NOT_FOUND, "there is no such route; see /api/v1/openapi.json".into())
         })
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
-        .layer(middleware::from_fn_with_state(edge.clone(), authorise));
-    let open = FILES.into_iter().fold(guarded, |router, (path, kind, text)| {
-        router.route(path, get(move || async move { ([(header::CONTENT_TYPE, kind)], text) }))
-    });
-    open.layer(middleware::map_response(harden)).with_state(edge)
-}
-
-/// Runs before any body is read.
-async fn authorise(
-    State(edge): State<Arc<Edge>>,
-    ConnectInfo(peer): ConnectInfo<SocketAddr>,
-    request: Request,
-    next: Next,
-) -> Response {
-    let is_probe =
-        matches!(request.uri().path(), "/healthz" | "/metrics") && peer.ip().to_canonical().is_loopback();
-    let token = request
-        .headers()
-        .get(header::AUTHORIZATION)
-        .and_then(|value| value.as_bytes().strip_prefix(b"Bearer "));
-    if is_probe || token.is_some_and(|token| token.ct_eq(edge.token.as_bytes()).into()) {
-        return next.run(request).await;
-    }
-    let problem = Problem(
-        StatusCode::UNAUTHORIZED,
-        "send `Authorization: Bearer TOKEN`, with the token from the edge's data folder".into(),
-    );
-    ([(header::WWW_AUTHENTICATE, "Bearer")], problem).into_response()
+        .layer(middleware::from_fn(guard::check_parameters))
+        .layer(middleware::from_fn_with_state(edge.clone(), guard::authorise));
+    console::routes().merge(guarded).layer(middleware::map_response(harden)).with_state(edge)
 }
 
 async fn harden(mut response: Response) -> Response {
@@ -124,9 +98,21 @@ async fn health(State(edge): State<Arc<Edge>>) -> (StatusCode, String) {
     edge.trouble().map_or((StatusCode::OK, "ok".into()), |trouble| (StatusCode::SERVICE_UNAVAILABLE, trouble))
 }
 
+/// The edge's own counters are given even when the store does not answer.
 async fn metrics(State(edge): State<Arc<Edge>>) -> Result<impl IntoResponse, Problem> {
+    let mut gauges = None;
+    if edge.metrics.store_working.get() == 1 {
+        let edge = edge.clone();
+        if let Ok(read) =
+            tokio::time::timeout(SCRAPE, tokio::task::spawn_blocking(move || Gauges::read(&edge))).await
+        {
+            gauges = read?
+                .inspect_err(|error| tracing::error!("the fleet's metrics cannot be read: {error:#}"))
+                .ok();
+        }
+    }
     Ok((
         [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
-        edge.metrics.encode()?,
+        edge.metrics.encode_with(&Gauges::into_registry(gauges))?,
     ))
 }

@@ -11,13 +11,14 @@ use super::{
     extract::{Answer, Body, Handle, Paging, Path, Query, Raw},
 };
 use crate::{
-    fleet::{ComponentRecord, GuardedRelease, Release},
+    fleet::{ComponentRecord, Examination, GuardedRelease, Release},
     refusal::OrMissing,
 };
 
 pub fn routes() -> Routes {
     let components = Routes::default()
         .routes(routes!(list_components, add_component))
+        .routes(routes!(examine))
         .layer(DefaultBodyLimit::max(component::MAX_BYTES));
     components
         .routes(routes!(list_releases, release))
@@ -51,6 +52,26 @@ async fn add_component(
     Raw(bytes): Raw,
 ) -> Answer<ComponentRecord> {
     edge.run(move |fleet| fleet.add_component(&bytes, sign)).await
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Settings {
+    /// The component's settings, as a JSON object.
+    settings: Option<String>,
+}
+
+/// Inspects and checks a component, and stores nothing.
+#[utoipa::path(
+    post, path = "/examinations", params(Settings), request_body(content = String, content_type = "application/wasm"),
+    responses((status = OK, body = Examination))
+)]
+async fn examine(
+    edge: Handle,
+    Query(Settings { settings }): Query<Settings>,
+    Raw(bytes): Raw,
+) -> Answer<Examination> {
+    edge.read(move |edge| edge.fleet.examine(&bytes, settings.as_deref())).await
 }
 
 /// Lists releases, newest first.

@@ -1,5 +1,7 @@
 //! Routes for terminals.
 
+use std::sync::Arc;
+
 use alpine_privacy::unix_time;
 use alpine_protocol::{Name, Pacing};
 use anyhow::Result;
@@ -12,16 +14,20 @@ use super::{
     extract::{Answer, Body, Handle, Paging, Path, Query},
 };
 use crate::{
-    fleet::{Amendment, Enrolling, Fleet, Health, Invitation, State, View},
-    refusal::OrMissing,
+    edge::Edge,
+    fleet::{Amendment, Counted, Enrolling, Fleet, Health, Invitation, State, TaskRecord, View},
+    refusal::{OrMissing, require},
     store::{Dossier, Terminal},
 };
 
-/// How many terminals are read at a time while those of one health are looked for.
-const SCAN: u32 = 2000;
+const DAY: u64 = 86_400;
+const MAX_DAYS: u64 = 3660;
 
 pub fn routes() -> Routes {
-    Routes::default().routes(routes!(list_terminals, enrol)).routes(routes!(show_terminal, amend, retire))
+    Routes::default()
+        .routes(routes!(list_terminals, enrol))
+        .routes(routes!(show_terminal, amend, retire))
+        .routes(routes!(show_spending))
 }
 
 /// A terminal, as the operator sees it.
@@ -33,6 +39,8 @@ struct TerminalRow {
     pacing: Option<Pacing>,
     /// Whether it has a key, which every report and status must then be sealed with.
     authenticated: bool,
+    /// Whether it has been heard from, and has no budget.
+    without_budget: bool,
     health: Health,
 }
 
@@ -41,6 +49,7 @@ impl TerminalRow {
         Self {
             health: view.health(&dossier, unix_time()),
             authenticated: dossier.identity.key().is_some(),
+            without_budget: dossier.lacks_budget(),
             pacing: dossier.pacing,
             terminal: dossier.terminal,
         }
@@ -61,25 +70,47 @@ struct Filter {
     search: Option<String>,
     /// Only those in this state.
     health: Option<State>,
+    /// Only those that have no budget.
+    #[serde(default)]
+    without_budget: bool,
 }
 
 impl Filter {
     /// Up to `limit` terminals after the name `after`.
-    fn find(&self, fleet: &Fleet, mut after: String, limit: u32) -> Result<Vec<TerminalRow>> {
+    fn find(&self, edge: &Arc<Edge>, after: &str, limit: u32) -> Result<Vec<TerminalRow>> {
+        let fleet = &edge.fleet;
         let view = fleet.view();
         let search = self.search.as_deref().unwrap_or_default();
-        let step = if self.health.is_some() { limit.max(SCAN) } else { limit };
-        let mut found = Vec::new();
-        while found.len() < limit as usize {
+        if self.health.is_none() && !self.without_budget {
             let dossiers =
-                fleet.store.view(|session| session.dossiers(self.group.as_ref(), search, &after, step))?;
-            let next = dossiers.get(step as usize - 1).map(|last| last.terminal.name.to_string());
-            let rows = dossiers.into_iter().map(|dossier| TerminalRow::of(dossier, &view));
-            found.extend(rows.filter(|row| self.health.is_none_or(|state| state == row.health.state)));
-            let Some(next) = next else { break };
-            after = next;
+                fleet.store.view(|session| session.dossiers(self.group.as_ref(), search, after, limit))?;
+            return Ok(dossiers.into_iter().map(|dossier| TerminalRow::of(dossier, &view)).collect());
         }
-        Ok(found)
+
+        // No query can tell health. The census has it, and each terminal that it names is looked at again.
+        let passes = |state, lacks_budget| {
+            self.health.is_none_or(|wanted| wanted == state) && (lacks_budget || !self.without_budget)
+        };
+        let census = edge.census()?;
+        let later =
+            &census.terminals[census.terminals.partition_point(|counted| counted.name.as_str() <= after)..];
+        fleet.store.view(|session| {
+            let is_narrowed = self.group.is_some() || !search.is_empty();
+            let allowed = is_narrowed.then(|| session.names(self.group.as_ref(), search)).transpose()?;
+            let mut found = Vec::new();
+            for Counted { name, state, lacks_budget } in later {
+                if found.len() == limit as usize {
+                    break;
+                }
+                if passes(*state, *lacks_budget)
+                    && allowed.as_ref().is_none_or(|allowed| allowed.contains(name))
+                {
+                    let row = session.dossier(name)?.map(|dossier| TerminalRow::of(dossier, &view));
+                    found.extend(row.filter(|row| passes(row.health.state, row.without_budget)));
+                }
+            }
+            Ok(found)
+        })
     }
 }
 
@@ -91,8 +122,8 @@ async fn list_terminals(
     Query(paging): Query<Paging>,
 ) -> Answer<Page<TerminalRow>> {
     let after = paging.after.clone().unwrap_or_default();
-    edge.run(move |fleet| {
-        paging.fill(|limit| filter.find(fleet, after, limit), |row| row.terminal.name.to_string())
+    edge.read(move |edge| {
+        paging.fill(|limit| filter.find(edge, &after, limit), |row| row.terminal.name.to_string())
     })
     .await
 }
@@ -107,6 +138,46 @@ async fn enrol(edge: Handle, Body(request): Body<Enrolling>) -> Answer<Vec<Invit
 #[utoipa::path(get, path = "/terminals/{name}", params(("name" = String, Path)), responses((status = OK, body = TerminalRow)))]
 async fn show_terminal(edge: Handle, Path(name): Path<Name>) -> Answer<TerminalRow> {
     edge.run(move |fleet| TerminalRow::load(fleet, &name)).await
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Days {
+    /// How many days to give, up to today; 30 by default.
+    days: Option<u64>,
+}
+
+/// What a terminal's stored reports of one UTC day cost.
+#[derive(Serialize, ToSchema)]
+struct Spent {
+    /// When the day begins, in seconds since 1970.
+    start: u64,
+    epsilon: f64,
+}
+
+/// Shows a terminal's ε for each day.
+#[utoipa::path(
+    get, path = "/terminals/{name}/spending", params(("name" = String, Path), Days),
+    responses((status = OK, body = Vec<Spent>))
+)]
+async fn show_spending(
+    edge: Handle,
+    Path(name): Path<Name>,
+    Query(Days { days }): Query<Days>,
+) -> Answer<Vec<Spent>> {
+    edge.run(move |fleet| {
+        let days = days.unwrap_or(30);
+        require!((1..=MAX_DAYS).contains(&days), "`days` must be from 1 to {MAX_DAYS}");
+        let id = fleet.view().roster.get(&name).or_missing(format_args!("terminal `{name}`"))?.id;
+        let tasks: Vec<TaskRecord> = fleet.store.view(|session| session.list(None, u32::MAX))?;
+        let tasks: Vec<u32> = tasks.iter().map(|task| task.id).collect();
+        let first = (unix_time() / DAY + 1).saturating_sub(days) * DAY;
+        fleet.store.count()?;
+        let spent = fleet.store.spending(id.try_into()?, &tasks, first)?;
+        let of_day = |start| Spent { start, epsilon: spent.get(&start).copied().unwrap_or(0.0) };
+        Ok((0..days).map(|day| of_day(first + day * DAY)).collect())
+    })
+    .await
 }
 
 /// Moves a terminal to another group, or changes its label.

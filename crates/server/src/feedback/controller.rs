@@ -39,6 +39,9 @@ pub struct Controller {
     /// The share of reports at each step of ε when the weights last settled.
     settled: Vec<f64>,
     drifts: u32,
+    /// How many more measurements must meet the privacy threshold before a miss is news again.
+    #[serde(default)]
+    alarmed: u32,
 }
 
 /// What was measured, and under which policies.
@@ -56,6 +59,7 @@ pub struct Observation<'a> {
 pub enum Decision {
     Prefer(Preference, String),
     Retrain(Preference, String),
+    Missed(String),
     Conflict(String),
     Recovered(String),
 }
@@ -156,6 +160,14 @@ impl Controller {
             self.retrainings += 1;
         }
         decisions
+    }
+
+    /// Says that privacy is missed, once for each spell of misses.
+    pub fn alarm(&mut self, thresholds: &Thresholds, privacy: f64) -> Option<Decision> {
+        let is_missed = privacy < thresholds.privacy;
+        let is_news = is_missed && self.alarmed == 0;
+        self.alarmed = if is_missed { thresholds.patience } else { self.alarmed.saturating_sub(1) };
+        is_news.then(|| Decision::Missed(format!("privacy {privacy:.3} is below {}", thresholds.privacy)))
     }
 
     /// Forgets the distribution of ε, because a new release changes it on purpose.
@@ -260,6 +272,15 @@ mod tests {
                 "{log:#?}"
             );
         }
+    }
+
+    #[test]
+    fn misses_at_the_very_threshold_raise_one_alarm() {
+        let thresholds = Thresholds { privacy: 0.5, patience: 2, ..Thresholds::default() };
+        let mut controller = Controller::default();
+        let alarms = [0.6, 0.4, 0.6, 0.4, 0.6, 0.6, 0.4]
+            .map(|privacy| controller.alarm(&thresholds, privacy).is_some());
+        assert_eq!(alarms, [false, true, false, false, false, false, true]);
     }
 
     #[test]

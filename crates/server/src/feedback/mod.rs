@@ -20,7 +20,7 @@ use alpine_readings::statistics::mean;
 use anyhow::{Context, Result};
 use rand::{SeedableRng, rngs::StdRng, seq::SliceRandom};
 pub use request::{NewTimedWatch, NewWatch, Request, Thresholds, TimedRequest};
-pub use watch::{Point, UNTIMED, Watch};
+pub use watch::{Measured, Point, UNTIMED, Watch};
 
 use self::controller::{Decision, Observation};
 use crate::{
@@ -108,10 +108,9 @@ fn turn(edge: &Edge, mut watch: Watch) -> Result<()> {
     let preference = group.preference.or(policies.first().copied()).unwrap_or(Preference::DEFAULT);
     let privacy = measurement.privacy;
     let utility = measurement.utility;
-    let decisions = watch.controller.step(
-        &watch.thresholds,
-        &Observation { privacy, utility, usage: &usage, preference, policies: &policies },
-    );
+    let mut decisions = Vec::from_iter(watch.controller.alarm(&watch.thresholds, privacy));
+    let seen = Observation { privacy, utility, usage: &usage, preference, policies: &policies };
+    decisions.extend(watch.controller.step(&watch.thresholds, &seen));
     watch.history.push(Point { time: unix_time(), privacy, utility, epsilon, preference });
     watch.history.drain(..watch.history.len().saturating_sub(HISTORY));
     watch.latest = Some(measurement);
@@ -190,6 +189,7 @@ fn save(fleet: &Fleet, watch: &Watch, decisions: &[Decision]) -> Result<bool> {
                     Group::prefer(session, &watch.group, *preference, cause).map(drop)?
                 }
                 Decision::Retrain(_, cause) => session.log(Some(&watch.group), "retraining", cause)?,
+                Decision::Missed(cause) => session.log(Some(&watch.group), "privacy-miss", cause)?,
                 Decision::Conflict(cause) => session.log(
                     Some(&watch.group),
                     "conflict",
@@ -198,6 +198,7 @@ fn save(fleet: &Fleet, watch: &Watch, decisions: &[Decision]) -> Result<bool> {
                 Decision::Recovered(cause) => session.log(Some(&watch.group), "recovered", cause)?,
             }
         }
+        watch.keep_newest_point(session)?;
         session.put(&watch.group, watch).map(|()| true)
     })
 }

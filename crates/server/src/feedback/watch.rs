@@ -68,6 +68,13 @@ impl Document for Watch {
 }
 
 impl Watch {
+    /// Adds the newest measurement to the group's lasting history.
+    pub(super) fn keep_newest_point(&self, session: &mut Session<'_>) -> Result<()> {
+        let Some(&point) = self.history.last() else { return Ok(()) };
+        let measured = Measured { group: self.group.clone(), point, thresholds: self.thresholds };
+        session.put(Measured::key(&self.group, point.time), &measured)
+    }
+
     /// Removes a group's watch, with the data that no other watch shares. Returns whether it had one.
     fn end(session: &mut Session<'_>, group: &Name) -> Result<bool> {
         let Some(ended) = session.get::<Self>(group)? else { return Ok(false) };
@@ -96,7 +103,36 @@ pub struct Point {
     pub preference: Preference,
 }
 
+/// A measurement in a group's lasting history.
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct Measured {
+    /// The group.
+    pub group: Name,
+    /// What was measured.
+    #[serde(flatten)]
+    pub point: Point,
+    /// The levels that were to be kept.
+    pub thresholds: Thresholds,
+}
+
+impl Document for Measured {
+    const KIND: &'static str = "measurement";
+}
+
+impl Measured {
+    fn key(group: &Name, time: u64) -> String {
+        format!("{group} {time:012}")
+    }
+}
+
 impl Fleet {
+    /// Up to `limit` of a group's measurements after the time `after`, oldest first.
+    pub fn measurements(&self, group: &Name, after: u64, limit: u32) -> Result<Vec<Measured>> {
+        let following: Vec<Measured> =
+            self.store.view(|session| session.list(Some(&Measured::key(group, after)), limit))?;
+        Ok(following.into_iter().take_while(|measured| &measured.group == group).collect())
+    }
+
     /// Starts or replaces the feedback loop of a group.
     pub fn watch(&self, group: &Name, request: NewWatch) -> Result<Watch> {
         self.watch_timed(group, request, None)

@@ -1,9 +1,12 @@
 //! The components that an edge holds, and the authors whose signatures it accepts.
 
+use std::time::{Duration, Instant};
+
 use alpine_diagnostics::Lock;
-use alpine_protocol::{Artifact, Digest, Error, Preference, PublicKey, Risk, component::Parts};
+use alpine_protocol::{Artifact, Digest, Error, Preference, PublicKey, component::Parts};
 use alpine_runtime::{
     builtin,
+    examination::{self, Inspection},
     sandbox::{Component, Policy, Scorer, Slot, Surroundings},
 };
 use anyhow::{Context, Result};
@@ -16,7 +19,8 @@ use crate::{
     store::Document,
 };
 
-const CURVE_STEPS: u32 = 20;
+/// How long a check may take.
+const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Someone whose signed components the edge accepts.
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
@@ -58,6 +62,22 @@ impl Document for ComponentRecord {
     const KIND: &'static str = "component";
 }
 
+/// What `alpine-kit inspect` and `check` say of a component, and whether this edge takes its signature.
+#[derive(Serialize, ToSchema)]
+pub struct Examination {
+    /// What `inspect --json` prints.
+    #[schema(value_type = Object)]
+    pub inspection: Inspection,
+    /// What `check` prints: a line for each test that it passed.
+    pub check: String,
+    /// What may be unintended.
+    pub warnings: Vec<String>,
+    /// Why the check failed, if it did.
+    pub failure: Option<String>,
+    /// The trusted author who signed it, or "this edge".
+    pub author: Option<String>,
+}
+
 impl ComponentRecord {
     /// Whether it fills `slot`.
     pub fn is(&self, slot: Slot) -> bool {
@@ -75,9 +95,7 @@ impl ComponentRecord {
             let scorer = Scorer::start(component, &none, &Surroundings::default());
             role = format!("scorer:{}", scorer.as_ref().map_or(&about.name[..], Scorer::dimension));
         } else if let Ok(mut policy) = Policy::start(component, &none) {
-            let risks =
-                (0..=CURVE_STEPS).filter_map(|step| Risk::new(f64::from(step) / f64::from(CURVE_STEPS)).ok());
-            curve = risks.map(|risk| policy.propose(risk)).collect::<Result<_, _>>().unwrap_or_default();
+            curve = policy.curve().unwrap_or_default();
             preference = policy.preference();
         }
         Ok(Self {
@@ -125,17 +143,33 @@ impl Fleet {
         })
     }
 
+    /// Inspects and checks a component, and stores nothing.
+    pub fn examine(&self, bytes: &[u8], settings: Option<&str>) -> Result<Examination> {
+        let component = self.sandbox.load("file", bytes).or_invalid()?;
+        let inspection = Inspection::of(&component, bytes).or_invalid()?;
+        let own =
+            serde_json::from_str(settings.unwrap_or("{}")).context("the settings must be a JSON object");
+        let settings = [(component.describe().or_invalid()?.name, own.or_invalid()?)].into();
+        let mut lines = Vec::new();
+        let until = Some(Instant::now() + PATIENCE);
+        let checked = examination::check(&component, &settings, self.sandbox.limits(), until, &mut lines);
+        let parts = Parts::parse(bytes)?;
+        let author = self.signers()?.into_iter().find(|author| parts.verify(&[author.key]).is_ok());
+        Ok(Examination {
+            inspection,
+            check: String::from_utf8(lines)?,
+            warnings: checked.iter().flatten().map(|&warning| warning.into()).collect(),
+            failure: checked.err().map(|error| format!("{error:#}")),
+            author: author.map(|author| author.name),
+        })
+    }
+
     /// Stores a component that a trusted author or this edge has signed. With `vouch`, the edge
     /// signs an unsigned one itself.
     pub fn add_component(&self, bytes: &[u8], vouch: bool) -> Result<ComponentRecord> {
         let view = self.view();
         let parts = Parts::parse(bytes).context("the component is refused").or_invalid()?;
-        let authors: Vec<Author> = self.store.view(|session| session.list(None, u32::MAX))?;
-        let trusted: Vec<_> = authors
-            .iter()
-            .map(|author| author.key)
-            .chain(view.key.as_ref().map(|key| key.public()))
-            .collect();
+        let trusted: Vec<_> = self.signers()?.iter().map(|author| author.key).collect();
         let (signer, signed) = match parts.verify(&trusted) {
             Ok(signer) => (signer, bytes.to_vec()),
             Err(Error::Unsigned) if vouch => {
@@ -160,7 +194,15 @@ impl Fleet {
             .load(&digest.short(), &signed)
             .and_then(|component| ComponentRecord::describe(&component, &signed, Some(signer)));
         let record = described.or_invalid()?;
-        self.store.change(|session| session.put_blob(&signed).and_then(|_| session.put(digest, &record)))?;
+        self.store.change(|session| {
+            let ComponentRecord { name, version, .. } = &record;
+            session.log(
+                None,
+                "component",
+                format_args!("{name} {version} is stored as {}", digest.short()),
+            )?;
+            session.put_blob(&signed).and_then(|_| session.put(digest, &record))
+        })?;
         Ok(record)
     }
 
@@ -183,6 +225,15 @@ impl Fleet {
             *known = builtin::POLICIES.iter().map(describe).collect::<Result<_>>()?;
         }
         Ok(known.clone())
+    }
+
+    /// The trusted authors, and this edge.
+    fn signers(&self) -> Result<Vec<Author>> {
+        let mut authors: Vec<Author> = self.store.view(|session| session.list(None, u32::MAX))?;
+        authors.extend(
+            self.view().key.as_ref().map(|key| Author { name: "this edge".into(), key: key.public() }),
+        );
+        Ok(authors)
     }
 
     pub(super) fn load_component(&self, record: &ComponentRecord) -> Result<Component> {

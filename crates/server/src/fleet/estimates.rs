@@ -1,12 +1,15 @@
 //! The estimates that a task's reports give.
 
-use std::collections::{BTreeMap, HashMap, btree_map::Entry};
+use std::{
+    collections::{BTreeMap, btree_map::Entry},
+    ops::Range,
+};
 
 use alpine_analysis::estimate::{
-    self, Answer, Cell, Collection, Estimate, FieldSeries, Grouping, Weigh, When,
+    self, Answer, Cell, Collection, Estimate, FieldSeries, Grouping, Point, Weigh, When,
 };
 use alpine_privacy::unix_time;
-use alpine_protocol::{Field, Length, Share};
+use alpine_protocol::{Field, Length, Name, Share};
 use alpine_runtime::sandbox::Mechanism;
 use anyhow::Result;
 use serde::Deserialize;
@@ -17,6 +20,25 @@ use crate::{
     refusal::{OrInvalid, OrMissing, require},
     store::Outcome,
 };
+
+/// A time above this is in milliseconds, as Grafana gives it. In seconds it would be after the year 5000.
+const LEAST_MILLISECONDS: u64 = 100_000_000_000;
+const HOUR: u64 = 3600;
+
+/// The newest estimate of one field of a running task.
+#[derive(Debug, Clone)]
+pub struct Latest {
+    /// The task.
+    pub task: u32,
+    /// Its group.
+    pub group: Name,
+    /// The field.
+    pub field: Field,
+    /// The times that it covers, in seconds since 1970.
+    pub times: Range<u64>,
+    /// The estimate.
+    pub point: Point,
+}
 
 /// Which reports an estimate rests on, and what it includes.
 #[derive(Debug, Clone, Default, Deserialize, IntoParams, clap::Args)]
@@ -37,6 +59,11 @@ pub struct Window {
 }
 
 impl Window {
+    /// All fields, at these times.
+    pub fn of(times: Range<u64>) -> Self {
+        Self { from: Some(times.start.to_string()), to: Some(times.end.to_string()), ..Self::default() }
+    }
+
     /// The quantiles that are asked for.
     pub fn quantiles(&self) -> Result<Vec<f64>> {
         let Some(list) = &self.quantiles else { return Ok(estimate::DEFAULT_QUANTILES.into()) };
@@ -59,6 +86,7 @@ impl Window {
                 || humantime::parse_duration(text).ok().map(|age| unix_time().saturating_sub(age.as_secs()));
             text.parse()
                 .ok()
+                .map(|number| if number < LEAST_MILLISECONDS { number } else { number / 1000 })
                 .or_else(dated)
                 .or_else(aged)
                 .ok_or("a time must be RFC 3339 in UTC, seconds since 1970, or an age such as 1h")
@@ -74,7 +102,9 @@ impl Window {
 struct Gathering {
     collection: Collection,
     /// The number of the table for each mechanism and share; `None` if there is no such table.
-    tables: HashMap<(u32, u32), Option<u16>>,
+    tables: BTreeMap<(u32, u32), Option<u16>>,
+    /// Whether some reports summarise slots.
+    has_slots: bool,
     /// Whether some reports are no longer known by their terminal.
     has_unknown_terminals: bool,
 }
@@ -109,6 +139,34 @@ impl Fleet {
         Ok(self.gather(id, window, Some(grouping))?.iter().filter_map(series).collect())
     }
 
+    /// The newest estimate of each field of each running task. It covers the hour up to the task's last
+    /// report, or the 24 hours if reports summarise slots, since a budget spreads those over the day.
+    pub fn latest(&self) -> Result<Vec<Latest>> {
+        self.store.count()?;
+        let view = self.view();
+        let mut all = Vec::new();
+        for task in view.groups.values().filter_map(|wanted| wanted.task.as_ref()) {
+            let Some(end) = self.store.counted_until(task.id, unix_time() + HOUR)? else { continue };
+            let mut times = end.saturating_sub(HOUR)..end;
+            let mut fields = self.gather(task.id, &Window::of(times.clone()), None)?;
+            if fields.iter().any(|field| field.has_slots) {
+                let end = end.next_multiple_of(HOUR);
+                times = end.saturating_sub(24 * HOUR)..end;
+                fields = self.gather(task.id, &Window::of(times.clone()), None)?;
+            }
+            all.extend(fields.iter().filter_map(|gathering| {
+                Some(Latest {
+                    task: task.id,
+                    group: task.group.clone(),
+                    field: gathering.collection.field().clone(),
+                    times: times.clone(),
+                    point: gathering.collection.as_point(gathering.weigh(Weigh::Terminal))?,
+                })
+            }));
+        }
+        Ok(all)
+    }
+
     fn gather(&self, id: u32, window: &Window, grouping: Option<&Grouping>) -> Result<Vec<Gathering>> {
         let task: TaskRecord =
             self.store.view(|session| session.get(id))?.or_missing(format_args!("task {id}"))?;
@@ -123,40 +181,43 @@ impl Fleet {
         self.store.count()?;
 
         let mut mechanisms = BTreeMap::new();
-        let mut fields: Vec<_> = task.fields.iter().map(|field| Gathering::new(field, grouping)).collect();
+        let begin = |field| is_wanted(field).then(|| Gathering::new(field, grouping));
+        let mut fields: Vec<_> = task.fields.iter().map(begin).collect();
         let resolution = grouping.map_or(Length::DAY, |grouping| grouping.resolution(unix_time() as i64));
         self.store.visit_counts(id, times, resolution, |time, outcome, reports| {
-            let field = fields
-                .get_mut(usize::from(outcome.field))
-                .filter(|field| is_wanted(field.collection.field()));
-            let Some(field) = field else { return Ok(()) };
+            let Some(Some(field)) = fields.get_mut(usize::from(outcome.field)) else { return Ok(()) };
             let mechanism = match mechanisms.entry(outcome.mechanism) {
                 Entry::Occupied(running) => running.into_mut(),
                 Entry::Vacant(new) => new.insert(self.mechanism(outcome.mechanism)?),
             };
             Ok(field.add(mechanism, time, outcome, reports).or_invalid()?)
         })?;
-        fields.retain(|field| !field.collection.is_empty());
-        Ok(fields)
+        Ok(fields.into_iter().flatten().filter(|field| !field.collection.is_empty()).collect())
     }
 }
 
 impl Gathering {
     fn new(field: &Field, grouping: Option<&Grouping>) -> Self {
-        let collection = Collection::new(field.clone(), grouping.cloned());
-        Self { collection, tables: HashMap::new(), has_unknown_terminals: false }
+        let collection = match grouping {
+            Some(grouping) => Collection::for_series(field.clone(), grouping.clone()),
+            None => Collection::new(field.clone(), None),
+        };
+        Self { collection, tables: BTreeMap::new(), has_slots: false, has_unknown_terminals: false }
     }
 
     fn add(&mut self, mechanism: &mut Mechanism, time: u64, outcome: Outcome, reports: u64) -> Result<()> {
-        let key = (outcome.mechanism, outcome.share);
-        if !self.tables.contains_key(&key) {
-            let domain = self.collection.field().domain();
-            let table =
-                Share::from_millionths(outcome.share).and_then(|share| mechanism.table(share, domain).ok());
-            self.tables.insert(key, table.map(|table| self.collection.add_table(table)).transpose()?);
-        }
+        let table = match self.tables.entry((outcome.mechanism, outcome.share)) {
+            Entry::Occupied(known) => *known.get(),
+            Entry::Vacant(new) => {
+                let domain = self.collection.field().domain();
+                let table = Share::from_millionths(outcome.share)
+                    .and_then(|share| mechanism.table(share, domain).ok());
+                *new.insert(table.map(|table| self.collection.add_table(table)).transpose()?)
+            }
+        };
         // A report that no checked table can have given is a dishonest terminal's, and left out.
-        let Some(table) = self.tables[&key] else { return Ok(()) };
+        let Some(table) = table else { return Ok(()) };
+        self.has_slots |= outcome.slot > 0;
         self.has_unknown_terminals |= outcome.terminal == Outcome::UNKNOWN_TERMINAL;
         let when = When { time: time as i64, slot: Length::from_seconds(outcome.slot) };
         self.collection

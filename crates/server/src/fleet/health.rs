@@ -58,6 +58,12 @@ pub enum State {
     Ok,
 }
 
+impl std::fmt::Display for State {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.serialize(f)
+    }
+}
+
 impl State {
     /// Whether the terminal is connected, as far as is known.
     pub fn is_present(dossier: &Dossier, now: u64) -> bool {

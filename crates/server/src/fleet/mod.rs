@@ -1,6 +1,7 @@
 //! What the operator can ask of a fleet: enrol terminals, launch tasks, release components, and
 //! change whom they trust. Each operation is one transaction; the server carries it to the terminals.
 
+mod census;
 mod components;
 mod estimates;
 mod groups;
@@ -11,6 +12,7 @@ mod restores;
 mod rollout;
 mod roster;
 mod tasks;
+mod tokens;
 mod verdicts;
 mod view;
 
@@ -23,14 +25,16 @@ use alpine_diagnostics::Lock;
 use alpine_protocol::PublicKey;
 use alpine_runtime::sandbox::{Limits, Sandbox};
 use anyhow::Result;
-pub use components::{Author, ComponentRecord};
-pub use estimates::Window;
+pub use census::{Census, Counted, Totals};
+pub use components::{Author, ComponentRecord, Examination};
+pub use estimates::{Latest, Window};
 pub use groups::Group;
 pub use health::{Health, State};
 pub use keyring::Delegation;
 pub use releases::{GuardedRelease, NewRelease, Release, Rollout, Stage};
 pub use roster::{Amendment, Enrolling, Invitation, NewTerminals};
 pub use tasks::{NewPacedTask, NewTask, PacedTaskRecord, TaskRecord};
+pub use tokens::{Caller, NewToken, Role, TokenRecord};
 pub use view::{Lack, View, Wanted};
 
 use crate::store::{Rules, Session, Store};

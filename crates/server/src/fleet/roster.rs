@@ -108,6 +108,14 @@ impl Fleet {
                 "the root key has delegated nothing yet; see `alpine-edge trust show`"
             );
             session.lock_identities()?;
+            let named: Vec<_> = names.iter().take(5).map(|name| format!("`{name}`")).collect();
+            let others = Some(names.len() - named.len()).filter(|&count| count > 0);
+            let others = others.map(|count| format!(" and {count} more")).unwrap_or_default();
+            session.log(
+                request.group.as_ref(),
+                "enrolled",
+                format_args!("a join token for {}{others}", named.join(", ")),
+            )?;
             names.iter().map(|name| self.invite_one(session, name, request, &trust)).collect()
         })
     }
@@ -120,6 +128,13 @@ impl Fleet {
             let mut dossier = session.dossier(name)?.or_missing(format_args!("terminal `{name}`"))?;
             let group = group.unwrap_or_else(|| dossier.terminal.group.clone());
             relocate(session, &mut dossier, &group)?;
+            if let Some(label) = &label {
+                session.log(
+                    Some(&group),
+                    "labelled",
+                    format_args!("the terminal `{name}` is labelled: {label}"),
+                )?;
+            }
             session.enrol(name, &group, label.as_ref().unwrap_or(&dossier.terminal.label))?;
             session.put_identities([(dossier.id, &dossier.identity)])
         })

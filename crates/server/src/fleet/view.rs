@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 
 use alpine_protocol::{
-    Addressed, Document, Envelope, Feedback, Manifest, Name, Pace, PacedTask, SecretKey, Status, Task,
+    Addressed, Digest, Document, Envelope, Feedback, Manifest, Name, Pace, PacedTask, SecretKey, Status, Task,
 };
 use anyhow::Result;
 
-use super::{Delegation, Fleet, Group, PacedTaskRecord, Release, TaskRecord, tasks};
+use super::{Caller, Delegation, Fleet, Group, PacedTaskRecord, Release, TaskRecord, TokenRecord, tasks};
 use crate::store::{Member, Numbers, Position, Session};
 
 /// How long a signed instruction can be acted on. Each is signed when it is sent, so this only has
@@ -26,6 +26,7 @@ pub struct View {
     /// The release key in force, if there is one and this replica holds it.
     pub key: Option<SecretKey>,
     delegations: Vec<Delegation>,
+    tokens: Vec<TokenRecord>,
     /// The slots of each group's task, by its number.
     paces: HashMap<u32, Pace>,
     /// The numbers that terminals know each group's task by.
@@ -76,6 +77,7 @@ impl View {
             groups,
             key,
             delegations,
+            tokens: session.list(None, u32::MAX)?,
             paces,
             task_numbers,
         })
@@ -163,6 +165,13 @@ impl View {
     pub fn delegations_after(&self, version: u32) -> Vec<Envelope> {
         let later = self.delegations.iter().filter(|delegation| delegation.trust.version > version);
         later.filter_map(|delegation| delegation.envelope.clone()).collect()
+    }
+
+    /// Whose named token this is. Digests are compared, so the time that it takes tells nothing of a secret.
+    pub fn caller(&self, token: &[u8]) -> Option<Caller> {
+        let digest = Digest::of(token);
+        let record = self.tokens.iter().find(|record| record.digest == digest)?;
+        Some(Caller { name: record.name.clone(), role: record.role })
     }
 
     /// The version of the delegation in force.

@@ -5,6 +5,7 @@
 //! - `election` bids for leadership.
 //! - `upkeep` follows other replicas' changes, and on the leader moves rollouts on.
 //! - `feedback`, on the leader, measures each group and refines its policies.
+//! - Each of the `outlets`, on the leader, sends estimates or events to another system.
 
 mod broker;
 mod courier;
@@ -40,6 +41,7 @@ use crate::{
     edge::Edge,
     fleet::Fleet,
     mosquitto::{EDGE_USER, Mosquitto},
+    outlets::Outlets,
     store::{Location, Store},
     tls::Authority,
 };
@@ -79,11 +81,11 @@ struct Broker {
 impl Server {
     /// Opens the store, connects, and starts serving.
     pub fn start(options: &Options) -> Result<Self> {
-        Self::start_secured(options, &Security::default())
+        Self::start_with(options, &Security::default(), &Outlets::default())
     }
 
-    /// Like [`Self::start`], with TLS or a broker of its own.
-    pub fn start_secured(options: &Options, security: &Security) -> Result<Self> {
+    /// Like [`Self::start`], with TLS, a broker of its own, or outlets.
+    pub fn start_with(options: &Options, security: &Security, outlets: &Outlets) -> Result<Self> {
         let data = &options.data;
         let of_the_service = alpine_files::service_credential("database");
         let of_the_service = of_the_service.as_deref().map(alpine_files::read_text).transpose()?;
@@ -119,6 +121,7 @@ impl Server {
 
         let runtime =
             tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(16).build()?;
+        let senders = outlets.open(&edge.fleet, runtime.handle())?;
         let entered = runtime.enter();
         let filter = |topic: Topic| format!("{share}{}", topic.filter());
         let (to_ingest, reports) = mpsc::channel(REPORT_QUEUE);
@@ -142,12 +145,15 @@ impl Server {
             spawn("courier", &edge, move |edge| {
                 courier::run(edge, &other_handle, links, messages, to_confirm)
             })?,
-            spawn("election", &edge, election::run)?,
+            spawn("election", &edge, |edge| election::run(edge))?,
             spawn("upkeep", &edge, move |edge| upkeep::run(edge, retention))?,
-            spawn("feedback", &edge, crate::feedback::run)?,
+            spawn("feedback", &edge, |edge| crate::feedback::run(edge))?,
         ];
         if edge.mosquitto.is_some() {
-            threads.push(spawn("broker", &edge, upkeep::keep_the_broker)?);
+            threads.push(spawn("broker", &edge, |edge| upkeep::keep_the_broker(edge))?);
+        }
+        for sender in senders {
+            threads.push(spawn(&sender.name.clone(), &edge, |edge| sender.run(edge))?);
         }
 
         // Replicas may share the folder, so each writes under a name of its own first.
@@ -222,7 +228,11 @@ fn lock(data: &Path, is_replica: bool) -> Result<File> {
     Ok(lock)
 }
 
-fn spawn(name: &str, edge: &Arc<Edge>, job: impl FnOnce(&Edge) + Send + 'static) -> Result<JoinHandle<()>> {
+fn spawn(
+    name: &str,
+    edge: &Arc<Edge>,
+    job: impl FnOnce(&Arc<Edge>) + Send + 'static,
+) -> Result<JoinHandle<()>> {
     let edge = edge.clone();
     Ok(thread::Builder::new().name(name.into()).spawn(move || job(&edge))?)
 }

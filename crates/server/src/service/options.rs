@@ -7,7 +7,7 @@ use crate::mosquitto::BrokerAddress;
 /// How to run an edge.
 #[derive(Debug, Clone, clap::Args)]
 pub struct Options {
-    /// Where to serve the dashboard and the API
+    /// Where to serve the console and the API
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080")]
     pub listen: SocketAddr,
     /// The folder for the database, the keys and the API token
@@ -64,7 +64,7 @@ pub struct Security {
     /// Refuse terminals without a key, as those of release 0.1 are; --mosquitto implies it
     #[arg(long)]
     pub require_keys: bool,
-    /// Serve the dashboard and the API over TLS, to clients that know this machine by this name
+    /// Serve the console and the API over TLS, to clients that know this machine by this name
     #[arg(long, value_name = "HOST")]
     pub https: Option<String>,
     /// Their certificate, as PEM [default: one from the edge's own authority]

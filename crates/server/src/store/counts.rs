@@ -16,6 +16,9 @@ pub(super) const SPANS: [u64; 3] = [86_400, HOUR, 60];
 pub(super) const HOUR: u64 = 3600;
 const TERMINALS_PER_SHARD: u32 = 64;
 const ROWS_PER_LEVEL: u32 = 16;
+/// The rows of one shard and one hour or day become one at once while they are this small together. Under a
+/// budget they always are, and a long series then reads few rows.
+const SMALL_BYTES: u32 = 2048;
 
 /// What some reports of one field have in common.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -114,6 +117,33 @@ impl Store {
         sums.into_iter().map(tally).collect()
     }
 
+    /// The end of the last minute, or else hour, that begins by `now` and has counts of a task.
+    pub fn counted_until(&self, task: u32, now: u64) -> Result<Option<u64>> {
+        let sql = "SELECT start FROM counts WHERE task = $1 AND span = $2 AND start <= $3 ORDER BY start DESC LIMIT 1";
+        let end = |span: u64| {
+            self.read(|db| db.first(sql, &values![task, span, now], |row| Ok(row.integer::<u64>(0)? + span)))
+        };
+        end(60)?.map_or_else(|| end(HOUR), |end| Ok(Some(end)))
+    }
+
+    /// The ε of the values that a terminal has reported, for each UTC day from `from` on that has any.
+    pub fn spending(&self, terminal: u32, tasks: &[u32], from: u64) -> Result<BTreeMap<u64, f64>> {
+        let sql =
+            "SELECT start, cells FROM counts WHERE task = $1 AND span = $2 AND shard = $3 AND start >= $4";
+        let mut millionths = BTreeMap::<u64, u64>::new();
+        for &task in tasks {
+            let of_its_shard = values![task, SPANS[0], terminal / TERMINALS_PER_SHARD, from];
+            for row in self.read(|db| db.query(sql, &of_its_shard, Ok))? {
+                for (outcome, reports) in
+                    unpack(&row, 1)?.into_iter().filter(|cell| cell.0.terminal == terminal)
+                {
+                    *millionths.entry(row.integer(0)?).or_default() += u64::from(outcome.share) * reports;
+                }
+            }
+        }
+        Ok(millionths.into_iter().map(|(day, sum)| (day, (sum as f64 / 1e3).round() / 1e3)).collect())
+    }
+
     /// How many of a task's reports had each ε, since it began.
     pub fn usage(&self, task: u32) -> Result<BTreeMap<Epsilon, u64>> {
         let read = |row: Row| {
@@ -137,12 +167,14 @@ impl Additions {
 
     pub fn write(self, db: &mut Connection) -> Result<()> {
         let touched: BTreeSet<_> = self.0.keys().map(|&(task, span, start, _)| (task, span, start)).collect();
-        let row =
-            |((task, span, start, shard), cells)| Ok(values![task, span, start, shard, 0_u32, pack(cells)?]);
-        let rows: Vec<[_; 6]> =
-            self.0.into_iter().map(|entry: (RowKey, _)| row(entry)).collect::<Result<_>>()?;
-        db.many("INSERT INTO counts VALUES {}", &rows, |_| Ok(()))?;
-        touched.into_iter().try_for_each(|(task, span, start)| merge_full_levels(db, task, span, start))
+        insert(db, self.0.into_iter())?;
+        for (task, span, start) in touched {
+            if span >= HOUR {
+                merge_small_rows(db, task, span, start)?;
+            }
+            merge_full_levels(db, task, span, start)?;
+        }
+        Ok(())
     }
 }
 
@@ -152,10 +184,30 @@ pub(super) fn meta(db: &mut Connection, key: &str) -> Result<u64> {
     value.with_context(|| format!("the database has no `{key}`"))
 }
 
+const OF_ONE_TIME: &str = "FROM counts WHERE task = $1 AND span = $2 AND start = $3";
+
+fn merge_small_rows(db: &mut Connection, task: u32, span: u64, start: u64) -> Result<()> {
+    let small =
+        format!("SELECT shard {OF_ONE_TIME} GROUP BY shard HAVING COUNT(*) > 1 AND SUM(LENGTH(cells)) <= $4");
+    let take = format!("DELETE {OF_ONE_TIME} AND shard IN ({small}) RETURNING shard, cells");
+    let mut shards = BTreeMap::<u32, Vec<_>>::new();
+    db.query(&take, &values![task, span, start, SMALL_BYTES], |row| {
+        shards.entry(row.integer(0)?).or_default().extend(unpack(&row, 1)?);
+        Ok(())
+    })?;
+    insert(db, shards.into_iter().map(|(shard, cells)| ((task, span, start, shard), cells)))
+}
+
+fn insert(db: &mut Connection, rows: impl Iterator<Item = (RowKey, Vec<(Outcome, u64)>)>) -> Result<()> {
+    let rows = rows.map(|((task, span, start, shard), cells)| {
+        Ok(values![task, span, start, shard, 0_u32, pack(cells)?])
+    });
+    db.many("INSERT INTO counts VALUES {}", &rows.collect::<Result<Vec<_>>>()?, |_| Ok(())).map(drop)
+}
+
 fn merge_full_levels(db: &mut Connection, task: u32, span: u64, start: u64) -> Result<()> {
-    let of_the_time = "FROM counts WHERE task = $1 AND span = $2 AND start = $3";
-    let find = format!("SELECT shard, level {of_the_time} GROUP BY shard, level HAVING COUNT(*) >= $4");
-    let take = format!("DELETE {of_the_time} AND shard = $4 AND level = $5 RETURNING cells");
+    let find = format!("SELECT shard, level {OF_ONE_TIME} GROUP BY shard, level HAVING COUNT(*) >= $4");
+    let take = format!("DELETE {OF_ONE_TIME} AND shard = $4 AND level = $5 RETURNING cells");
     let full: Vec<(u32, u32)> = db.query(&find, &values![task, span, start, ROWS_PER_LEVEL], |row| {
         Ok((row.integer(0)?, row.integer(1)?))
     })?;

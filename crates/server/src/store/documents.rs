@@ -1,9 +1,8 @@
-//! Documents, blobs and the log of events.
+//! Documents and blobs.
 
-use alpine_protocol::{Digest, Name};
+use alpine_protocol::Digest;
 use anyhow::{Context, Result};
 use serde::{Serialize, de::DeserializeOwned};
-use utoipa::ToSchema;
 
 use super::sql::{Connection, values};
 
@@ -11,21 +10,6 @@ use super::sql::{Connection, values};
 pub trait Document: Serialize + DeserializeOwned {
     /// Sets its keys apart from those of other documents.
     const KIND: &'static str;
-}
-
-/// A decision or an incident, with its cause.
-#[derive(Debug, Serialize, ToSchema)]
-pub struct Event {
-    /// Rises with each event.
-    pub id: i64,
-    /// Seconds since 1970.
-    pub time: u64,
-    /// The group that it concerns; empty for the whole edge.
-    pub group: String,
-    /// A word for scripts, such as `feedback` or `halted`.
-    pub kind: String,
-    /// What happened, and why.
-    pub message: String,
 }
 
 /// Access to a store's documents and roster. See [`Store::view`](super::Store::view).
@@ -115,34 +99,6 @@ impl Session<'_> {
             |row| Ok(row.bytes(0)?.into()),
         )?;
         bytes.with_context(|| format!("the store lacks the file {}", digest.short()))
-    }
-
-    /// Records an event, in the store and in the log.
-    pub fn log(&mut self, group: Option<&Name>, kind: &str, message: impl std::fmt::Display) -> Result<()> {
-        let group = group.map_or("", Name::as_str);
-        let message = message.to_string();
-        tracing::info!(group, kind, "{message}");
-        self.0.execute(
-            "INSERT INTO events (time, grp, kind, message) VALUES ($1, $2, $3, $4)",
-            &values![alpine_privacy::unix_time(), group, kind, message],
-        )
-    }
-
-    /// Up to `limit` events older than event `before`, newest first.
-    pub fn events(&mut self, before: i64, limit: u32) -> Result<Vec<Event>> {
-        self.0.query(
-            "SELECT id, time, grp, kind, message FROM events WHERE id < $1 ORDER BY id DESC LIMIT $2",
-            &values![before, limit],
-            |row| {
-                Ok(Event {
-                    id: row.integer(0)?,
-                    time: row.integer(1)?,
-                    group: row.text(2)?.into(),
-                    kind: row.text(3)?.into(),
-                    message: row.text(4)?.into(),
-                })
-            },
-        )
     }
 
     /// Makes text compare the same way in both databases.

@@ -1,6 +1,6 @@
 //! Files stored reports in the counts: under which time, and by which table.
 
-use std::collections::{BTreeMap, HashMap, hash_map::Entry};
+use std::collections::{BTreeMap, BTreeSet, HashMap, hash_map::Entry};
 
 use alpine_protocol::{Field, Length, Report, Split, Timing};
 use anyhow::Result;
@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Document, Outcome, Session, Store,
-    counts::{Additions, SPANS, meta},
+    counts::{Additions, HOUR, SPANS, meta},
     reports::{last_settled_id, read_report},
     sql::{Connection, values},
 };
@@ -69,6 +69,36 @@ impl Store {
         let settled = self.read(last_settled_id)?;
         while self.write(|db| count_batch(db, settled))? {}
         Ok(())
+    }
+
+    /// The id of the last report that is counted.
+    pub fn last_counted(&self) -> Result<u64> {
+        self.read(|db| meta(db, "counted"))
+    }
+
+    /// Each task and hour that the reports with ids from `after + 1` to `last` count under. With no `after`,
+    /// those of all reports, expired ones too.
+    pub fn hours_touched(&self, after: Option<u64>, last: u64) -> Result<BTreeSet<(u32, u64)>> {
+        let Some(mut done) = after else {
+            let sql = "SELECT DISTINCT task, start FROM counts WHERE span = $1";
+            let all =
+                self.read(|db| db.query(sql, &values![HOUR], |row| Ok((row.integer(0)?, row.integer(1)?))))?;
+            return Ok(all.into_iter().collect());
+        };
+        let mut filer = Filer::default();
+        let mut hours = BTreeSet::new();
+        while done < last {
+            done = self.read(|db| {
+                let batch = Stored::batch(db, done, last as i64)?;
+                for stored in &batch {
+                    hours.extend(
+                        filer.file(db, stored)?.map(|(time, _)| (stored.report.task, time - time % HOUR)),
+                    );
+                }
+                Ok(batch.last().map_or(last, |stored| stored.id))
+            })?;
+        }
+        Ok(hours)
     }
 }
 

@@ -24,4 +24,4 @@ CREATE INDEX reports_by_time ON reports (taken, terminal, seq);
 
 -- The name of the API token whose request caused an event; empty for the edge's own doing.
 ALTER TABLE events ADD COLUMN actor TEXT NOT NULL DEFAULT '';
-CREATE INDEX events_by_kind ON events (kind, id);
+CREATE INDEX events_by_kind ON events (kind, time);

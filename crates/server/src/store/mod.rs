@@ -4,6 +4,7 @@ mod backup;
 mod bulletins;
 mod counts;
 mod documents;
+mod events;
 mod filing;
 mod identity;
 mod intake;
@@ -28,7 +29,8 @@ use alpine_diagnostics::Lock;
 use anyhow::{Context, Result, bail};
 pub use bulletins::{Heard, Hearing};
 pub use counts::{Outcome, Tally};
-pub use documents::{Document, Event, Session};
+pub use documents::{Document, Session};
+pub use events::{Entry, Event, EventFilter, acting_as};
 pub use identity::{Conflict, Identity, Rules};
 pub use intake::{Arrival, Delivery, Fate};
 pub use leadership::Leadership;
@@ -114,6 +116,11 @@ impl Store {
             db.execute("UPDATE meta SET value = value + 1 WHERE key = 'generation'", &[])?;
             work(&mut Session(db))
         })
+    }
+
+    /// Like [`Self::change`], for what no replica holds in memory. It leaves the generation as it is.
+    pub fn note<T>(&self, work: impl FnOnce(&mut Session<'_>) -> Result<T>) -> Result<T> {
+        self.write(|db| work(&mut Session(db)))
     }
 
     /// Whether replicas may share this store.

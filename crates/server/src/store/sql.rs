@@ -213,6 +213,12 @@ impl Connection {
     }
 }
 
+/// The pattern for `LOWER(…) LIKE LOWER(…) ESCAPE '!'` that finds `text` anywhere. The database lowers both
+/// sides, since SQLite knows the cases of ASCII alone.
+pub fn containing(text: &str) -> String {
+    format!("%{}%", text.replace('!', "!!").replace('%', "!%").replace('_', "!_"))
+}
+
 fn from_sqlite(value: ValueRef<'_>) -> Value {
     match value {
         ValueRef::Integer(integer) => integer.into(),

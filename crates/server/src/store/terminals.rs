@@ -1,5 +1,7 @@
 //! The roster, and what is known of each terminal.
 
+use std::collections::HashSet;
+
 use alpine_protocol::{Announcement, Condition, Epsilon, Name, Pacing, Status};
 use anyhow::Result;
 use serde::Serialize;
@@ -7,7 +9,7 @@ use utoipa::ToSchema;
 
 use super::{
     Doubt, Identity, Numbers, Ranges, Session,
-    sql::{Row, values},
+    sql::{Row, containing, values},
 };
 
 /// A terminal on the roster.
@@ -75,6 +77,13 @@ pub struct Position {
     pub first_group: Option<Name>,
 }
 
+impl Dossier {
+    /// Whether it has said how it reports, and nothing limits what a whole day gives away.
+    pub fn lacks_budget(&self) -> bool {
+        self.last_status.is_some() && self.pacing.is_none_or(|pacing| pacing.budget.is_none())
+    }
+}
+
 impl Position {
     pub(super) fn of(announcement: &Announcement, identity: &Identity) -> Self {
         let mut has = Numbers::accepted(&announcement.status);
@@ -95,6 +104,9 @@ impl Position {
 const SELECT: &str = "SELECT name, grp, label, status, status_time, last_time, reports, last_step, steps, id, \
                       body, last_release FROM terminals JOIN progress ON progress.terminal = id \
                       JOIN identities ON identities.terminal = id";
+
+const MATCHING: &str =
+    "retired = 0 AND ($1 = '' OR grp = $1) AND LOWER(name || ' ' || label) LIKE LOWER($2) ESCAPE '!'";
 
 fn dossier(row: Row) -> Result<Dossier> {
     let announcement = row.json(3)?;
@@ -201,14 +213,21 @@ impl Session<'_> {
         after: &str,
         limit: u32,
     ) -> Result<Vec<Dossier>> {
-        let pattern =
-            format!("%{}%", text.to_lowercase().replace('!', "!!").replace('%', "!%").replace('_', "!_"));
         let sql = format!(
-            "{SELECT} WHERE retired = 0 AND ($1 = '' OR grp = $1) AND LOWER(name || ' ' || label) LIKE $2 ESCAPE '!' \
-             AND name {0} > $3 ORDER BY name {0} LIMIT $4",
+            "{SELECT} WHERE {MATCHING} AND name {0} > $3 ORDER BY name {0} LIMIT $4",
             self.bytewise()
         );
-        self.0.query(&sql, &values![group.map_or("", Name::as_str), pattern, after, limit], dossier)
+        self.0.query(&sql, &values![group.map_or("", Name::as_str), containing(text), after, limit], dossier)
+    }
+
+    /// The names of all that [`Self::terminals`] finds.
+    pub fn names(&mut self, group: Option<&Name>, text: &str) -> Result<HashSet<Name>> {
+        let sql = format!("SELECT name FROM terminals WHERE {MATCHING}");
+        let names =
+            self.0.query(&sql, &values![group.map_or("", Name::as_str), containing(text)], |row| {
+                Ok(row.text(0)?.parse()?)
+            })?;
+        Ok(names.into_iter().collect())
     }
 
     /// Every terminal, or every one in `group`.

@@ -1,0 +1,214 @@
+//! The demo's neighbourhood: simulated homes with weeks of history, which go on reporting.
+//!
+//! Each reports one hour of a day, as a host with a budget would, and draws from the real table.
+
+use std::{f64::consts::TAU, time::Duration};
+
+use alpine_mqtt::Login;
+use alpine_privacy::unix_time;
+use alpine_protocol::{Condition, Epsilon, Length, Name, Pacing, Report, Summary, Timing, topic::Topic};
+use alpine_runtime::{builtin, sandbox::Mechanism};
+use alpine_server::{
+    edge::Edge,
+    fleet::{Enrolling, Fleet, NewPacedTask, NewRelease, NewTask, Rollout, TaskRecord},
+    store::{Arrival, Delivery},
+};
+use anyhow::{Context, Result};
+use rand::Rng;
+use tokio::time::Instant;
+
+use crate::simulation::{Crowd, Simulated};
+
+pub const GROUP: &str = "homes";
+pub const COUNT: usize = 400;
+pub const WEEKS: u64 = 6;
+pub const BUDGET: &str = "4/day";
+const FIELD: &str = "power";
+/// So that there is something to find: the homes whose owners set no budget, and one whose meter is dead.
+const WITHOUT_BUDGET: [usize; 2] = [16, 202];
+const DEAD_METER: usize = 41;
+const HOUR: u64 = 3600;
+const DAY: u64 = 24 * HOUR;
+const TIMING: Timing = Timing { slot: Some(Length::HOUR), recorded: false };
+const GLANCE: Duration = Duration::from_millis(50);
+
+pub struct Homes {
+    crowd: Crowd,
+    /// Each home's consumption, against the usual.
+    sizes: Vec<f64>,
+    /// The hour of the current day that each has picked.
+    picks: Vec<u64>,
+    /// The start of the first hour that is not yet reported.
+    hour: u64,
+}
+
+/// What the homes report under.
+struct Orders {
+    task: TaskRecord,
+    release: u32,
+    mechanism: Mechanism,
+}
+
+impl Homes {
+    /// Enrols and connects the homes, and stores their history.
+    pub async fn settle(edge: &Edge) -> Result<Self> {
+        let fleet = &edge.fleet;
+        let terminals = enrol(fleet)?;
+        let options = Login::default().options(&terminals[0].enrolment().broker, GROUP, GROUP)?;
+        let today = unix_time() / DAY * DAY;
+        let mut homes = Self {
+            crowd: Crowd::connect(options, terminals),
+            sizes: (0..COUNT).map(|_| rand::random_range(0.6..1.4)).collect(),
+            picks: Vec::new(),
+            hour: today - WEEKS * 7 * DAY,
+        };
+        let mut orders = Orders::of(fleet)?.context("the homes have no task")?;
+        let patience = Instant::now() + super::PATIENCE;
+        while !homes.crowd.terminals.iter().all(|home| orders.are_followed_by(home)) {
+            anyhow::ensure!(Instant::now() < patience, "the homes did not connect");
+            homes.crowd.serve_until(Instant::now() + GLANCE).await;
+        }
+
+        let view = fleet.view();
+        let mut history = Vec::new();
+        for (place, sealed) in homes.catch_up(&mut orders)? {
+            let (report, timing, seal) = Report::decode_sealed(&sealed)?;
+            let terminal = view.roster[homes.crowd.terminals[place].name()].id;
+            history.push(Delivery { arrival: Arrival { terminal, report }, timing, seal });
+        }
+        fleet.store.take_in(&history, fleet.rules())?;
+        fleet.store.count().map(|()| homes)
+    }
+
+    /// Answers the edge and reports each hour, until the edge stops.
+    pub async fn live(mut self, edge: &Edge) -> Result<()> {
+        while !edge.is_stopping() {
+            self.crowd.serve_until(Instant::now() + GLANCE).await;
+            let view = edge.fleet.view();
+            for place in 0..COUNT {
+                let home = &mut self.crowd.terminals[place];
+                let task = view.wanted(home.name()).and_then(|wanted| wanted.task.as_ref());
+                let fields = task.and_then(offered).map_or(0, |_| 1);
+                if home
+                    .announcement
+                    .condition
+                    .as_mut()
+                    .is_some_and(|own| std::mem::replace(&mut own.fields, fields) != fields)
+                {
+                    self.crowd.announce(place);
+                }
+            }
+            if self.hour + HOUR <= unix_time() {
+                let reports =
+                    Orders::of(&edge.fleet)?.map(|mut orders| self.catch_up(&mut orders)).transpose()?;
+                reports
+                    .into_iter()
+                    .flatten()
+                    .for_each(|(place, sealed)| self.crowd.send(place, (Topic::Report, sealed)));
+                self.hour = unix_time() / HOUR * HOUR;
+            }
+        }
+        Ok(())
+    }
+
+    /// The sealed reports of all hours that have ended, each with its home's place.
+    fn catch_up(&mut self, orders: &mut Orders) -> Result<Vec<(usize, Vec<u8>)>> {
+        let rng = &mut rand::rng();
+        let mut reports = Vec::new();
+        while self.hour + HOUR <= unix_time() {
+            if self.hour.is_multiple_of(DAY) {
+                self.picks = (0..COUNT).map(|_| rng.random_range(0..24)).collect();
+            }
+            for (place, home) in self.crowd.terminals.iter_mut().enumerate() {
+                let is_picked =
+                    self.picks[place] == self.hour % DAY / HOUR || WITHOUT_BUDGET.contains(&place);
+                if is_picked && place != DEAD_METER && orders.are_followed_by(home) {
+                    let watts = usual_power(self.hour) * self.sizes[place] * rng.random_range(0.7..1.3);
+                    reports.extend(orders.report(home, self.hour, watts)?.map(|sealed| (place, sealed)));
+                }
+            }
+            self.hour += HOUR;
+        }
+        Ok(reports)
+    }
+}
+
+impl Orders {
+    fn of(fleet: &Fleet) -> Result<Option<Self>> {
+        let view = fleet.view();
+        let Some(wanted) = view.groups.get(&GROUP.parse()?) else { return Ok(None) };
+        let release = wanted.group.live;
+        wanted
+            .task
+            .clone()
+            .map(|task| Ok(Self { task, release, mechanism: fleet.mechanism(release)? }))
+            .transpose()
+    }
+
+    fn are_followed_by(&self, home: &Simulated) -> bool {
+        (home.announcement.status.task, home.announcement.status.release) == (self.task.id, self.release)
+    }
+
+    fn report(&mut self, home: &mut Simulated, time: u64, watts: f64) -> Result<Option<Vec<u8>>> {
+        let Some(index) = offered(&self.task) else { return Ok(None) };
+        let field = &self.task.fields[index];
+        // Now and then the risk is raised, and the policy asks for less than the budget allows.
+        let epsilon =
+            Epsilon::floor(if rand::random_bool(0.9) { 4.0 } else { 3.0 }).context("ε is off the ladder")?;
+        let output = self
+            .mechanism
+            .table(epsilon.into(), field.domain())?
+            .simulate(field.to_unit(watts), &mut rand::rng());
+        let report = Report { mask: 1 << index, outputs: vec![output], ..home.begin_report(time, epsilon) };
+        home.announcement.status.spent += epsilon.get();
+        Ok(Some(home.seal(&report, TIMING)))
+    }
+}
+
+/// The place among a task's fields of the one that homes offer.
+fn offered(task: &TaskRecord) -> Option<usize> {
+    task.fields.iter().position(|field| field.name() == FIELD && !field.domain().categorical)
+}
+
+/// Enrols the homes, and gives their group its mechanism and its task.
+fn enrol(fleet: &Fleet) -> Result<Vec<Simulated>> {
+    let group: Name = GROUP.parse()?;
+    let names = (1..=COUNT).map(|number| format!("home-{number:03}").parse()).collect::<Result<_, _>>()?;
+    let request = Enrolling { names, group: Some(group.clone()), label: "simulated".into(), expires: None };
+    let invitations = fleet.invite(&request)?;
+    let mechanism = fleet.add_component(&builtin::read("builtin:best-mechanism".as_ref())?, true)?;
+    fleet.release(NewRelease {
+        group: group.clone(),
+        components: vec![mechanism.artifact.digest],
+        note: "the best mechanism for each ε".into(),
+        rollout: Rollout { canaries: Some(0), ..Rollout::default() },
+        ..NewRelease::default()
+    })?;
+    let fields = vec![format!("{FIELD}:0:3000").parse()?];
+    let task = NewTask {
+        group,
+        name: "power of generated homes, in W".into(),
+        period: Duration::from_secs(2),
+        ..NewTask::of(fields)
+    };
+    fleet.launch_paced(NewPacedTask { task, slot: Some(Length::HOUR), summary: None })?;
+
+    let mut homes = Vec::new();
+    for (place, invitation) in invitations.iter().enumerate() {
+        let mut home = Simulated::join(&invitation.token)?;
+        let budget = Some(BUDGET.parse()?).filter(|_| !WITHOUT_BUDGET.contains(&place));
+        let dead_sensors = Vec::from_iter((place == DEAD_METER).then(|| FIELD.into()));
+        home.announcement.pacing = Some(Pacing { budget, slot: Length::HOUR, summary: Summary::Mean });
+        home.announcement.condition = Some(Condition { fields: 1, dead_sensors, ..Condition::default() });
+        homes.push(home);
+    }
+    Ok(homes)
+}
+
+/// A usual home's power in an hour, in watts: peaks at breakfast and in the evening, and cold spells.
+fn usual_power(time: u64) -> f64 {
+    let hour = (time % DAY / HOUR) as f64;
+    let peak = |at: f64, width: f64| (-((hour - at) / width).powi(2)).exp();
+    let cold = 1.0 + (TAU * time as f64 / (23 * DAY) as f64).sin();
+    350.0 + 550.0 * peak(7.5, 1.6) + 950.0 * peak(19.0, 2.6) + 260.0 * cold
+}

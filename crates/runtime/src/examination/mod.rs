@@ -1,0 +1,9 @@
+//! Looks a component over before anyone relies on it: what it is, and whether it conforms.
+
+mod check;
+mod inspection;
+mod trial;
+
+pub use check::check;
+pub use inspection::Inspection;
+pub use trial::Trial;

@@ -1,0 +1,89 @@
+// The API's answers, as far as the console reads them. `/api/v1/openapi.json` describes them whole.
+
+declare const uPlot: typeof import("uplot");
+
+type Child = Node | string | number | null | undefined | false | Child[];
+type Role = "viewer" | "operator" | "admin";
+type Query = Record<string, string | number | boolean | null | undefined>;
+type Interval = [number, number];
+
+interface Listing<T> { items: T[]; next: string | null }
+interface Caller { name: string; role: Role }
+interface TokenRecord extends Caller { created: number }
+interface Preference { alpha: number; beta: number }
+interface LogEntry { id: number; time: number; group: string; kind: string; message: string; by?: string }
+
+interface Task { id: number; name: string; group: string; fields: string[]; period_ms: number; created: number; slot?: string; summary?: string }
+interface SeriesPoint { start?: number; hour?: number; mean: number; mean_interval: Interval; terminals: number; reports: number; shares?: Record<string, number> }
+interface Series { field: string; by: string; series: SeriesPoint[]; left_out: number }
+interface Estimate {
+  field: string;
+  reports: number;
+  terminals: number;
+  mean: number;
+  mean_interval: Interval;
+  histogram: number[];
+  levels: number[];
+  categories?: { label: string; share: number; interval: Interval | null }[];
+}
+interface Outlook { reports_per_window: number; epsilon: number; questions: { title: string; error: number | null; verdict: string }[] }
+
+interface Group { name: string; task: number; live: number; trial: number; pending: number; preference: Preference | null }
+interface Totals {
+  group: Group;
+  terminals: number;
+  online: number;
+  without_budget: number;
+  health: Record<string, number>;
+  releases: Record<string, number>;
+  budgets: Record<string, number>;
+}
+interface CountedGroup extends Totals { watched: boolean }
+interface Overview extends Totals { policies: Component[]; watch: Watch | null }
+
+interface Terminal {
+  name: string;
+  group: string;
+  label: string;
+  status: { release: number; task: number; proven: boolean; spent: number; spooled: number; faults: number; notice?: string };
+  last_seen: number | null;
+  reports: number;
+  spent: number;
+  pacing: { budget: string | null; slot: string; summary: string } | null;
+  authenticated: boolean;
+  without_budget: boolean;
+  health: { state: string; reason: string };
+}
+
+interface Component { digest: string; name: string; version: string; role: string; size: number; preference: Preference | null; curve: number[] }
+interface Release { id: number; group: string; stage: string; note: string; components: Component[]; canaries: string[]; since: number }
+interface Examination {
+  inspection: {
+    name: string;
+    version: string;
+    summary: string;
+    slot: string;
+    wit: string;
+    size: number;
+    digest: string;
+    signer: string | null;
+    imports: string[];
+    assets: { name: string; size: number; refused: string | null }[];
+    curve: number[];
+  };
+  check: string;
+  warnings: string[];
+  failure: string | null;
+  author: string | null;
+}
+
+interface Levels { privacy: number; utility: number }
+interface Measured extends Levels { time: number; epsilon: number; thresholds?: Levels }
+interface Watch {
+  thresholds: Levels;
+  history: Measured[];
+  controller: { conflict: string | null };
+  error: string | null;
+  warnings: string[];
+  findings: { privacy: number | null; epsilon_per_day: number | null; guess: { f1?: number; r2?: number } } | null;
+}

@@ -1,0 +1,176 @@
+// What a task has learnt: each field over time, its typical day, and its distribution.
+
+import { get, getFile, getGroups, withQuery } from "../api.js";
+import { chart, timeAxis } from "../chart.js";
+import { card, choice, download, empty, h, heading, labelled, link, note, table, tiles, warning } from "../dom.js";
+import { amount, counted, day, fieldName, moment, percent, taskTitle } from "../format.js";
+import { goTo } from "../page.js";
+
+/** @typedef {import("../page.js").Page} Page */
+/** @typedef {{query: Query, series: Series[], typical: Series[], estimates: Estimate[]}} Results */
+
+/** @type {[string, string][]} */
+const RANGES = [["", "Automatic"], ["24h", "Last 24 hours"], ["7d", "Last 7 days"], ["30d", "Last 30 days"], ["365d", "Last year"], ["all", "All time"], ["dates", "Between dates…"]];
+const DAY = 86_400;
+const LEVELS_PER_BAR = 4;
+
+/** @type {(page: Page, id: string) => Promise<Child>} */
+export async function results(page, id) {
+  const [groups, listed] = await Promise.all([getGroups(), get("tasks", { limit: 200 })]);
+  /** @type {Task[]} */
+  const known = listed.items.filter((/** @type {Task} */ task) => task.fields.length > 0);
+  /** @type {Task | undefined} */
+  const task = id ? await get(`tasks/${id}`) : (known.find(({ id }) => groups.some(({ group }) => group.task === id)) ?? known[0]);
+  if (!task?.fields.length) return firstSteps(page, groups.some(({ terminals }) => terminals > 0));
+
+  const others = known.some((other) => other.id === task.id) ? known : [task, ...known];
+  const chooser = choice("task", others.map((other) => [String(other.id), taskTitle(other)]), String(task.id));
+  chooser.onchange = () => goTo(withQuery(`results/${chooser.value}`, page.query));
+  const saveCsv = async () => {
+    const { query } = await load(page, task);
+    download(`task-${task.id}-by-${query.by}.csv`, await getFile(`tasks/${task.id}/series`, { ...query, format: "csv" }));
+  };
+  return [
+    heading(taskTitle(task), page.action("Download CSV", saveCsv), page.may("operator") && link("launch", "Launch a task", "button")),
+    h("div", "filters", labelled("Task", chooser), controls(page)),
+    page.live(() => load(page, task), (found) => draw(page, task, found), 10),
+  ];
+}
+
+/** @type {(page: Page, hasTerminals: boolean) => Child} */
+function firstSteps(page, hasTerminals) {
+  /** @type {(path: string, text: string) => Child} */
+  const step = (path, text) => page.may("operator") && link(path, text, "button primary");
+  return [
+    heading("Results"),
+    hasTerminals
+      ? empty("No task has been launched", "A task says what terminals report. Its estimates appear here.", step("launch", "Launch a task"))
+      : empty("No terminal is enrolled", "Enrol terminals and launch a task. Its estimates then appear here.", step("enrol", "Enrol terminals")),
+  ];
+}
+
+/** @type {(page: Page) => Child} */
+function controls(page) {
+  const { range, by, zone } = page.query;
+  const ranges = page.bind(choice("range", RANGES, range));
+  const dates = [["from", "From (UTC)"], ["to", "To (UTC)"]].map(([name, text]) => labelled(text, page.bind(h("input", { type: "date", name, value: page.query[name] ?? "" }))));
+  const showDates = () => {
+    for (const date of dates) date.hidden = ranges.value !== "dates";
+  };
+  ranges.addEventListener("input", showDates);
+  showDates();
+  const zones = [...new Set([Intl.DateTimeFormat().resolvedOptions().timeZone, zone])].filter((name) => name && name !== "UTC");
+  return [
+    labelled("Time range", ranges),
+    dates,
+    labelled("A point for each", page.bind(choice("by", [["", "Automatic"], ["day", "Day"], ["hour", "Hour"]], by))),
+    labelled("Time zone", page.bind(choice("zone", [["", "UTC"], ...zones], zone))),
+  ];
+}
+
+/**
+ * By itself it shows the last 90 days, or all time if those are empty; and hours until there are three days.
+ * @type {(page: Page, task: Task) => Promise<Results>}
+ */
+async function load(page, { id }) {
+  const { range, from, to, by, zone } = page.query;
+  /** @type {Query} */
+  let times = { from: range === "all" ? null : (range ?? "90d") };
+  if (range === "dates") times = { from: from && Date.parse(from) / 1000, to: to && Date.parse(to) / 1000 + DAY };
+  /** @type {(step: string) => Promise<Series[]>} */
+  const seriesBy = (step) => get(`tasks/${id}/series`, { ...times, by: step, time_zone: zone });
+
+  let series = await seriesBy(by ?? "day");
+  if (!range && series.length === 0) {
+    times = {};
+    series = await seriesBy(by ?? "day");
+  }
+  if (!by && series.every((field) => field.series.length < 3)) {
+    const hourly = await seriesBy("hour");
+    if (hourly.every((field) => field.left_out === 0)) series = hourly;
+  }
+  const [typical, estimates] = await Promise.all([seriesBy("hour-of-day"), get(`tasks/${id}/estimates?quantiles=&${withQuery("", times).slice(1)}`)]);
+  return { query: { ...times, by: series[0]?.by ?? "day", time_zone: zone }, series, typical, estimates };
+}
+
+/** @type {(page: Page, task: Task, results: Results) => Child} */
+function draw(page, task, { series, typical, estimates }) {
+  const toTerminals = link(`terminals?group=${task.group}`, "See the terminals", "button");
+  if (estimates.length === 0) {
+    return page.query.range
+      ? empty("No reports in this time range", "Choose a longer one.", toTerminals)
+      : empty("No reports yet", "A terminal with a budget reports after a slot has ended, so the first can take a day.", toTerminals);
+  }
+  const zone = page.query.zone ?? "UTC";
+  return task.fields.map(fieldName).map((name) => {
+    const estimate = estimates.find(({ field }) => field === name);
+    const [overTime, ofTheDay] = [series, typical].map((all) => all.find(({ field }) => field === name));
+    if (!estimate || !overTime || !ofTheDay) return empty(name, "No report in this time range holds this field.", toTerminals);
+    return h(
+      "div",
+      "stack field",
+      summary(estimate, overTime, zone),
+      card(`${name}, each ${overTime.by}`, seriesChart(overTime, estimate, zone)),
+      h("div", "columns", card(`The typical day (${zone})`, seriesChart(ofTheDay, estimate, zone)), card("The distribution", distribution(estimate))),
+    );
+  });
+}
+
+/** @type {(estimate: Estimate, series: Series, zone: string) => Child} */
+function summary({ field, mean, mean_interval: interval, terminals, reports, categories }, { series, by }, zone) {
+  /** @type {(ends: Interval) => string} */
+  const likely = ([low, high]) => `95%: ${amount(low)} to ${amount(high)}`;
+  /** @type {[string, Child, Child?][]} */
+  const figures = [["Terminals", terminals], ["Reports", reports]];
+  const last = series.at(-1);
+  if (categories) {
+    const commonest = categories.reduce((best, category) => (category.share > best.share ? category : best));
+    return tiles([[`Commonest ${field}`, commonest.label, percent(commonest.share)], ...figures]);
+  }
+  if (last?.start !== undefined) figures.unshift([(by === "day" ? day : moment)(last.start, zone), amount(last.mean), likely(last.mean_interval)]);
+  return tiles([[`Mean ${field}`, amount(mean), likely(interval)], ...figures]);
+}
+
+/** @type {(series: Series, estimate: Estimate, zone: string) => Child} */
+function seriesChart({ field, by, series, left_out: leftOut }, { categories }, zone) {
+  const omitted = leftOut > 0 && warning(`${counted(leftOut, "report")} left out: their slots are longer than a point. Launch a task with shorter slots to see these.`);
+  if (series.length === 0) return omitted;
+  if (categories && !series[0].shares) return note("This field has too many categories to follow over time.");
+
+  const isTypical = by === "hour-of-day";
+  const places = isTypical ? Array.from({ length: 24 }, (_, hour) => hour) : withGaps(series, by === "day" ? DAY : 3600);
+  const known = new Map(series.map((point) => [point.start ?? point.hour, point]));
+  const points = places.map((place) => known.get(place));
+  const hours = { label: "Hour", values: places, steps: [1, 2, 3, 6, 12], text: (/** @type {number} */ hour) => `${String(hour).padStart(2, "0")}:00` };
+  const x = isTypical ? hours : timeAxis(places, by === "day", zone);
+  const title = `${field}, by ${by}`;
+  if (categories) {
+    const shares = categories.map(({ label }) => ({ label, values: points.map((point) => point?.shares?.[label] ?? null) }));
+    return [omitted, chart(title, x, shares, { top: 1, text: percent })];
+  }
+  const means = { label: "Mean (95% interval)", values: points.map((point) => point?.mean ?? null), band: points.map((point) => point?.mean_interval ?? null) };
+  return [omitted, chart(title, x, [means], { height: isTypical ? 220 : 280 })];
+}
+
+/**
+ * The points' times, with one more in each gap, so that no line crosses a time without reports.
+ * @type {(points: SeriesPoint[], step: number) => number[]}
+ */
+function withGaps(points, step) {
+  return points.flatMap(({ start = 0 }, index) => ((points[index + 1]?.start ?? start) > start + 1.5 * step ? [start, start + step] : [start]));
+}
+
+/** @type {(estimate: Estimate) => Child} */
+function distribution({ field, histogram, levels, categories }) {
+  if (categories) {
+    const rows = categories.map(({ label, share, interval }) => [label, percent(share), interval?.map(percent).join(" to ")]);
+    return h("div", "scroll", table(["Category", "Share", "95% interval"], rows));
+  }
+  /** @type {(values: number[]) => number[]} */
+  const sums = (values) => Array.from({ length: values.length / LEVELS_PER_BAR }, (_, bar) => values.slice(LEVELS_PER_BAR * bar, LEVELS_PER_BAR * (bar + 1)).reduce((a, b) => a + b));
+  const x = { label: "Around", values: sums(levels).map((sum) => sum / LEVELS_PER_BAR), text: amount };
+  return [
+    chart(`The distribution of ${field}`, x, [{ label: "Share", values: sums(histogram), style: "bars" }], { top: 0.05, height: 220, text: percent }),
+    note("The shape is much less certain than the mean."),
+  ];
+}

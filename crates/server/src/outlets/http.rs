@@ -1,0 +1,77 @@
+//! POSTs to one URL.
+
+use std::time::Duration;
+
+use alpine_diagnostics::{certificates, printable};
+use alpine_protocol::Digest;
+use anyhow::{Context, Result, bail, ensure};
+use ureq::{Agent, http::header};
+use url::{Host, Url};
+
+use crate::client;
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_ANSWER_BYTES: u64 = 64 << 10;
+
+pub struct Endpoint {
+    pub url: Url,
+    /// The value of the header `Authorization`.
+    pub authorization: Option<String>,
+    agent: Agent,
+}
+
+/// What the other side made of a body.
+pub enum Reception {
+    Taken,
+    /// It finds fault with the body itself, so sending that again is useless.
+    Rejected(String),
+}
+
+impl Endpoint {
+    pub fn new(url: &str) -> Result<Self> {
+        let url = Url::parse(url).context("it is not a URL")?;
+        ensure!(matches!(url.scheme(), "http" | "https"), "it must begin with http:// or https://");
+        let is_local = match url.host() {
+            Some(Host::Ipv4(address)) => address.is_loopback(),
+            Some(Host::Ipv6(address)) => address.is_loopback(),
+            other => other == Some(Host::Domain("localhost")),
+        };
+        let config = Agent::config_builder()
+            .http_status_as_error(false)
+            .max_redirects(0)
+            .proxy(ureq::Proxy::try_from_env().filter(|_| !is_local))
+            .tls_config(client::tls_for(url.as_str(), None)?)
+            .timeout_global(Some(TIMEOUT));
+        Ok(Self { url, authorization: None, agent: config.build().into() })
+    }
+
+    /// Stands for the URL in the store, which must not hold its secrets.
+    pub fn key(&self) -> Digest {
+        Digest::of(self.url.as_str().as_bytes())
+    }
+
+    /// Names it in messages.
+    pub fn origin(&self) -> String {
+        self.url.origin().ascii_serialization()
+    }
+
+    pub fn post(&self, content_type: &str, body: &[u8]) -> Result<Reception> {
+        let mut request = self.agent.post(self.url.as_str()).content_type(content_type);
+        if let Some(authorization) = &self.authorization {
+            request = request.header(header::AUTHORIZATION, authorization);
+        }
+        let mut response = request
+            .send(body)
+            .map_err(|error| certificates::explained(error.into()))
+            .with_context(|| format!("{} does not answer", self.origin()))?;
+        let status = response.status();
+        let text =
+            response.body_mut().with_config().limit(MAX_ANSWER_BYTES).read_to_string().unwrap_or_default();
+        let answer = format!("{} answers {status}: {}", self.origin(), printable(text.trim(), 200));
+        match status.as_u16() {
+            200..300 => Ok(Reception::Taken),
+            400 | 413 | 422 => Ok(Reception::Rejected(answer)),
+            _ => bail!(answer),
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! Writes each hour's and each day's estimates as InfluxDB line protocol.
+//!
+//! A point is written again whenever a report adds to it, however late, and InfluxDB keeps the last.
+
+use std::{collections::BTreeSet, ops::Range, sync::Arc};
+
+use alpine_analysis::estimate::{By, FieldSeries, Grouping, Weigh};
+use anyhow::{Context, Result, ensure};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use influxdb_line_protocol::LineProtocolBuilder;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Outlet, Outlets,
+    http::{Endpoint, Reception},
+};
+use crate::{
+    edge::Edge,
+    fleet::{TaskRecord, Window},
+    store::Document,
+};
+
+/// The most points of a field that are estimated at once.
+const MAX_RUN: u64 = 168;
+/// The size of a write that InfluxDB's manual recommends.
+const LINES_PER_WRITE: usize = 5000;
+
+pub struct InfluxDb(Endpoint);
+
+/// The id of the last report that is in what was written.
+#[derive(Serialize, Deserialize)]
+struct Bookmark {
+    report: u64,
+}
+
+impl Document for Bookmark {
+    const KIND: &'static str = "influxdb";
+}
+
+impl InfluxDb {
+    pub fn new(url: &str, outlets: &Outlets) -> Result<Self> {
+        let mut endpoint = Endpoint::new(url).context("--influxdb cannot be used")?;
+        ensure!(
+            endpoint.url.path() != "/",
+            "--influxdb must be the URL that takes writes, such as {}/write?db=alpine",
+            endpoint.origin()
+        );
+        ensure!(
+            endpoint.url.query_pairs().all(|(key, value)| key != "precision" || value.starts_with('n')),
+            "times are written in nanoseconds; take `precision` out of --influxdb"
+        );
+        let file = outlets
+            .influxdb_token_file
+            .clone()
+            .or_else(|| alpine_files::service_credential("influxdb-token"));
+        if let Some(secret) = file.as_deref().map(alpine_files::read_text).transpose()? {
+            let secret = secret.trim();
+            ensure!(
+                !secret.is_empty() && !secret.contains(char::is_control),
+                "InfluxDB's token must be one line"
+            );
+            endpoint.authorization = Some(if secret.contains(':') {
+                format!("Basic {}", BASE64_STANDARD.encode(secret))
+            } else {
+                format!("Token {secret}")
+            });
+        }
+        Ok(Self(endpoint))
+    }
+
+    fn write(&self, edge: &Edge, lines: &[Vec<u8>]) -> Result<()> {
+        for batch in lines.chunks(LINES_PER_WRITE) {
+            if let Reception::Rejected(cause) = self.0.post("text/plain; charset=utf-8", &batch.concat())? {
+                let message = format!("some estimates are not in InfluxDB: {cause}");
+                edge.fleet.store.note(|session| session.log(None, "undelivered", message))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Outlet for InfluxDb {
+    fn deliver(&mut self, edge: &Arc<Edge>) -> Result<()> {
+        let fleet = &edge.fleet;
+        let key = self.0.key();
+        let written =
+            fleet.store.view(|session| session.get::<Bookmark>(key))?.map(|bookmark| bookmark.report);
+        let last = fleet.store.last_counted()?;
+        if written == Some(last) {
+            return Ok(());
+        }
+        let hours = fleet.store.hours_touched(written, last)?;
+        for (by, name, length) in [(By::Day, "day", 86_400), (By::Hour, "hour", 3600)] {
+            let points = hours.iter().map(|&(task, hour)| (task, hour - hour % length)).collect();
+            for (task, times) in runs(&points, length) {
+                if edge.is_stopping() {
+                    return Ok(());
+                }
+                let task: TaskRecord =
+                    fleet.store.view(|session| session.get(task))?.context("a task is missing")?;
+                let fields =
+                    fleet.series(task.id, &Window::of(times), Weigh::Terminal, &Grouping::new(by, None))?;
+                self.write(
+                    edge,
+                    &fields.iter().flat_map(|field| lines(&task, name, field)).collect::<Vec<_>>(),
+                )?;
+            }
+        }
+        fleet.store.note(|session| session.put(key, &Bookmark { report: last }))
+    }
+}
+
+/// Joins each task's points that follow one another.
+fn runs(points: &BTreeSet<(u32, u64)>, length: u64) -> Vec<(u32, Range<u64>)> {
+    let mut runs: Vec<(u32, Range<u64>)> = Vec::new();
+    for &(task, start) in points {
+        match runs.last_mut() {
+            Some((of, run)) if *of == task && run.end == start && start - run.start < MAX_RUN * length => {
+                run.end += length
+            }
+            _ => runs.push((task, start..start + length)),
+        }
+    }
+    runs
+}
+
+fn lines(task: &TaskRecord, by: &str, FieldSeries { field, series, .. }: &FieldSeries) -> Vec<Vec<u8>> {
+    // InfluxDB has no way to write every backslash in a tag.
+    let tag = |text: &str| text.replace('\\', "＼");
+    let begin = |measurement| {
+        let line =
+            LineProtocolBuilder::new().measurement(measurement).tag("by", by).tag("field", &tag(field));
+        line.tag("group", task.group.as_str()).tag("task", &task.id.to_string())
+    };
+    let is_number = task.fields.iter().any(|own| own.name() == field && !own.domain().categorical);
+    let mut lines = Vec::new();
+    for point in &series.series {
+        let [low, high] = point.mean_interval;
+        let mean = is_number.then(|| {
+            begin("alpine_estimate").field("mean", point.mean).field("low", low).field("high", high)
+        });
+        let shares = point.shares.iter().map(|(category, &share)| {
+            begin("alpine_share").tag("category", &tag(category)).field("share", share)
+        });
+        for line in mean.into_iter().chain(shares) {
+            let line = line.field("terminals", point.terminals as i64).field("reports", point.reports as i64);
+            lines.push(line.timestamp(point.start.unwrap_or(0) * 1_000_000_000).close_line().build());
+        }
+    }
+    lines
+}

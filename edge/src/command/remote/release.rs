@@ -1,0 +1,140 @@
+//! `alpine-edge release`.
+
+use std::{path::PathBuf, thread, time::Duration};
+
+use alpine_readings::read_toml;
+use alpine_runtime::builtin;
+use alpine_server::{
+    client::with_query,
+    fleet::{ComponentRecord, GuardedRelease, NewRelease, Release, Rollout, Stage},
+};
+use anyhow::{Result, ensure};
+use clap::{Args, Subcommand};
+
+use super::{InGroup, Remote};
+
+#[derive(Subcommand)]
+pub enum ReleaseCommand {
+    /// Releases components; each replaces those of its role in the live release
+    Push(Push),
+    /// Lists releases, newest first
+    List,
+    /// Shows one release
+    Show { id: u32 },
+    /// Sends a held release to its canaries, or one on trial to its whole group
+    Approve { id: u32 },
+    /// Stops a release that is held, on trial or live; terminals go back to what they had
+    Halt { id: u32 },
+    /// Takes back the group's newest release
+    Revert {
+        #[command(flatten)]
+        place: InGroup,
+        /// Go back to this release; 0 is the built-in components
+        #[arg(long, value_name = "ID")]
+        to: Option<u32>,
+    },
+    /// Lists the components that the edge holds
+    Components,
+}
+
+#[derive(Args)]
+pub struct Push {
+    /// Component files, or builtin:NAME
+    #[arg(required_unless_present_any = ["settings", "fresh"])]
+    files: Vec<PathBuf>,
+    #[command(flatten)]
+    place: InGroup,
+    /// Vouch for unsigned files: the edge signs them itself
+    #[arg(long)]
+    sign: bool,
+    /// A TOML file with a table of settings for each component's name
+    #[arg(long, value_name = "FILE")]
+    settings: Option<PathBuf>,
+    /// Keep nothing of the live release
+    #[arg(long)]
+    fresh: bool,
+    /// Skip the edge's own trial run, and leave the verdict to the canaries
+    #[arg(long)]
+    unchecked: bool,
+    /// Why this release is made
+    #[arg(long, default_value = "")]
+    note: String,
+    #[command(flatten)]
+    rollout: Rollout,
+    /// Halt it once it is live if this share of the group gives it up [default: 20%, and two terminals]
+    #[arg(long, value_name = "SHARE", value_parser = share)]
+    halt_at: Option<f64>,
+    /// Wait for the canaries' verdict, and fail if it is a halt
+    #[arg(long)]
+    wait: bool,
+}
+
+impl Remote<'_> {
+    pub(super) fn release(self, command: ReleaseCommand) -> Result<()> {
+        match command {
+            ReleaseCommand::Push(push) => self.push(push),
+            ReleaseCommand::List => self.list("/releases", &[]),
+            ReleaseCommand::Show { id } => self.ask("GET", &format!("/releases/{id}")),
+            ReleaseCommand::Approve { id } => self.ask("POST", &format!("/releases/{id}/approve")),
+            ReleaseCommand::Halt { id } => self.ask("POST", &format!("/releases/{id}/halt")),
+            ReleaseCommand::Revert { place, to } => self.ask(
+                "POST",
+                &with_query(
+                    &format!("/groups/{}/revert", place.group),
+                    &[("to", to.map(|to| to.to_string()))],
+                ),
+            ),
+            ReleaseCommand::Components => self.list("/components", &[]),
+        }
+    }
+
+    fn push(
+        self,
+        Push { files, place, sign, settings, fresh, unchecked, note, rollout, halt_at, wait }: Push,
+    ) -> Result<()> {
+        let has_task = self.find_group(&place.group)?.is_some_and(|group| group.task > 0);
+        let upload = |file: &PathBuf| {
+            let path = format!("/components?sign={}", sign || file.to_string_lossy().starts_with("builtin:"));
+            let answer = self
+                .client
+                .send("POST", &path, &builtin::read(file)?)
+                .map_err(|error| error.context(file.display().to_string()))?;
+            Ok(serde_json::from_str::<ComponentRecord>(&answer)?.artifact.digest)
+        };
+        let settings = settings.as_deref().map(read_toml).transpose()?.unwrap_or_default();
+        let request = NewRelease {
+            group: place.group,
+            components: files.iter().map(upload).collect::<Result<_>>()?,
+            settings,
+            fresh,
+            unchecked,
+            note,
+            rollout,
+        };
+        let mut release: Release =
+            self.client.call("POST", "/releases", &GuardedRelease { release: request, halt_at })?;
+        if release.stage == Stage::Trial && !has_task {
+            tracing::warn!(
+                "the group has no task, so its canaries run nothing; launch one, or `release approve {}`",
+                release.id
+            );
+        }
+        while wait && release.stage == Stage::Trial {
+            thread::sleep(Duration::from_millis(200));
+            release = self.client.get(&format!("/releases/{}", release.id))?;
+        }
+        writeln!(self.out, "{}", serde_json::to_string(&release)?)?;
+        ensure!(
+            release.stage != Stage::Halted,
+            "release {} was halted; `alpine-edge events` says why",
+            release.id
+        );
+        Ok(())
+    }
+}
+
+/// Parses `20%` or `0.2`.
+fn share(text: &str) -> Result<f64, &'static str> {
+    let (number, whole) = text.strip_suffix('%').map_or((text, 1.0), |percent| (percent, 100.0));
+    number.trim().parse().map(|number: f64| number / whole).map_err(|_| "expected a share such as 20% or 0.2")
+}
