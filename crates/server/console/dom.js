@@ -12,8 +12,9 @@ export function nodes(child) {
 /**
  * @template {keyof HTMLElementTagNameMap} Tag
  * @param {Tag} tag
- * @param {Partial<HTMLElementTagNameMap[Tag]> | string} properties A string is its classes.
+ * @param {NoInfer<Partial<HTMLElementTagNameMap[Tag]>> | string} properties A string is its classes.
  * @param {Child[]} children
+ * @returns {NoInfer<HTMLElementTagNameMap[Tag]>}
  */
 export function h(tag, properties, ...children) {
   const element = Object.assign(document.createElement(tag), typeof properties === "string" ? { className: properties } : properties);

@@ -1,6 +1,6 @@
 // The API's answers, as far as the console reads them. `/api/v1/openapi.json` describes them whole.
 
-declare const uPlot: typeof import("uplot");
+/// <reference types="uplot" />
 
 type Child = Node | string | number | null | undefined | false | Child[];
 type Role = "viewer" | "operator" | "admin";
