@@ -114,10 +114,11 @@ fn a_series_comes_as_flat_rows_and_takes_grafanas_times() {
     let rows: Vec<Value> = fleet.api.get(&format!("/tasks/1/series?format=rows&from={from}000")).unwrap();
     assert_eq!((points.len(), rows.len()), (10, 3));
     for (row, point) in rows.iter().zip(&points[7..]) {
-        assert_eq!(
-            json!([row["mean"], [row["low"], row["high"]], row["reports"]]),
-            json!([point["mean"], point["mean_interval"], 100])
-        );
+        assert_eq!(json!([row["mean"], row["reports"]]), json!([point["mean"], 100]));
+        for (index, end) in ["low", "high"].into_iter().enumerate() {
+            // The terminals' errors are added up in another order.
+            assert!((row[end].as_f64().unwrap() - point["mean_interval"][index].as_f64().unwrap()).abs() < 1e-9);
+        }
         assert!(row["field"] == "x" && row["time"].as_str().unwrap().ends_with("T00:00:00+00:00"));
     }
     let csv = fleet.api.send("GET", "/tasks/1/series?format=csv", &[]).unwrap();

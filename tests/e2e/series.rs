@@ -164,7 +164,7 @@ fn the_edge_files_reports_under_their_slots_at_each_owners_pace() {
     assert_says!(fleet.refused("task estimate 1 --by day --time-zone Mars/Olympus"), "is not a time zone");
     assert_says!(
         fleet.api.get::<Value>("/tasks/1/series?by=day&zone=UTC").unwrap_err().to_string(),
-        "unknown field `zone`"
+        "unknown parameter `zone`"
     );
 }
 

@@ -92,7 +92,7 @@ export function chart(title, x, lines, { top, height = 240, text = amount } = {}
     height,
     series,
     bands,
-    padding: /** @type {import("uplot").Padding} */ ([10, 18, 0, 0]),
+    padding: /** @type {import("uplot").Padding} */ ([10, 30, 0, 0]),
     cursor: { y: false, points: { show: false } },
     tzDate: zone ? (/** @type {number} */ time) => uPlot.tzDate(new Date(time * 1000), zone) : undefined,
     scales: {
@@ -143,5 +143,5 @@ function horizontal({ zone: timeZone, text, steps }) {
     if (step < 86_400 && clock !== "00:00") return clock;
     return date.toLocaleDateString("en-GB", step < 28 * 86_400 ? { timeZone, day: "numeric", month: "short" } : { timeZone, month: "short", year: "numeric" });
   };
-  return { ...shared, values: (_plot, ticks, _axis, _space, step) => ticks.map((time) => tick(time, step)) };
+  return { ...shared, values: (_plot, ticks, _axis, _space, step) => ticks.map((time) => (Number.isInteger(time) ? tick(time, step) : "")) };
 }

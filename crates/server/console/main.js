@@ -77,7 +77,7 @@ function askForToken(why) {
 function showHeader(caller, current) {
   const entries = MENU.filter(([, , role]) => page?.may(role));
   fill(menu, entries.map(([name, path]) => h("a", { href: `#/${path}`, ariaCurrent: name === current ? "page" : null }, name)));
-  fill(callerBox, h("span", "quiet", `${caller.name} · ${caller.role}`), h("button", { type: "button", onclick: () => askForToken() }, "Sign out"));
+  fill(callerBox, h("span", "quiet", caller.name === caller.role ? caller.name : `${caller.name} · ${caller.role}`), h("button", { type: "button", onclick: () => askForToken() }, "Sign out"));
   document.title = current ? `${current} · ALPINE` : "ALPINE";
 }
 

@@ -127,7 +127,10 @@ function summary({ field, mean, mean_interval: interval, terminals, reports, cat
     const commonest = categories.reduce((best, category) => (category.share > best.share ? category : best));
     return tiles([[`Commonest ${field}`, commonest.label, percent(commonest.share)], ...figures]);
   }
-  if (last?.start !== undefined) figures.unshift([(by === "day" ? day : moment)(last.start, zone), amount(last.mean), likely(last.mean_interval)]);
+  if (last?.start !== undefined) {
+    const isOver = Date.now() / 1000 >= last.start + (by === "day" ? 86_400 : 3600);
+    figures.unshift([`${(by === "day" ? day : moment)(last.start, zone)}${isOver ? "" : ", so far"}`, amount(last.mean), likely(last.mean_interval)]);
+  }
   return tiles([[`Mean ${field}`, amount(mean), likely(interval)], ...figures]);
 }
 
