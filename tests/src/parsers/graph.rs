@@ -5,14 +5,18 @@ use prost::encoding::{bytes, float, int64};
 
 const OPERATORS: &str = "Gemm MatMul Relu Add Mul Sub Div Pow Max Min Clip Tanh Exp Log Sqrt Neg Abs Erf Reciprocal \
     Sigmoid HardSigmoid LeakyRelu Elu Selu Softplus Gelu Softmax LayerNormalization BatchNormalization Identity Cast \
-    Flatten Reshape Transpose Concat ReduceMean ReduceSum Squeeze Unsqueeze";
-const ATTRIBUTES: &str = "axis axes perm keepdims transA transB alpha beta to min max epsilon";
+    Flatten Reshape Transpose Concat ReduceMean ReduceSum Squeeze Unsqueeze CastLike Constant ConstantOfShape Dropout \
+    Expand Gather LogSoftmax Mean PRelu Shape Slice Split Sum";
+const OPSETS: [i64; 5] = [18, 13, 11, 9, 1];
+const ATTRIBUTES: &str = "axis axes perm keepdims transA transB alpha beta to min max epsilon starts ends \
+    start end split num_outputs value_ints allowzero noop_with_empty_axes";
 const NUMBERS: [f32; 8] = [0.5, 0.0, 1.0, -1.0, 2.0, 1e30, f32::INFINITY, f32::NAN];
 const MAX_NODES: usize = 16;
 
 /// The model that `choices` describe. Field numbers are onnx.proto's.
 pub fn model(choices: &[u8]) -> Vec<u8> {
     let mut builder = Builder { choices: choices.iter(), graph: Vec::new(), names: vec![b"x".into()] };
+    let opset = field(8, &integer(2, OPSETS[builder.below(OPSETS.len())]));
     let axes: Vec<_> = builder.shape().iter().flat_map(|size| field(1, &integer(1, *size))).collect();
     let tensor = [integer(1, 1), field(2, &axes)].concat();
     builder.graph.extend(field(11, &[field(1, b"x"), field(2, &field(1, &tensor))].concat()));
@@ -21,7 +25,7 @@ pub fn model(choices: &[u8]) -> Vec<u8> {
             builder.node();
         }
     }
-    field(7, &[builder.graph, field(12, &field(1, builder.names.last().unwrap()))].concat())
+    [field(7, &[builder.graph, field(12, &field(1, builder.names.last().unwrap()))].concat()), opset].concat()
 }
 
 struct Builder<'a> {

@@ -2,8 +2,8 @@
 //! plans than on arithmetic. Any other model, and any larger one, goes to tract.
 
 use super::{
-    lower::floats,
-    onnx::{GraphProto, NodeProto, TensorProto},
+    pointwise::{Binary, Unary},
+    program::{self, Id, Program},
 };
 
 /// Past this many operations, tract's wider kernels make up for its overhead.
@@ -24,26 +24,23 @@ enum Step {
         outputs: usize,
     },
     Relu,
-    Map(fn(f32) -> f32),
+    Map(Unary),
     Multiply(f32),
     Add(f32),
 }
 
 impl Dense {
-    /// The model in this form, if it has it. The graph must have been vetted.
-    pub fn recognise(graph: &GraphProto, input: &[usize]) -> Option<Self> {
-        let mut last = &graph.input[0].name;
+    /// The program in this form, if it has it.
+    pub fn recognise(program: &Program, output: Id) -> Option<Self> {
         let mut steps = Vec::new();
-        for NodeProto { input, output, attribute, op_type, .. } in &graph.node {
-            let (_, operands) =
-                input.split_first().filter(|&(first, _)| first == last && attribute.is_empty())?;
-            let constants =
-                operands.iter().map(|name| graph.initializer.iter().find(|tensor| &tensor.name == name));
-            steps.push(Step::recognise(op_type, &constants.collect::<Option<Vec<_>>>()?)?);
-            last = &output[0];
+        let mut last = output;
+        while last != Program::INPUT {
+            let (step, before) = Step::recognise(program, last)?;
+            steps.extend(step);
+            last = before;
         }
-        (matches!(input, [1, _]) && last == &graph.output[0].name)
-            .then_some(Self { steps, scratch: Vec::new() })
+        steps.reverse();
+        Some(Self { steps, scratch: Vec::new() })
     }
 
     /// The bytes that it holds.
@@ -58,7 +55,9 @@ impl Dense {
         for step in &self.steps {
             match *step {
                 Step::Relu => row.iter_mut().for_each(|x| *x = if *x < 0.0 { 0.0 } else { *x }),
-                Step::Map(function) => row.iter_mut().for_each(|x| *x = function(*x)),
+                Step::Map(function) => {
+                    row.iter_mut().for_each(|x| *x = function.of_float((*x).into()) as f32)
+                }
                 Step::Multiply(factor) => row.iter_mut().for_each(|x| *x *= factor),
                 Step::Add(term) => row.iter_mut().for_each(|x| *x += term),
                 Step::Layer { ref groups, outputs } => {
@@ -74,30 +73,37 @@ impl Dense {
 }
 
 impl Step {
-    fn recognise(operator: &str, constants: &[&TensorProto]) -> Option<Self> {
-        let scalar = |tensor: &TensorProto| floats(tensor).pop().filter(|_| tensor.dims.is_empty());
-        Some(match (operator, constants) {
-            ("Relu", []) => Self::Relu,
-            ("Tanh", []) => Self::Map(f32::tanh),
-            ("Exp", []) => Self::Map(f32::exp),
-            ("Mul", [factor]) => Self::Multiply(scalar(factor)?),
-            ("Add", [term]) => Self::Add(scalar(term)?),
-            ("Gemm", [weights, bias]) if weights.dims.get(1..) == Some(&bias.dims[..]) => {
-                let weights = floats(weights);
-                let bias = floats(bias);
-                let rows = || [&bias[..]].into_iter().chain(weights.chunks(bias.len()));
-                let group = |start| {
-                    rows().map(move |row| {
-                        std::array::from_fn(|lane| row.get(start + lane).copied().unwrap_or(0.0))
-                    })
-                };
-                Self::Layer {
-                    groups: (0..bias.len()).step_by(LANES).flat_map(group).collect(),
-                    outputs: bias.len(),
+    /// The step that gives `result`, and what it takes. A change of shape is no step at all.
+    fn recognise(program: &Program, result: Id) -> Option<(Option<Self>, Id)> {
+        let numbers = |x| program.known(x)?.as_plain_ram()?.as_slice::<f32>().ok();
+        let layer = |row, weights, bias: &[f32]| {
+            let is_plain = program.shape(weights) == [program.len(row), bias.len()];
+            Some((Self::layer(numbers(weights).filter(|_| is_plain)?, bias), row))
+        };
+        let (step, before) = match program.values[result.0].step {
+            program::Step::Reshape(x) => return Some((None, x)),
+            program::Step::Map(Unary::Relu, x) => (Self::Relu, x),
+            program::Step::Map(function, x) => (Self::Map(function), x),
+            program::Step::Product(row, weights) => layer(row, weights, &vec![0.0; program.len(result)])?,
+            program::Step::Zip(function, x, constant) if program.len(x) == program.len(result) => {
+                match (function, &program.values[x.0].step, numbers(constant)?) {
+                    (Binary::Add, &program::Step::Product(row, weights), bias) => layer(row, weights, bias)?,
+                    (Binary::Add, _, &[term]) => (Self::Add(term), x),
+                    (Binary::Mul, _, &[factor]) => (Self::Multiply(factor), x),
+                    _ => return None,
                 }
             }
             _ => return None,
-        })
+        };
+        Some((Some(step), before))
+    }
+
+    fn layer(weights: &[f32], bias: &[f32]) -> Self {
+        let rows = || [bias].into_iter().chain(weights.chunks(bias.len()));
+        let group = |start| {
+            rows().map(move |row| std::array::from_fn(|lane| row.get(start + lane).copied().unwrap_or(0.0)))
+        };
+        Self::Layer { groups: (0..bias.len()).step_by(LANES).flat_map(group).collect(), outputs: bias.len() }
     }
 }
 

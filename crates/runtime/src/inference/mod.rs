@@ -1,21 +1,23 @@
-//! ONNX inference for components. The sandbox's limits do not reach into tract, so a model is
-//! [vetted](Vetted) before tract sees any of it.
+//! ONNX inference for components. A model gives ONNX Runtime's answer, or is refused.
+//!
+//! The sandbox's limits do not reach into tract, so a model is first [vetted](Vetted), and rewritten as
+//! a program of simple steps whose sizes are known.
 
 mod dense;
 mod lower;
 mod onnx;
-mod shapes;
+mod operators;
+mod pointwise;
+mod program;
 mod vet;
 mod wire;
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use tract_core::prelude::*;
 pub use vet::{Cost, MAX_MODEL_BYTES, Vetted};
 pub use wire::structure_bytes;
 
-use self::dense::Dense;
+use self::{dense::Dense, lower::contained, program::Program};
 
 /// A loaded model.
 pub struct Model {
@@ -39,9 +41,9 @@ impl Vetted {
 
     /// Hands the model to tract, even if it is small enough for the direct path.
     pub fn load_in_tract(self) -> Result<Model> {
-        let Self { graph, input, results, cost, .. } = self;
-        let state =
-            contained(|| lower::lower(&graph, &input, &results)?.into_optimized()?.into_runnable()?.spawn())?;
+        let Self { program, output, cost, .. } = self;
+        let state = contained(|| lower::lower(&program, output)?.into_optimized()?.into_runnable()?.spawn())?;
+        let input = program.shape(Program::INPUT).to_vec();
         let mut model = Model { engine: Engine::Tract(Box::new(state), input), cost };
         let outputs = model.run(vec![0.0; cost.inputs]).context("it does not run")?.len();
         ensure!(
@@ -83,9 +85,4 @@ impl Model {
     pub fn cost(&self) -> Cost {
         self.cost
     }
-}
-
-/// A stranger's model must not bring the host down through a bug in tract.
-fn contained<T>(f: impl FnOnce() -> Result<T>) -> Result<T> {
-    catch_unwind(AssertUnwindSafe(f)).unwrap_or_else(|_| Err(anyhow!("the inference engine panicked on it")))
 }

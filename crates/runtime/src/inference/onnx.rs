@@ -2,7 +2,11 @@
 //!
 //! tract-onnx has the whole schema, but linking it brings in every operator that tract has.
 
+use anyhow::{Context, Result, ensure};
 use prost::{Enumeration, Message};
+use tract_core::prelude::{Datum, DatumType, Tensor};
+
+use super::program;
 
 /// A message that matters only by being there.
 type Present = ();
@@ -11,10 +15,20 @@ type Present = ();
 pub struct ModelProto {
     #[prost(message, optional, tag = "7")]
     pub graph: Option<GraphProto>,
+    #[prost(message, repeated, tag = "8")]
+    pub opset_import: Vec<OperatorSetIdProto>,
     #[prost(message, optional, tag = "20")]
     pub training_info: Option<Present>,
     #[prost(message, optional, tag = "25")]
     pub functions: Option<Present>,
+}
+
+#[derive(Message)]
+pub struct OperatorSetIdProto {
+    #[prost(string, tag = "1")]
+    pub domain: String,
+    #[prost(int64, tag = "2")]
+    pub version: i64,
 }
 
 #[derive(Message)]
@@ -59,14 +73,25 @@ pub struct AttributeProto {
     pub t: Option<TensorProto>,
     #[prost(message, optional, tag = "6")]
     pub g: Option<Present>,
+    #[prost(float, repeated, tag = "7")]
+    pub floats: Vec<f32>,
     #[prost(int64, repeated, tag = "8")]
     pub ints: Vec<i64>,
-    #[prost(message, optional, tag = "10")]
-    pub tensors: Option<Present>,
     #[prost(message, optional, tag = "11")]
     pub graphs: Option<Present>,
-    #[prost(message, optional, tag = "22")]
-    pub sparse_tensor: Option<Present>,
+    #[prost(enumeration = "AttributeType", tag = "20")]
+    pub r#type: i32,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Enumeration)]
+pub enum AttributeType {
+    Undefined = 0,
+    Float = 1,
+    Int = 2,
+    String = 3,
+    Tensor = 4,
+    Floats = 6,
+    Ints = 7,
 }
 
 #[derive(Message)]
@@ -77,6 +102,8 @@ pub struct TensorProto {
     pub data_type: i32,
     #[prost(float, repeated, tag = "4")]
     pub float_data: Vec<f32>,
+    #[prost(int32, repeated, tag = "5")]
+    pub int32_data: Vec<i32>,
     #[prost(int64, repeated, tag = "7")]
     pub int64_data: Vec<i64>,
     #[prost(string, tag = "8")]
@@ -95,6 +122,7 @@ pub struct TensorProto {
 pub enum DataType {
     Undefined = 0,
     Float = 1,
+    Int32 = 6,
     Int64 = 7,
     Double = 11,
 }
@@ -132,4 +160,49 @@ pub struct Dimension {
     /// 0 for an axis that has a name instead of a size.
     #[prost(int64, tag = "1")]
     pub dim_value: i64,
+}
+
+/// The type that one of ONNX's stands for, if the host computes in it.
+pub fn kind(data_type: i32) -> Option<DatumType> {
+    match DataType::try_from(data_type).ok()? {
+        DataType::Undefined => None,
+        DataType::Float => Some(DatumType::F32),
+        DataType::Double => Some(DatumType::F64),
+        DataType::Int32 => Some(DatumType::I32),
+        DataType::Int64 => Some(DatumType::I64),
+    }
+}
+
+impl TensorProto {
+    /// Its numbers, in their own type.
+    pub fn read(&self) -> Result<Tensor> {
+        ensure!(
+            self.external_data.is_none() && self.data_location == 0,
+            "it refers to external data; export it as one file"
+        );
+        match kind(self.data_type)
+            .context("it holds weights that are not float32, float64, int32 or int64")?
+        {
+            DatumType::F32 => self.read_as(&self.float_data, f32::from_le_bytes),
+            DatumType::F64 => self.read_as(&self.double_data, f64::from_le_bytes),
+            DatumType::I32 => self.read_as(&self.int32_data, i32::from_le_bytes),
+            _ => self.read_as(&self.int64_data, i64::from_le_bytes),
+        }
+    }
+
+    fn read_as<T: Datum + Copy, const WIDTH: usize>(
+        &self,
+        listed: &[T],
+        decode: fn([u8; WIDTH]) -> T,
+    ) -> Result<Tensor> {
+        let shape: Vec<usize> =
+            self.dims.iter().map(|&size| usize::try_from(size)).collect::<Result<_, _>>()?;
+        // An empty list of integers is the shape of a single number, or no axes.
+        let count = if shape == [0] && T::datum_type().is_integer() { 0 } else { program::elements(&shape)? };
+        let (raw, rest) = self.raw_data.as_chunks();
+        let numbers =
+            if raw.is_empty() { listed.to_vec() } else { raw.iter().copied().map(decode).collect() };
+        ensure!(numbers.len() == count && rest.is_empty(), "a tensor's data does not fill its shape");
+        Tensor::from_shape(&shape, &numbers)
+    }
 }

@@ -6,13 +6,13 @@ use alpine_diagnostics::printable;
 use anyhow::{Context, Result, bail, ensure};
 use prost::Message;
 use serde::Serialize;
+use tract_core::prelude::DatumType;
 
 use super::{
-    dense,
-    dense::Dense,
-    onnx::{DataType, Dimension, GraphProto, ModelProto, NodeProto, TensorProto, ValueInfoProto},
-    shapes,
-    shapes::Value,
+    dense::{self, Dense},
+    onnx::{DataType, Dimension, GraphProto, ModelProto, NodeProto, ValueInfoProto},
+    operators::{self, Call, NEWEST_OPSET},
+    program::{Id, Program},
     wire,
 };
 
@@ -27,10 +27,8 @@ const PLAN_BYTES: usize = 16 << 10;
 
 /// A model that meets the limits.
 pub struct Vetted {
-    pub(super) graph: GraphProto,
-    /// The result of each of its operators.
-    pub(super) results: Vec<Value>,
-    pub(super) input: Vec<usize>,
+    pub(super) program: Program,
+    pub(super) output: Id,
     pub(super) cost: Cost,
     pub(super) dense: Option<Dense>,
 }
@@ -66,6 +64,7 @@ impl Vetted {
             proto.functions.is_none() && proto.training_info.is_none(),
             "it holds functions or training steps"
         );
+        let opset = opset(&proto)?;
         let graph = proto.graph.as_mut().context("it is not an ONNX file: it has no graph")?;
 
         // Old exporters list the weights among the inputs.
@@ -77,14 +76,21 @@ impl Vetted {
                 graph.output.len()
             );
         };
-        let shape = input_shape(input)?;
-        let (mut cost, results) = measure(graph, (&input.name, Value::new(shape.clone())?), &output.name)?;
-        let dense =
-            (cost.operations <= dense::MAX_OPERATIONS).then(|| Dense::recognise(graph, &shape)).flatten();
-        cost.memory = dense.as_ref().map_or(cost.memory, Dense::bytes);
+        let mut reader = Reader::new(input, opset)?;
+        reader.read(graph)?;
+        let result = reader.find(&output.name).context("nothing computes its output")?;
+        let Reader { mut program, bytes, operations, .. } = reader;
+        let output = program.cast(result, DatumType::F32)?;
 
-        let graph = proto.graph.take().unwrap_or_default();
-        Ok(Self { graph, input: shape, results, cost, dense })
+        let dense =
+            (operations <= dense::MAX_OPERATIONS).then(|| Dense::recognise(&program, output)).flatten();
+        let cost = Cost {
+            inputs: program.len(Program::INPUT),
+            outputs: program.len(output),
+            memory: dense.as_ref().map_or(PLAN_BYTES + bytes, Dense::bytes),
+            operations,
+        };
+        Ok(Self { program, output, cost, dense })
     }
 
     /// What the model will take to hold and to run.
@@ -109,103 +115,98 @@ fn input_shape(input: &ValueInfoProto) -> Result<Vec<usize>> {
     dimensions.iter().enumerate().map(size).collect()
 }
 
-/// Follows shapes through the graph, adding up what it takes.
-fn measure<'a>(graph: &'a GraphProto, input: (&'a str, Value), output: &str) -> Result<(Cost, Vec<Value>)> {
+/// The version of the standard operators that the model states.
+fn opset(model: &ModelProto) -> Result<Option<i64>> {
+    let mut stated = model.opset_import.iter().filter(|set| is_standard(&set.domain)).map(|set| set.version);
+    let Some(opset) = stated.next() else { return Ok(None) };
+    ensure!(stated.all(|other| other == opset), "it states two opsets");
     ensure!(
-        graph.node.len() <= MAX_NODES,
-        "it has {} operators, over the limit of {MAX_NODES}",
-        graph.node.len()
+        (1..=NEWEST_OPSET).contains(&opset),
+        "it uses opset {opset}, and this host knows up to {NEWEST_OPSET}; export it for an earlier one"
     );
-    ensure!(graph.sparse_initializer.is_none(), "it holds sparse weights");
-    let inputs = input.1.len();
-    let mut weights = 0;
-    let mut activations = inputs;
-    let mut operations = 0;
-    let mut values = HashMap::from([input]);
-    let define = |values: &mut HashMap<&'a str, Value>, name: &'a str, value| {
+    Ok(Some(opset))
+}
+
+fn is_standard(domain: &str) -> bool {
+    matches!(domain, "" | "ai.onnx")
+}
+
+/// Turns a graph into a program, adding up what it takes.
+struct Reader<'a> {
+    program: Program,
+    opset: Option<i64>,
+    names: HashMap<&'a str, Id>,
+    /// The numbers in the input and in every operator's result.
+    activations: usize,
+    /// What those and the weights take.
+    bytes: usize,
+    operations: usize,
+}
+
+impl<'a> Reader<'a> {
+    fn new(input: &'a ValueInfoProto, opset: Option<i64>) -> Result<Self> {
+        let program = Program::new(input_shape(input)?)?;
+        let activations = program.len(Program::INPUT);
+        let mut reader = Self { program, opset, names: HashMap::new(), activations, bytes: 0, operations: 0 };
+        reader.define(&input.name, Program::INPUT)?;
+        Ok(reader)
+    }
+
+    fn read(&mut self, graph: &'a GraphProto) -> Result<()> {
         ensure!(
-            !name.is_empty() && values.insert(name, value).is_none(),
+            graph.node.len() <= MAX_NODES,
+            "it has {} operators, over the limit of {MAX_NODES}",
+            graph.node.len()
+        );
+        ensure!(graph.sparse_initializer.is_none(), "it holds sparse weights");
+        for tensor in &graph.initializer {
+            let weights = self.program.constant(tensor.read()?);
+            self.define(&tensor.name, weights)?;
+        }
+        for node in &graph.node {
+            self.node(node).with_context(|| format!("operator `{}`", printable(&node.op_type, 64)))?;
+            ensure!(
+                self.activations <= MAX_ACTIVATIONS,
+                "its intermediate results hold over {MAX_ACTIVATIONS} numbers"
+            );
+            ensure!(self.operations <= MAX_OPERATIONS, "one run takes over {MAX_OPERATIONS} operations");
+        }
+        Ok(())
+    }
+
+    fn node(&mut self, node: &'a NodeProto) -> Result<()> {
+        ensure!(is_standard(&node.domain), "it is not allowed: only the standard domain is");
+        ensure!(
+            node.attribute.iter().all(|attribute| attribute.g.is_none() && attribute.graphs.is_none()),
+            "it is not allowed: it holds control flow"
+        );
+        let operand = |name: &String| (!name.is_empty()).then(|| self.find(name)).transpose();
+        let operands = node.input.iter().map(operand).collect::<Result<_>>()?;
+        let mut call = Call::new(&mut self.program, node, operands, self.opset)?;
+        let results = operators::translate(&mut call)?;
+        call.finish()?;
+
+        let work = call.work;
+        for (name, result) in node.output.iter().zip(results) {
+            self.activations += self.program.len(result);
+            self.operations = self.operations.saturating_add(self.program.len(result).saturating_mul(work));
+            self.define(name, result)?;
+        }
+        Ok(())
+    }
+
+    fn find(&self, name: &str) -> Result<Id> {
+        let found = self.names.get(name).copied();
+        found.with_context(|| format!("no supported output is called {:?}", printable(name, 64)))
+    }
+
+    fn define(&mut self, name: &'a str, value: Id) -> Result<()> {
+        ensure!(
+            !name.is_empty() && self.names.insert(name, value).is_none(),
             "it defines the value {:?} twice",
             printable(name, 64)
         );
+        self.bytes += self.program.len(value) * self.program.kind(value).size_of();
         Ok(())
-    };
-
-    for tensor in &graph.initializer {
-        let value = constant(tensor)?;
-        weights += value.len();
-        define(&mut values, &tensor.name, value)?;
     }
-    for node in &graph.node {
-        let (value, work) =
-            step(node, &values).with_context(|| format!("operator `{}`", printable(&node.op_type, 64)))?;
-        activations += value.len();
-        operations += work;
-        ensure!(
-            activations <= MAX_ACTIVATIONS,
-            "its intermediate results hold over {MAX_ACTIVATIONS} numbers"
-        );
-        ensure!(operations <= MAX_OPERATIONS, "one run takes over {MAX_OPERATIONS} operations");
-        define(&mut values, &node.output[0], value)?;
-    }
-    let outputs = values.get(output).context("nothing computes its output")?.len();
-    let results = graph.node.iter().map(|node| values[node.output[0].as_str()].clone()).collect();
-    Ok((
-        Cost { inputs, outputs, memory: PLAN_BYTES + size_of::<f32>() * (weights + activations), operations },
-        results,
-    ))
-}
-
-fn step(node: &NodeProto, values: &HashMap<&str, Value>) -> Result<(Value, usize)> {
-    ensure!(matches!(node.domain.as_str(), "" | "ai.onnx"), "it is not allowed: only the standard domain is");
-    for attribute in &node.attribute {
-        ensure!(
-            attribute.g.is_none() && attribute.graphs.is_none(),
-            "it is not allowed: it holds control flow"
-        );
-        let holds_tensor = attribute.t.is_some() && node.op_type != "Constant";
-        ensure!(
-            !holds_tensor && attribute.tensors.is_none() && attribute.sparse_tensor.is_none(),
-            "it is not allowed"
-        );
-    }
-    ensure!(node.output.len() == 1, "it is not allowed with {} outputs", node.output.len());
-    if let ("Constant", [attribute]) = (node.op_type.as_str(), &node.attribute[..]) {
-        let value = match (attribute.name.as_str(), &attribute.t) {
-            ("value", Some(tensor)) => constant(tensor)?,
-            ("value_float", _) => Value::new(Vec::new())?,
-            ("value_ints", _) => Value::new(vec![attribute.ints.len()])?.holding(attribute.ints.clone()),
-            _ => bail!("it must hold a tensor"),
-        };
-        return Ok((value, 0));
-    }
-    let operands = node.input.iter().filter(|name| !name.is_empty());
-    let operands = operands.map(|name| {
-        values.get(name.as_str()).with_context(|| format!("nothing computes {:?}", printable(name, 64)))
-    });
-    shapes::infer(node, &operands.collect::<Result<Vec<_>>>()?)
-}
-
-fn constant(tensor: &TensorProto) -> Result<Value> {
-    ensure!(
-        tensor.external_data.is_none() && tensor.data_location == 0,
-        "it refers to external data; export it as one file"
-    );
-    let value = Value::new(tensor.dims.iter().map(|&size| usize::try_from(size)).collect::<Result<_, _>>()?)?;
-    let (width, listed) = match DataType::try_from(tensor.data_type) {
-        Ok(DataType::Float) => (4, tensor.float_data.len()),
-        Ok(DataType::Double) => (8, tensor.double_data.len()),
-        Ok(DataType::Int64) => (8, tensor.int64_data.len()),
-        _ => bail!("it holds weights that are not float32, float64 or int64"),
-    };
-    let raw = &tensor.raw_data;
-    ensure!(
-        if raw.is_empty() { listed == value.len() } else { raw.len() == value.len() * width },
-        "a tensor's data does not fill its shape"
-    );
-    Ok(match tensor.data_type == DataType::Int64 as i32 {
-        true if raw.is_empty() => value.holding(tensor.int64_data.clone()),
-        true => value.holding(raw.as_chunks().0.iter().copied().map(i64::from_le_bytes).collect()),
-        false => value,
-    })
 }
