@@ -5,9 +5,9 @@ use std::{io::Write, path::PathBuf};
 use anyhow::Result;
 use clap::{CommandFactory, Parser};
 
-use crate::{build, examine, keys, pack, run, scaffold, subject::Subject};
+use crate::{build, examine, keys, pack, publish, root, run, scaffold, subject::Subject};
 
-/// Scaffolds, builds, checks and signs ALPINE components.
+/// Scaffolds, builds, checks, signs and publishes ALPINE components.
 #[derive(Parser)]
 #[command(name = "alpine-kit", version)]
 pub struct Cli {
@@ -32,7 +32,13 @@ enum Command {
     /// Calls a component, in a terminal's sandbox
     Run(run::Run),
     /// Tests that a component conforms, under a terminal's limits
-    Check(Subject),
+    Check {
+        #[command(flatten)]
+        subject: Subject,
+        /// Also try your own cases, from a TOML file
+        #[arg(long, value_name = "FILE")]
+        cases: Option<PathBuf>,
+    },
     /// Times a component
     Bench(Subject),
     /// Shows a component's slot, version, imports, models and signer
@@ -44,6 +50,10 @@ enum Command {
     },
     #[command(flatten)]
     Keys(keys::Command),
+    #[command(flatten)]
+    Publish(publish::Command),
+    #[command(flatten)]
+    Root(root::Command),
     /// Prints a shell's completions
     Completions { shell: clap_complete::Shell },
 }
@@ -56,10 +66,12 @@ impl Cli {
             Command::Build { dir, out: file } => build::run(&dir, &file, out),
             Command::Pack(pack) => pack.run(out),
             Command::Run(run) => run.run(out),
-            Command::Check(subject) => examine::check(&subject, out),
+            Command::Check { subject, cases } => examine::check(&subject, cases.as_deref(), out),
             Command::Bench(subject) => examine::bench(&subject, out),
             Command::Inspect { component, json } => examine::inspect(&component, json, out),
             Command::Keys(command) => command.run(out),
+            Command::Publish(command) => command.run(out),
+            Command::Root(command) => command.run(out),
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Self::command(), "alpine-kit", &mut script);

@@ -13,7 +13,7 @@ use alpine_runtime::{
 };
 use anyhow::Result;
 
-use crate::subject::Subject;
+use crate::{cases::Cases, subject::Subject};
 
 pub fn inspect(path: &Path, as_json: bool, out: &mut impl Write) -> Result<()> {
     let bytes = builtin::read(path)?;
@@ -26,13 +26,14 @@ pub fn inspect(path: &Path, as_json: bool, out: &mut impl Write) -> Result<()> {
     }?)
 }
 
-pub fn check(subject: &Subject, out: &mut impl Write) -> Result<()> {
+pub fn check(subject: &Subject, cases: Option<&Path>, out: &mut impl Write) -> Result<()> {
+    let cases = cases.map(Cases::read).transpose()?;
     let sandbox = Sandbox::for_user()?;
     let (component, settings) = subject.load(&sandbox)?;
     for warning in examination::check(&component, &settings, sandbox.limits(), None, out)? {
         tracing::warn!("{warning}");
     }
-    Ok(())
+    cases.map_or(Ok(()), |cases| cases.run(&component, &settings, out))
 }
 
 pub fn bench(subject: &Subject, out: &mut impl Write) -> Result<()> {

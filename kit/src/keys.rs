@@ -1,8 +1,8 @@
-//! Keys and signatures. Nothing here needs a network, so it can run where the root key is kept.
+//! Keys, and components' signatures.
 
 use std::{io::Write, path::PathBuf};
 
-use alpine_protocol::{SecretKey, Trust, component::Parts};
+use alpine_protocol::{SecretKey, component::Parts};
 use anyhow::{Context, Result, ensure};
 
 #[derive(clap::Subcommand)]
@@ -25,27 +25,6 @@ pub enum Command {
         /// A public key, as a file or in hex
         #[arg(long = "key", value_name = "KEY", required = true)]
         keys: Vec<PathBuf>,
-    },
-    /// Signs a delegation with the root key, for `alpine-edge trust import`
-    Delegate {
-        /// The current root's secret key
-        #[arg(long, value_name = "FILE")]
-        root_key: PathBuf,
-        /// One more than the edge's current delegation
-        #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
-        number: u32,
-        /// The public key that may sign releases from now on
-        #[arg(long, value_name = "KEY", required_unless_present = "revoke")]
-        release_key: Option<PathBuf>,
-        /// Let no key sign releases
-        #[arg(long, conflicts_with = "release_key")]
-        revoke: bool,
-        /// Replace the root with this secret key's
-        #[arg(long, value_name = "FILE")]
-        new_root_key: Option<PathBuf>,
-        /// Where to write the delegation
-        #[arg(long, value_name = "FILE")]
-        out: PathBuf,
     },
 }
 
@@ -76,7 +55,7 @@ impl Command {
             Self::Sign { component, key, out: file } => {
                 let key = alpine_files::read_secret_key(&key)?;
                 let bytes = alpine_files::read_component(&component)?;
-                let signed = Parts::parse(&bytes)
+                let signed = Parts::parse_unsigned(&bytes)
                     .and_then(|parts| parts.sign(&key))
                     .with_context(|| component.display().to_string())?;
                 let file = file.unwrap_or(component);
@@ -91,16 +70,6 @@ impl Command {
                     .and_then(|parts| parts.verify(&keys))
                     .with_context(|| component.display().to_string())?;
                 writeln!(out, "{} is signed by {signer}", component.display())?;
-            }
-            Self::Delegate { root_key, number, release_key, new_root_key, out: file, .. } => {
-                let root = alpine_files::read_secret_key(&root_key)?;
-                let new_root = new_root_key.as_deref().map(alpine_files::read_secret_key).transpose()?;
-                let release = release_key.as_deref().map(alpine_files::read_public_key).transpose()?;
-                alpine_files::replace(
-                    &file,
-                    &Trust::delegate(number, release, &root, new_root.as_ref()).encode(),
-                )?;
-                writeln!(out, "wrote delegation {number} to {}", file.display())?;
             }
         }
         Ok(())

@@ -1,7 +1,6 @@
 //! `alpine-kit pack`.
 
 use std::{
-    collections::HashSet,
     io::Write,
     path::{Path, PathBuf},
 };
@@ -13,11 +12,9 @@ use alpine_runtime::{
     sandbox::{Policy, Sandbox, Scorer, Slot, Surroundings},
 };
 use anyhow::{Context, Result, ensure};
-use prost::Message;
 use serde_json::json;
-use tract_onnx::pb::{
-    GraphProto, ModelProto, NodeProto, TensorProto, ValueInfoProto, tensor_proto::DataType,
-};
+
+use crate::model;
 
 #[derive(clap::Subcommand)]
 pub enum Pack {
@@ -55,6 +52,12 @@ pub struct Source {
     /// Where to write the component
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
+    /// The output to use, if the model has several
+    #[arg(long, value_name = "NAME")]
+    output: Option<String>,
+    /// Keep the model's output within these bounds, as Stable-Baselines3 does with PPO's actions
+    #[arg(long, value_name = "LOW:HIGH", value_parser = bounds, allow_hyphen_values = true)]
+    clip: Option<[f32; 2]>,
     /// Multiply the model's output by this. For a tanh actor and ε from 1 to 5: --scale 2 --offset 3
     #[arg(long, default_value_t = 1.0, allow_negative_numbers = true)]
     scale: f64,
@@ -67,8 +70,9 @@ impl Pack {
     pub fn run(self, out: &mut impl Write) -> Result<()> {
         let (Self::Policy { source, .. } | Self::Scorer { source, .. }) = &self;
         let refused = || format!("the model {} is refused", source.model.display());
-        let onnx = last_output_only(&alpine_files::read(&source.model, inference::MAX_MODEL_BYTES)?)
-            .with_context(refused)?;
+        let exported = alpine_files::read(&source.model, inference::MAX_MODEL_BYTES)?;
+        let onnx =
+            model::with_one_output(&exported, source.output.as_deref(), source.clip).with_context(refused)?;
         let cost = Model::load(&onnx).with_context(refused)?.cost();
 
         let packed = match &self {
@@ -126,70 +130,7 @@ pub fn write(component: &[u8], file: &Path, out: &mut impl Write) -> Result<()> 
     Ok(writeln!(out, "wrote {} ({} bytes)", file.display(), component.len())?)
 }
 
-/// Cuts a model down to its last output, as a tensor, and drops the exporter's notes. A scikit-learn
-/// classifier also outputs labels, and wraps its probabilities in a map.
-fn last_output_only(onnx: &[u8]) -> Result<Vec<u8>> {
-    ensure!(inference::structure_bytes(onnx)? <= 1 << 20, "its graph is too large");
-    let mut model = ModelProto::decode(onnx).context("it is not an ONNX file")?;
-    let graph = model.graph.as_mut().context("it is not an ONNX file: it has no graph")?;
-    let mut output = graph.output.pop().context("it has no output")?;
-    if let Some(name) = graph
-        .node
-        .iter()
-        .find(|node| node.op_type == "ZipMap" && node.output.contains(&output.name))
-        .and_then(|map| map.input.first())
-    {
-        output = ValueInfoProto { name: name.clone(), ..Default::default() };
-    }
-
-    let mut needed = HashSet::from([output.name.clone()]);
-    graph.output = vec![output];
-    graph.node.reverse();
-    graph.node.retain_mut(|node| {
-        node.doc_string.clear();
-        let used = node.output.iter().any(|name| needed.contains(name));
-        needed.extend(node.input.iter().filter(|_| used).cloned());
-        used
-    });
-    graph.node.reverse();
-    graph.initializer.retain(|weights| needed.contains(&weights.name));
-    graph.value_info.clear();
-    expand_scalers(graph);
-    Ok(model.encode_to_vec())
-}
-
-/// Rewrites scikit-learn's `Scaler`, which tract lacks, as a subtraction and a product.
-fn expand_scalers(graph: &mut GraphProto) {
-    for node in std::mem::take(&mut graph.node) {
-        let ("Scaler", [input], [output]) = (node.op_type.as_str(), &node.input[..], &node.output[..]) else {
-            graph.node.push(node);
-            continue;
-        };
-        let centred = format!("{output}/centred");
-        for (operator, attribute, from, to) in
-            [("Sub", "offset", input, &centred), ("Mul", "scale", &centred, output)]
-        {
-            let float_data: Vec<f32> = node
-                .attribute
-                .iter()
-                .filter(|a| a.name == attribute)
-                .flat_map(|a| a.floats.clone())
-                .collect();
-            let name = format!("{output}/{attribute}");
-            let dims = vec![float_data.len() as i64];
-            graph.node.push(NodeProto {
-                op_type: operator.into(),
-                input: vec![from.clone(), name.clone()],
-                output: vec![to.clone()],
-                ..Default::default()
-            });
-            graph.initializer.push(TensorProto {
-                name,
-                dims,
-                data_type: DataType::Float.into(),
-                float_data,
-                ..Default::default()
-            });
-        }
-    }
+fn bounds(text: &str) -> Result<[f32; 2], &'static str> {
+    let parsed = text.split_once(':').and_then(|(low, high)| Some([low.parse().ok()?, high.parse().ok()?]));
+    parsed.filter(|[low, high]| low < high).ok_or("expected LOW:HIGH, such as -1:1")
 }

@@ -11,6 +11,25 @@ const WIT: [(&str, &str); 2] = [
     ("wit/slots.wit", include_str!("../../wit/1.0.0/slots.wit")),
 ];
 
+/// The SDK is copied into each Rust project, which then needs neither this repository nor a release of it.
+macro_rules! sdk {
+    ($($file:literal),+) => {
+        [$((concat!("alpine-sdk/", $file), include_str!(concat!("../../components/sdk/", $file)))),+]
+    };
+}
+
+const SDK: [(&str, &str); 9] = sdk!(
+    "Cargo.toml",
+    "src/export.rs",
+    "src/host.rs",
+    "src/lib.rs",
+    "src/settings.rs",
+    "src/testing.rs",
+    "wit/1.0.0/host.wit",
+    "wit/1.0.0/slots.wit",
+    "wit/1.1.0/direct.wit"
+);
+
 #[derive(clap::Args)]
 pub struct New {
     kind: Kind,
@@ -39,10 +58,15 @@ enum Language {
 impl New {
     pub fn run(self, out: &mut impl Write) -> Result<()> {
         let rust = |source| {
-            vec![("src/lib.rs", source), ("Cargo.toml", include_str!("../templates/rust/manifest.toml"))]
+            let own =
+                [("src/lib.rs", source), ("Cargo.toml", include_str!("../templates/rust/manifest.toml"))];
+            [&own[..], &SDK].concat()
         };
-        let sources = match (self.lang, self.kind) {
-            (Language::Rust, Kind::Risk) => rust(include_str!("../templates/rust/risk.rs")),
+        let mut sources = match (self.lang, self.kind) {
+            (Language::Rust, Kind::Risk) => {
+                let tests = ("src/tests.rs", include_str!("../templates/rust/tests.rs"));
+                [rust(include_str!("../templates/rust/risk.rs")), vec![tests]].concat()
+            }
             (Language::Rust, Kind::Policy) => rust(include_str!("../templates/rust/policy.rs")),
             (Language::Rust, Kind::Mechanism) => rust(include_str!("../templates/rust/mechanism.rs")),
             (Language::Rust, Kind::Fusion) => rust(include_str!("../templates/rust/fusion.rs")),
@@ -53,6 +77,9 @@ impl New {
             (Language::C, Kind::Risk) => vec![("component.c", include_str!("../templates/c/component.c"))],
             _ => bail!("only risk scorers have templates in Python, JavaScript and C; use --lang rust"),
         };
+        if matches!(self.kind, Kind::Risk) {
+            sources.push(("cases.toml", include_str!("../templates/cases.toml")));
+        }
         let dir = self.dir.display();
         ensure!(
             !fs::read_dir(&self.dir).is_ok_and(|mut entries| entries.next().is_some()),

@@ -37,6 +37,15 @@ pub struct Parts<'a> {
 impl<'a> Parts<'a> {
     /// Splits a file into its top-level sections. The code is not validated.
     pub fn parse(bytes: &'a [u8]) -> Result<Self> {
+        Self::split(bytes, true)
+    }
+
+    /// Like [`Self::parse`], but takes the file for unsigned, whatever state its signature is in.
+    pub fn parse_unsigned(bytes: &'a [u8]) -> Result<Self> {
+        Self::split(bytes, false)
+    }
+
+    fn split(bytes: &'a [u8], with_signature: bool) -> Result<Self> {
         crate::check_size("the component", bytes.len(), MAX_BYTES)?;
         require!(
             !Parser::is_core_wasm(bytes),
@@ -63,6 +72,8 @@ impl<'a> Parts<'a> {
             if let Some(asset) = name.strip_prefix(ASSET_PREFIX) {
                 require!(parts.assets.insert(asset, payload).is_none(), "it holds the asset {asset:?} twice");
                 require!(parts.assets.len() <= MAX_ASSETS, "it holds more than {MAX_ASSETS} assets");
+            } else if !with_signature && [SIGNATURE, SIGNER].contains(&name) {
+                continue;
             } else if name == SIGNATURE {
                 crate::check_size("the signature", payload.len(), MAX_SIGNATURE_BYTES)?;
                 let damaged = |_| Error::Invalid("its signature is damaged; sign it again".into());
@@ -131,7 +142,7 @@ pub fn pack<'a>(
     component: &'a [u8],
     assets: impl IntoIterator<Item = (&'a str, &'a [u8])>,
 ) -> Result<Vec<u8>> {
-    let mut parts = Parts::parse(component)?;
+    let mut parts = Parts::parse_unsigned(component)?;
     parts.assets.extend(assets);
     let packed = parts.assemble();
     Parts::parse(&packed)?;
@@ -202,6 +213,10 @@ mod tests {
             append_custom(&mut bytes, SIGNATURE, &[&[1, 1, 1, 1], nesting, &huge].concat());
             let refusal = Parts::parse(&bytes).err().unwrap().to_string();
             assert!(refusal.contains("its signature is damaged"), "{refusal}");
+
+            let key = SecretKey::generate();
+            let signed = Parts::parse_unsigned(&bytes).unwrap().sign(&key).unwrap();
+            assert_eq!(Parts::parse(&signed).unwrap().verify(&[key.public()]), Ok(key.public()));
         }
     }
 

@@ -9,6 +9,7 @@ mod field;
 mod keys;
 mod name;
 mod pace;
+mod quorum;
 mod release;
 mod report;
 mod seal;
@@ -25,13 +26,14 @@ pub use field::{Domain, Field, MAX_FIELDS, Scale};
 pub use keys::{PublicKey, SecretKey};
 pub use name::Name;
 pub use pace::{Budget, Length, Pace, Span, Summary};
+pub use quorum::Quorum;
 pub use release::{Artifact, Chunk, ChunkRequest, ComponentSettings, Digest, Manifest};
 pub use report::{Report, Timing};
 pub use seal::{DeviceId, DeviceKey, InvitationKey, KeyOffer, Mark, Seal, TerminalKey};
 pub use signed::{Document, Envelope};
 pub use standing::{Rejection, Standing};
 pub use status::{Announcement, Bulletin, Condition, Failure, Pacing, Received, Sender, Signer, Status};
-pub use trust::Trust;
+pub use trust::{Root, Trust};
 
 /// Why a value or a message was refused.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use crate::{Error, PublicKey, Result, SecretKey, require};
+use crate::{Error, PublicKey, Quorum, Result, SecretKey, require};
 
 /// Something that is signed as a whole.
 pub trait Document: Serialize + DeserializeOwned {
@@ -23,6 +23,9 @@ pub struct Envelope {
     /// The document's JSON, kept as the exact text that was signed.
     payload: String,
     signatures: Vec<Signature>,
+    /// The roots of several keys that sign it. An envelope that has any is of format 2.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    quorums: Vec<Quorum>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
@@ -35,36 +38,78 @@ impl Envelope {
     /// The most bytes that an envelope can take.
     pub const MAX_BYTES: usize = 128 << 10;
     const MAX_SIGNATURES: usize = 4;
+    /// The old root and the new.
+    const MAX_QUORUMS: usize = 2;
+    const WITH_QUORUMS: u32 = 2;
 
     /// Signs `document` with each of `keys`.
     pub fn seal<D: Document>(document: &D, keys: &[&SecretKey]) -> Self {
+        Self::seal_for(Vec::new(), document, keys)
+    }
+
+    /// Like [`Self::seal`], where some of the keys sign for `quorums`.
+    pub fn seal_for<D: Document>(quorums: Vec<Quorum>, document: &D, keys: &[&SecretKey]) -> Self {
         let mut envelope = Self {
-            format: 1,
+            format: if quorums.is_empty() { 1 } else { Self::WITH_QUORUMS },
             kind: D::KIND.into(),
             payload: crate::to_json(document),
             signatures: Vec::new(),
+            quorums,
         };
-        let message = envelope.message();
-        let sign = |key: &&SecretKey| Signature {
-            key: key.public(),
-            signature: hex::encode(*key.0.sign(&message, None)),
-        };
-        envelope.signatures = keys.iter().map(sign).collect();
+        keys.iter().for_each(|key| envelope.sign(key));
         envelope
     }
 
-    /// The document, if it is a `D` and `key` signed it.
+    /// Adds the signature of a key that is in one of its quorums.
+    pub fn cosign(&mut self, key: &SecretKey) -> Result<()> {
+        let public = key.public();
+        require!(
+            self.quorums.iter().any(|quorum| quorum.keys().contains(&public)),
+            "the key {public} belongs to no root of several keys that signs this"
+        );
+        self.sign(key);
+        Ok(())
+    }
+
+    /// The document, if it is a `D` and `key` signed it. A [quorum's id](Quorum::id) may stand for the key.
     pub fn open<D: Document>(&self, key: &PublicKey) -> Result<D> {
+        self.check_form()?;
         require!(self.kind == D::KIND, "it is not a {} document", D::KIND);
-        let first = self.signatures.first().ok_or(Error::Unsigned)?;
-        let found = self.signatures.iter().find(|s| &s.key == key).ok_or(Error::Untrusted(first.key))?;
-        let bytes = hex::FromHex::from_hex(&found.signature).map_err(|_| Error::BadSignature)?;
-        key.0
-            .verify(self.message(), &ed25519_compact::Signature::new(bytes))
-            .map_err(|_| Error::BadSignature)?;
+        match self.quorum(key) {
+            Some(quorum) => {
+                let signed = self.signatures_of(quorum);
+                require!(
+                    signed >= quorum.threshold(),
+                    "it is signed by {signed} of the keys of the root {key}, and needs {}",
+                    quorum.threshold()
+                );
+            }
+            None => self.verify(key)?,
+        }
+        self.unverified()
+    }
+
+    /// What it says, whoever signed it: for showing to someone who is asked to sign.
+    pub fn unverified<D: Document>(&self) -> Result<D> {
+        require!(self.kind == D::KIND, "it is not a {} document", D::KIND);
         let document: D = crate::from_json(D::KIND, self.payload.as_bytes(), Self::MAX_BYTES)?;
         document.validate()?;
         Ok(document)
+    }
+
+    /// The quorums that it brings along.
+    pub fn quorums(&self) -> &[Quorum] {
+        &self.quorums
+    }
+
+    /// The one of those that `id` stands for.
+    pub fn quorum(&self, id: &PublicKey) -> Option<&Quorum> {
+        self.quorums.iter().find(|quorum| quorum.id() == *id)
+    }
+
+    /// How many of a quorum's keys have signed it.
+    pub fn signatures_of(&self, quorum: &Quorum) -> usize {
+        quorum.keys().iter().filter(|key| self.verify(key).is_ok()).count()
     }
 
     /// The [`Document::KIND`] that the envelope claims.
@@ -85,9 +130,35 @@ impl Envelope {
     /// Parses the envelope alone.
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let envelope: Self = crate::from_json("the message", bytes, Self::MAX_BYTES)?;
-        crate::check_format("the message", envelope.format)?;
-        require!(envelope.signatures.len() <= Self::MAX_SIGNATURES, "the message has too many signatures");
+        envelope.check_form()?;
         Ok(envelope)
+    }
+
+    fn check_form(&self) -> Result<()> {
+        if self.format != Self::WITH_QUORUMS {
+            crate::check_format("the message", self.format)?;
+            require!(self.quorums.is_empty(), "a message of format 1 has no quorums");
+        }
+        let members: usize = self.quorums.iter().map(|quorum| quorum.keys().len()).sum();
+        require!(
+            self.quorums.len() <= Self::MAX_QUORUMS
+                && self.signatures.len() <= Self::MAX_SIGNATURES + members,
+            "the message has too many signatures"
+        );
+        Ok(())
+    }
+
+    fn sign(&mut self, key: &SecretKey) {
+        let signature = hex::encode(*key.0.sign(self.message(), None));
+        self.signatures.retain(|earlier| earlier.key != key.public());
+        self.signatures.push(Signature { key: key.public(), signature });
+    }
+
+    fn verify(&self, key: &PublicKey) -> Result<()> {
+        let first = self.signatures.first().ok_or(Error::Unsigned)?;
+        let found = self.signatures.iter().find(|s| &s.key == key).ok_or(Error::Untrusted(first.key))?;
+        let bytes = hex::FromHex::from_hex(&found.signature).map_err(|_| Error::BadSignature)?;
+        key.0.verify(self.message(), &ed25519_compact::Signature::new(bytes)).map_err(|_| Error::BadSignature)
     }
 
     fn message(&self) -> Vec<u8> {
@@ -113,6 +184,27 @@ mod tests {
             // A hex digit in the other case is the same signature.
             assert!(open(&damaged).ok().is_none_or(|opened| opened == receipt), "bit {bit}");
         }
+    }
+
+    #[test]
+    fn a_quorum_needs_its_threshold_of_distinct_keys_and_cannot_be_altered() {
+        let [a, b, c, stranger] = [(); 4].map(|()| SecretKey::generate());
+        let members = [&a, &b, &c].map(SecretKey::public).to_vec();
+        let quorum = Quorum::new(2, members.clone()).unwrap();
+        let document = Trust::pinned(quorum.id(), 1);
+        let opens = |envelope: &Envelope| envelope.open::<Trust>(&quorum.id()).is_ok();
+
+        let mut envelope = Envelope::seal_for(vec![quorum.clone()], &document, &[&a, &stranger]);
+        envelope.signatures.push(envelope.signatures[0].clone());
+        envelope.signatures.push(Signature { key: b.public(), ..envelope.signatures[0].clone() });
+        assert!(!opens(&envelope), "a stranger, a repeat and a forgery do not count");
+        assert!(envelope.cosign(&stranger).is_err());
+        envelope.cosign(&c).unwrap();
+        assert!(opens(&Envelope::decode(&envelope.encode()).unwrap()));
+
+        let lowered = Quorum::new(1, members).unwrap();
+        let enlarged = Quorum::new(2, [&a, &b, &c, &stranger].map(SecretKey::public).to_vec()).unwrap();
+        assert!(!opens(&Envelope::seal_for(vec![lowered, enlarged], &document, &[&a, &stranger])));
     }
 
     #[test]

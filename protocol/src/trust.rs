@@ -2,14 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Document, Envelope, Error, PublicKey, Result, SecretKey, require};
+use crate::{Document, Envelope, Error, PublicKey, Quorum, Result, SecretKey, require};
 
 /// The offline root key's delegation to the edge's release key.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Trust {
     /// Rises by exactly one with each change.
     pub version: u32,
-    /// The key that must sign the next version.
+    /// The key that must sign the next version, or the id of a quorum that must.
     pub root: PublicKey,
     /// The key that signs releases, tasks, feedback and receipts. With none, all are refused.
     pub release: Option<PublicKey>,
@@ -32,8 +32,7 @@ impl Trust {
         root: &SecretKey,
         new_root: Option<&SecretKey>,
     ) -> Envelope {
-        let signers: Vec<_> = [root].into_iter().chain(new_root).collect();
-        Envelope::seal(&Self { version, root: new_root.unwrap_or(root).public(), release }, &signers)
+        Root::from(root.clone()).delegate(version, release, new_root.cloned().map(Root::from).as_ref())
     }
 
     /// The next version, if both this root and the root that it names have signed it.
@@ -54,6 +53,53 @@ impl Trust {
             Some(key) => envelope.open(key),
             None => Err(envelope.signers().next().map_or(Error::Unsigned, Error::Untrusted)),
         }
+    }
+}
+
+/// A root, with those of its secret keys that are at hand.
+pub struct Root {
+    id: PublicKey,
+    quorum: Option<Quorum>,
+    keys: Vec<SecretKey>,
+}
+
+impl Root {
+    /// A quorum and any of its keys, or else exactly one key.
+    pub fn new(quorum: Option<Quorum>, keys: Vec<SecretKey>) -> Result<Self> {
+        let Some(quorum) = quorum else {
+            let [key] = keys
+                .try_into()
+                .map_err(|_| Error::Invalid("this root is one key; give exactly one".into()))?;
+            return Ok(key.into());
+        };
+        for key in keys.iter().map(SecretKey::public) {
+            require!(
+                quorum.keys().contains(&key),
+                "{key} is not one of the keys of the root {}",
+                quorum.id()
+            );
+        }
+        Ok(Self { id: quorum.id(), quorum: Some(quorum), keys })
+    }
+
+    /// What stands for it in delegations and join tokens.
+    pub fn id(&self) -> PublicKey {
+        self.id
+    }
+
+    /// Signs delegation `version` with the keys at hand. It hands the root to `successor` if one is given.
+    pub fn delegate(&self, version: u32, release: Option<PublicKey>, successor: Option<&Self>) -> Envelope {
+        let roots = || [self].into_iter().chain(successor);
+        let mut quorums: Vec<_> = roots().filter_map(|root| root.quorum.clone()).collect();
+        quorums.dedup();
+        let keys: Vec<_> = roots().flat_map(|root| &root.keys).collect();
+        Envelope::seal_for(quorums, &Trust { version, root: successor.unwrap_or(self).id, release }, &keys)
+    }
+}
+
+impl From<SecretKey> for Root {
+    fn from(key: SecretKey) -> Self {
+        Self { id: key.public(), quorum: None, keys: vec![key] }
     }
 }
 

@@ -44,13 +44,12 @@ fn assert_f1(index: usize, target: f64) {
 
 #[test]
 fn reaches_the_papers_f1_on_fd() {
-    assert_f1(0, 0.957);
+    assert_f1(0, 0.96);
 }
 
 #[test]
-#[ignore = "a goal that is not met; docs/measurements.md says by how much, and why"]
 fn reaches_the_papers_f1_on_sd() {
-    assert_f1(1, 0.956);
+    assert_f1(1, 0.96);
 }
 
 #[test]

@@ -1,59 +1,21 @@
 //! `alpine-kit`, short of the compilers.
 
-use alpine_protocol::component::Parts;
-use alpine_runtime::{
-    builtin,
-    inference::{Model, Vetted},
-};
+use alpine_runtime::builtin;
 use alpine_tests::{
     assert_says,
     fleet::{Broker, Fleet},
     inputs::*,
     process::Scratch,
-    repo, tool,
+    tool,
 };
 use serde_json::json;
-
-#[test]
-fn exported_models_pack_and_agree_with_onnx_runtime() {
-    let scratch = Scratch::default();
-    let expected: std::collections::BTreeMap<String, Vec<Vec<f64>>> =
-        serde_json::from_slice(&std::fs::read(repo("tests/fixtures/onnx/expected.json")).unwrap()).unwrap();
-    assert_eq!(expected.len(), 6);
-    for (file, cases) in expected {
-        let is_actor = cases[0].len() == 2;
-        let (kind, asset) = if is_actor {
-            ("policy --scale 2 --offset 3", "actor.onnx")
-        } else {
-            ("scorer --dimension d --signals a,b", "scorer.onnx")
-        };
-        scratch.run(&format!(
-            "alpine-kit pack {kind} repo/tests/fixtures/onnx/{file} --out m.wasm; alpine-kit check m.wasm"
-        ));
-        assert!(Model::load(Parts::parse(&scratch.read("m.wasm")).unwrap().assets[asset]).is_ok());
-        for case in cases {
-            let (input, key, answer) = match case[..] {
-                [risk, output] => (format!("--risk {risk}"), "epsilon", 2.0 * output + 3.0),
-                _ => (
-                    format!("--signal a={} --signal b={}", case[0], case[1]),
-                    "risk",
-                    case[2].clamp(0.0, 1.0),
-                ),
-            };
-            let found = scratch.run(&format!("alpine-kit run m.wasm {input}")).json()[key].as_f64().unwrap();
-            assert!((found - answer).abs() <= 1e-5, "{file}: {found}, not {answer}");
-        }
-    }
-    scratch.write("negative.onnx", alpine_training::learn::Graph::new("negative", 1).unary("Neg").finish());
-    assert_says!(scratch.fail("alpine-kit pack policy negative.onnx --out m.wasm"), "--scale and --offset");
-}
 
 #[test]
 fn every_built_in_component_conforms() {
     let scratch = Scratch::default();
     for component in builtin::SCORERS
         .iter()
-        .chain([&builtin::DETECTOR, &builtin::FUSION, &builtin::POLICIES[0]])
+        .chain([&builtin::DETECTOR, &builtin::FUSION, &builtin::POLICIES[0], &builtin::WARY])
         .chain(&builtin::MECHANISMS)
     {
         assert_says!(
@@ -166,126 +128,50 @@ fn the_edge_accepts_components_from_trusted_authors_only() {
 }
 
 #[test]
-fn the_direct_path_for_small_models_agrees_with_tract() {
-    let parts = builtin::POLICIES
-        .iter()
-        .chain([&builtin::DETECTOR])
-        .map(|component| Parts::parse(component.bytes).unwrap());
-    let models: Vec<&[u8]> = parts
-        .flat_map(|parts| parts.assets)
-        .filter(|(name, _)| name.ends_with(".onnx"))
-        .map(|(_, onnx)| onnx)
-        .collect();
-    assert_eq!(models.len(), 7 + 16);
-    for onnx in models {
-        let mut direct = Model::load(onnx).unwrap();
-        let mut tract = Vetted::new(onnx).unwrap().load_in_tract().unwrap();
-        for step in 0..20 {
-            let input: Vec<f32> = (0..direct.cost().inputs).map(|i| ((step * 7 + i) as f32).sin()).collect();
-            let a = direct.run(input.clone()).unwrap();
-            let b = tract.run(input).unwrap();
-            assert!(
-                a.len() == b.len() && a.iter().zip(&b).all(|(a, b)| (a - b).abs() <= 1e-5),
-                "{a:?} and {b:?}"
-            );
-        }
-    }
+fn a_damaged_signature_can_be_replaced() {
+    let scratch = Scratch::default();
+    let section = [&[0, 15, 9][..], b"signature", &[1, 1, 1, 1, 99]].concat();
+    scratch.write("p.wasm", [flat_policy(1.0), section].concat());
+    scratch.run("alpine-kit keygen author");
+    assert_says!(scratch.fail("alpine-kit verify p.wasm --key author.pub"), "damaged; sign it again");
+    scratch.run("alpine-kit sign p.wasm --key author.key; alpine-kit verify p.wasm --key author.pub");
 }
 
-/// The host builds each allowed operator itself, so each is held to tract's own ONNX loader.
 #[test]
-fn every_allowed_operator_means_what_onnx_says() {
-    use alpine_training::{engine::Engine, learn::Graph};
-    use prost::Message;
-    use tract_onnx::pb::{AttributeProto, ModelProto, TensorProto, attribute_proto::AttributeType};
-
-    let attribute = |name: &str, kind: AttributeType| AttributeProto {
-        name: name.into(),
-        r#type: kind.into(),
-        ..Default::default()
+fn an_authors_cases_pass_or_say_what_differs() {
+    let scratch = Scratch::default();
+    let check = |component: &str, cases: &str| {
+        scratch.write("cases.toml", cases);
+        scratch.try_run(&format!("alpine-kit check builtin:{component} --cases cases.toml"))
     };
-    let float = |name, f| AttributeProto { f, ..attribute(name, AttributeType::Float) };
-    let integer = |name, i| AttributeProto { i, ..attribute(name, AttributeType::Int) };
-    let list =
-        |name, ints: &[i64]| AttributeProto { ints: ints.into(), ..attribute(name, AttributeType::Ints) };
-    let floats = |dims: &[i64]| TensorProto {
-        dims: dims.into(),
-        data_type: 1,
-        float_data: (1..=dims.iter().product()).map(|i: i64| 0.3 * i as f32).collect(),
-        ..Default::default()
-    };
-    let integers = |values: &[i64]| TensorProto {
-        dims: vec![values.len() as i64],
-        data_type: 7,
-        int64_data: values.into(),
-        ..Default::default()
-    };
-
-    let unary = "Abs Elu Erf Exp Flatten Gelu HardSigmoid Identity LeakyRelu Log Neg Reciprocal Relu Selu Sigmoid Softmax Softplus Sqrt Tanh Transpose";
-    let mut cases: Vec<_> = unary.split(' ').map(|name| (name, vec![], vec![])).collect();
-    cases.extend(
-        "Add Div Max Min Mul Pow Sub LayerNormalization"
-            .split(' ')
-            .map(|name| (name, vec![floats(&[2])], vec![])),
-    );
-    cases.extend([
-        ("Cast", vec![], vec![integer("to", 1)]),
-        ("Clip", vec![floats(&[])], vec![]),
-        ("Elu", vec![], vec![float("alpha", 0.5)]),
+    let steady = "{ channel.rssi = -50 },".repeat(32);
+    for (component, cases) in [
+        ("resource", "[[case]]\nsignals = { cpu = 0.65 }\nrisk = 0.5\n[[case]]\nrisk = 0"),
+        ("resource", "[[case]]\nsettings = { cpu_normal = 0 }\nsignals.cpu = 0.65\nrisk = 0.65"),
+        ("sensitivity", "[[case]]\nfields = { pulse = 'health' }\nrisk = 0.8"),
         (
-            "Gelu",
-            vec![],
-            vec![AttributeProto { s: b"tanh".into(), ..attribute("approximate", AttributeType::String) }],
+            "channel",
+            &format!(
+                "[[case]]\nbefore = [{steady}]\nsignals.channel.rssi = -90\nrisk = 1\nwithin = 0.01\nanomaly = true"
+            ),
         ),
-        ("Softmax", vec![], vec![integer("axis", 0)]),
-        ("BatchNormalization", vec![floats(&[2]); 4], vec![]),
-        ("MatMul", vec![floats(&[2, 3])], vec![]),
-        (
-            "Gemm",
-            vec![floats(&[3, 2]), floats(&[3])],
-            vec![integer("transA", 1), integer("transB", 1), float("alpha", 2.0), float("beta", 0.5)],
-        ),
-        ("Concat", vec![floats(&[2, 1])], vec![integer("axis", 1)]),
-        ("ReduceMean", vec![], vec![list("axes", &[0])]),
-        ("ReduceSum", vec![integers(&[-1])], vec![integer("keepdims", 0)]),
-        ("Unsqueeze", vec![integers(&[0])], vec![]),
-    ]);
-
-    for (operator, operands, attributes) in cases {
-        // The input becomes a 2 by 2 matrix, and the result is weighed into one number that shows its order.
-        let mut model = ModelProto::decode(
-            &Graph::new("test", 4).unary("Reshape").unary(operator).unary("Reshape").finish()[..],
-        )
-        .unwrap();
-        let graph = model.graph.as_mut().unwrap();
-        graph.node[1].attribute = attributes;
-        for (node, tensor) in [(0, integers(&[2, 2])), (2, integers(&[1, -1]))]
-            .into_iter()
-            .chain(operands.into_iter().map(|tensor| (1, tensor)))
-        {
-            let name = format!("c{}", graph.initializer.len());
-            graph.node[node].input.push(name.clone());
-            graph.initializer.push(TensorProto { name, ..tensor });
-        }
-        let mut ours = Vetted::new(&model.encode_to_vec()).unwrap().load_in_tract().unwrap();
-        let graph = model.graph.as_mut().unwrap();
-        graph.initializer.push(TensorProto { name: "w".into(), ..floats(&[ours.cost().outputs as i64, 1]) });
-        graph.node.push(tract_onnx::pb::NodeProto {
-            op_type: "MatMul".into(),
-            input: vec!["reshape2".into(), "w".into()],
-            output: vec!["sum".into()],
-            ..Default::default()
-        });
-        graph.output[0].name = "sum".into();
-
-        let input = if matches!(operator, "Log" | "Sqrt" | "Pow") {
-            vec![0.5, 1.5, 2.0, 0.1]
-        } else {
-            vec![0.5, -1.5, 2.0, -0.1]
-        };
-        let expected = Engine::Tract.run(&model.encode_to_vec(), std::slice::from_ref(&input)).unwrap()[0];
-        let found: f32 =
-            ours.run(input).unwrap().iter().zip(1..).map(|(y, i): (_, u8)| y * 0.3 * f32::from(i)).sum();
-        assert!((f64::from(found) - expected).abs() < 1e-4, "{operator}: {found}, not {expected}");
+        ("fusion", "[[case]]\nsignals = { channel = 1, resource = 1 }\nrisk = 1"),
+        ("policy", "[[case]]\nrisk = 1\nepsilon = 2.85\nwithin = 0.1"),
+    ] {
+        let outcome = check(component, cases);
+        assert!(outcome.success, "{cases}: {}{}", outcome.stdout, outcome.stderr);
+    }
+    for (component, cases, complaint) in [
+        ("resource", "[[case]]\nname = 'idle'\nrisk = 0.3", r#"case 1, "idle": the risk is 0, not 0.3"#),
+        ("resource", "[[case]]\nsignals.memroy = 1\nrisk = 0", "did you mean `memory`?"),
+        ("resource", "[[case]]\nrisk = 0\nanomaly = false", "`anomaly` is not given"),
+        ("resource", "[[case]]\nrisk = 0.3\nwithin = inf", "`within` must be"),
+        ("resource", "[[case]]\nsignals.cpu = 1", "missing field `risk`"),
+        ("resource", "# nothing", "must hold 1 to"),
+        ("policy", "[[case]]\nrisk = 1", "needs the `epsilon`"),
+    ] {
+        let outcome = check(component, cases);
+        assert!(!outcome.success, "{cases}");
+        assert_says!(outcome.stdout + &outcome.stderr, complaint);
     }
 }

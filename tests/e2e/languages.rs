@@ -39,7 +39,7 @@ fn scorer_changes_epsilon(scratch: &Scratch, language: &str) {
     let name = format!("mine-{language}");
     scratch.run(&format!("alpine-kit new risk {name} --lang {language}"));
     build(scratch, &name, "mine.wasm");
-    scratch.run("alpine-kit check mine.wasm");
+    scratch.run(&format!("alpine-kit check mine.wasm --cases {name}/cases.toml"));
     scratch.write(
         "mine.toml",
         format!("components = ['mine.wasm']\n[settings.fusion]\nweights = {{ {name} = 0.9 }}"),
@@ -67,6 +67,45 @@ fn rust_fills_every_slot() {
             && report["mechanism"] == "my-mechanism"
             && report["values"]["x"].as_f64().unwrap() % 2.0 == 1.0
     );
+}
+
+#[test]
+fn a_new_scorer_is_short_and_its_tests_need_no_webassembly() {
+    let scratch = Scratch::default();
+    scratch.run("alpine-kit new risk mine");
+    assert!(scratch.read("mine/src/lib.rs").split(|&byte| byte == b'\n').count() < 30);
+    let test = format!("cd mine; CARGO_TARGET_DIR={} cargo test", programs().join("test-sdk").display());
+    let outcome = scratch.run(&test);
+    assert!(
+        outcome.stdout.contains("2 passed") && !outcome.stderr.contains("warning:"),
+        "{}",
+        outcome.stderr
+    );
+    assert!(
+        !scratch.try_run(&format!("sed -i 's/clamp(0.0, 1.0)/max(0.0)/' mine/src/lib.rs; {test}")).success
+    );
+}
+
+/// `tests/fixtures/toolchains/build.sh` builds these.
+#[test]
+fn what_cargo_component_and_wasip2_build_goes_through_a_signed_release() {
+    let fleet = Fleet::start(Broker::Embedded).unwrap();
+    fleet.scratch.write("host.toml", "signals.threat.value = 1");
+    fleet.scratch.run("alpine-kit keygen author");
+    fleet.cli("author add author author.pub");
+    let mut host = fleet.reporting("a");
+    for name in ["cargo-component", "wasip2"] {
+        fleet.scratch.run(&format!(
+            "alpine-kit sign repo/tests/fixtures/toolchains/{name}.wasm --key author.key --out s.wasm"
+        ));
+        fleet.scratch.run("alpine-kit check s.wasm --cases repo/kit/templates/cases.toml");
+        assert_says!(fleet.scratch.run("alpine-kit inspect s.wasm").stdout, "wasi:cli/stdout@0.2.");
+        fleet.scratch.write("settings.toml", format!("fusion.weights.{name} = 0.9"));
+        let release = fleet.cli("release push s.wasm --fresh --settings settings.toml --canaries 0").json();
+        fleet.until_status("a", "release", &release["id"]);
+        assert!(fleet.report("a", &mut host, 1)["epsilon"].as_f64() < Some(3.2));
+        host.until_says(&format!("says: {name} has started"), 1);
+    }
 }
 
 #[test]

@@ -26,7 +26,7 @@ fn dependencies(package: &str) -> BTreeSet<String> {
 fn no_crate_is_built_from_what_its_job_does_not_need() {
     let of_the_edge = dependencies("alpine-edge");
     for (package, unneeded) in [
-        ("alpine-host", &["candle-core", "tokio-postgres", "rumqttd", "tract-onnx"][..]),
+        ("alpine-host", &["candle-core", "tokio-postgres", "rumqttd", "tract-onnx", "oci-client"][..]),
         ("alpine-kit", &["alpine-host", "candle-core", "rumqttc-v5-next"]),
         ("alpine-server", &["alpine-host", "alpine-lab"]),
         ("alpine-privacy", &["wasmtime", "tokio"]),

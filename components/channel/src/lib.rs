@@ -1,30 +1,23 @@
 //! Channel risk, R_cha, from a baseline that is learned on the terminal.
 
-use baseline::Baseline;
-use exports::alpine::plugin::scorer::{About, Assessment, Guest, Subscription, Terminal};
-use guest::Configured;
+use alpine_sdk::{Assessment, Result, Scorer, Subscription, Terminal};
+use baseline::{Baseline, Settings};
 
-wit_bindgen::generate!({ path: "../../wit/1.0.0", world: "risk-scorer" });
-export!(Channel);
+alpine_sdk::export_scorer!(Channel);
 
-static BASELINE: Configured<Baseline> = Configured::empty();
+struct Channel(Baseline);
 
-struct Channel;
+impl Scorer for Channel {
+    type Settings = Settings;
 
-impl Guest for Channel {
-    fn describe() -> About {
-        guest::about!()
+    fn configure(settings: Settings, terminal: &Terminal) -> Result<(Self, Subscription)> {
+        let signals = terminal.signals.iter().filter(|name| name.starts_with("channel."));
+        let subscription = Subscription::new("channel", signals);
+        Ok((Self(Baseline::new(settings, subscription.signals.len())?), subscription))
     }
 
-    fn configure(settings: String, terminal: Terminal) -> Result<Subscription, String> {
-        let mut signals = terminal.signals;
-        signals.retain(|name| name.starts_with("channel."));
-        BASELINE.set(Baseline::new(guest::settings(&settings)?, signals.len())?);
-        Ok(Subscription { dimension: "channel".into(), signals })
-    }
-
-    fn score(sample: Vec<Option<f64>>) -> Result<Assessment, String> {
-        let (risk, anomaly) = BASELINE.with(|baseline| baseline.assess(&sample))?;
+    fn score(&mut self, sample: &[Option<f64>]) -> Result<Assessment> {
+        let (risk, anomaly) = self.0.assess(sample);
         Ok(Assessment { risk, anomaly: Some(anomaly) })
     }
 }

@@ -2,15 +2,10 @@
 //!
 //! The host supplies H, scaled to [0, 1], from values that were already released.
 
-use exports::alpine::plugin::scorer::{About, Assessment, Field, Guest, Subscription, Terminal};
-use guest::Configured;
+use alpine_sdk::{Assessment, Field, Result, Scorer, Subscription, Terminal, require};
 use serde::Deserialize;
 
-wit_bindgen::generate!({ path: "../../wit/1.0.0", world: "risk-scorer" });
-export!(Context);
-
-/// The n of equation 1. Only fields whose indicator is 1 are subscribed to.
-static FIELD_COUNT: Configured<usize> = Configured::empty();
+alpine_sdk::export_scorer!(Context);
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -19,31 +14,30 @@ struct Settings {
     sensitive: Option<Vec<String>>,
 }
 
-struct Context;
+struct Context {
+    /// The n of equation 1. Only fields whose indicator is 1 are subscribed to.
+    fields: usize,
+}
 
-impl Guest for Context {
-    fn describe() -> About {
-        guest::about!()
-    }
+impl Scorer for Context {
+    type Settings = Settings;
 
-    fn configure(settings: String, terminal: Terminal) -> Result<Subscription, String> {
-        let Settings { sensitive } = guest::settings(&settings)?;
+    fn configure(Settings { sensitive }: Settings, terminal: &Terminal) -> Result<(Self, Subscription)> {
         for name in sensitive.iter().flatten() {
             let offered = terminal.fields.iter().any(|field| &field.name == name);
-            guest::require(offered, &format!("`sensitive` names `{name}`, which is not a field"))?;
+            require(offered, &format!("`sensitive` names `{name}`, which is not a field"))?;
         }
         let is_sensitive = |field: &&Field| match &sensitive {
             Some(names) => names.contains(&field.name),
-            None => guest::default_sensitivity(&field.category) >= 0.5,
+            None => field.sensitivity() >= 0.5,
         };
-        let signals = terminal.fields.iter().filter(is_sensitive);
-        let signals = signals.map(|field| format!("entropy.{}", field.name)).collect();
-        FIELD_COUNT.set(terminal.fields.len().max(1));
-        Ok(Subscription { dimension: "context".into(), signals })
+        let signals =
+            terminal.fields.iter().filter(is_sensitive).map(|field| format!("entropy.{}", field.name));
+        Ok((Self { fields: terminal.fields.len().max(1) }, Subscription::new("context", signals)))
     }
 
-    fn score(entropies: Vec<Option<f64>>) -> Result<Assessment, String> {
+    fn score(&mut self, entropies: &[Option<f64>]) -> Result<Assessment> {
         let total: f64 = entropies.iter().map(|entropy| entropy.unwrap_or(1.0)).sum();
-        FIELD_COUNT.with(|&mut n| Assessment { risk: (total / n as f64).clamp(0.0, 1.0), anomaly: None })
+        Ok((total / self.fields as f64).clamp(0.0, 1.0).into())
     }
 }

@@ -4,6 +4,23 @@ use serde::{Deserialize, Serialize};
 
 use crate::Budget;
 
+/// The names under which tools give a link's speed.
+const SPEEDS: [&str; 13] = [
+    "bandwidth",
+    "bit-rate",
+    "bitrate",
+    "data-rate",
+    "link-rate",
+    "link-speed",
+    "receive-rate",
+    "rx-bitrate",
+    "rx-rate",
+    "throughput",
+    "transmit-rate",
+    "tx-bitrate",
+    "tx-rate",
+];
+
 /// An autoencoder's blocks and their descendants.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Family {
@@ -46,8 +63,17 @@ impl Feature {
     pub fn scale(&self, x: f64) -> f32 {
         let x = if self.log { x.max(0.0).ln_1p() } else { x };
         let scaled = ((x - self.mean) / self.deviation).clamp(-1e6, 1e6) as f32;
-        // Such a feature is a delay or a size, and one that is smaller than ever is no sign of trouble.
-        if self.log { scaled.max(self.range.0) } else { scaled }
+        // A better link is no attack: neither a faster one than ever, nor one with less delay.
+        match scaled {
+            _ if scaled > self.range.1 && self.is_speed() => self.range.1,
+            _ if scaled < self.range.0 && self.log && !self.is_speed() => self.range.0,
+            _ => scaled,
+        }
+    }
+
+    /// A signal's strength is no speed. One that jumps is how an impostor nearby shows.
+    fn is_speed(&self) -> bool {
+        self.signal.strip_prefix("channel.").is_some_and(|name| SPEEDS.contains(&name))
     }
 
     /// What the network is shown of a scaled value. Left to extrapolate, it would reconstruct some
@@ -122,6 +148,23 @@ impl Family {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_the_better_side_of_a_speed_or_a_delay_is_excused() {
+        let excused = |name: &str, log| {
+            let feature = Feature {
+                signal: format!("channel.{name}"),
+                log,
+                mean: 3.0,
+                deviation: 1.0,
+                range: (-1.0, 1.0),
+            };
+            [0.0, 1000.0].map(|x| feature.scale(x).abs() <= 1.0)
+        };
+        assert_eq!([excused("transmit-rate", false), excused("transmit-rate", true)], [[false, true]; 2]);
+        assert_eq!(excused("rtt", true), [true, false]);
+        assert_eq!([excused("rssi", false), excused("loss-rate", false)], [[false; 2]; 2]);
+    }
 
     #[test]
     fn risk_rises_through_one_half_at_the_threshold() {

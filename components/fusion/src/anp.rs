@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use alpine_sdk::require;
 use serde::Deserialize;
 
 /// Saaty's random consistency index, for matrices of 1 to 10 rows.
@@ -31,7 +32,7 @@ pub fn limit_weights(
     dependencies: &BTreeMap<String, Dependency>,
     interdependence: f64,
 ) -> Result<Vec<f64>, String> {
-    guest::require((0.0..1.0).contains(&interdependence), "`interdependence` must be from 0 to below 1")?;
+    require((0.0..1.0).contains(&interdependence), "`interdependence` must be from 0 to below 1")?;
     let goal = dimensions.len();
     let node = |name: &String| {
         let index = dimensions.iter().position(|d| d == name);

@@ -1,5 +1,6 @@
 //! Fuzzy comprehensive evaluation (equations 3 and 4).
 
+use alpine_sdk::{is_unit, require};
 use serde::Deserialize;
 
 /// A grade of risk. Membership is 1 at `peak` and falls linearly to 0 at the neighbouring peaks.
@@ -18,8 +19,8 @@ impl Grades {
     pub fn new(grades: Vec<Grade>) -> Result<Self, String> {
         let rising =
             grades.windows(2).all(|pair| pair[0].peak < pair[1].peak && pair[0].value <= pair[1].value);
-        let in_range = grades.iter().all(|grade| guest::is_unit(&grade.peak) && guest::is_unit(&grade.value));
-        guest::require(
+        let in_range = grades.iter().all(|grade| is_unit(&grade.peak) && is_unit(&grade.value));
+        require(
             grades.len() >= 2 && rising && in_range,
             "`grades` needs two or more grades whose peaks and values rise within 0 to 1",
         )?;

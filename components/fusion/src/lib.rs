@@ -7,15 +7,11 @@ mod fuzzy;
 
 use std::collections::BTreeMap;
 
-use exports::alpine::plugin::fusion::{About, Guest};
-use guest::Configured;
+use alpine_sdk::{Fusion, Result, is_unit, require};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-wit_bindgen::generate!({ path: "../../wit/1.0.0", world: "risk-fusion" });
-export!(Fusion);
-
-static STATE: Configured<(Vec<f64>, fuzzy::Grades)> = Configured::empty();
+alpine_sdk::export_fusion!(Evaluation);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -30,14 +26,14 @@ struct Settings {
 }
 
 impl Settings {
-    fn parse(json: &str) -> Result<Self, String> {
-        let mut merged: Map<String, Value> = guest::settings(include_str!("../defaults.json"))?;
-        merged.extend(guest::settings::<Map<String, Value>>(json)?);
+    fn with_defaults(chosen: Map<String, Value>) -> Result<Self> {
+        let mut merged: Map<String, Value> = alpine_sdk::Settings::parse(include_str!("../defaults.json"))?;
+        merged.extend(chosen);
         serde_json::from_value(Value::Object(merged)).map_err(|e| e.to_string())
     }
 
     /// The weight of each dimension that is `present`, up to a common factor.
-    fn weigh(&self, present: &[String]) -> Result<Vec<f64>, String> {
+    fn weigh(&self, present: &[String]) -> Result<Vec<f64>> {
         if let Some(name) = self.weights.keys().find(|name| !present.contains(name)) {
             return Err(format!("`weights` names `{name}`; the dimensions are {}", present.join(", ")));
         }
@@ -53,33 +49,33 @@ impl Settings {
             None => judged(name).is_none().then(|| 1.0 / present.len() as f64),
         };
         let taken: f64 = present.iter().filter_map(fixed).sum();
-        guest::require(
-            self.weights.values().all(guest::is_unit) && taken <= 1.0 + 1e-9,
+        require(
+            self.weights.values().all(is_unit) && taken <= 1.0 + 1e-9,
             "`weights` are shares: none may be negative, and their sum is at most 1",
         )?;
         let rest: f64 = present.iter().filter(|name| fixed(name).is_none()).filter_map(judged).sum();
         let share = |name| fixed(name).or_else(|| Some(judged(name)? / rest * (1.0 - taken).max(0.0)));
         let weights: Vec<f64> = present.iter().filter_map(share).collect();
-        guest::require(weights.iter().sum::<f64>() > 0.0, "every weight is 0")?;
+        require(weights.iter().sum::<f64>() > 0.0, "every weight is 0")?;
         Ok(weights)
     }
 }
 
-struct Fusion;
+struct Evaluation {
+    weights: Vec<f64>,
+    grades: fuzzy::Grades,
+}
 
-impl Guest for Fusion {
-    fn describe() -> About {
-        guest::about!()
+impl Fusion for Evaluation {
+    type Settings = Map<String, Value>;
+
+    fn configure(chosen: Self::Settings, dimensions: &[String]) -> Result<Self> {
+        let settings = Settings::with_defaults(chosen)?;
+        Ok(Self { weights: settings.weigh(dimensions)?, grades: fuzzy::Grades::new(settings.grades)? })
     }
 
-    fn configure(settings: String, dimensions: Vec<String>) -> Result<(), String> {
-        let settings = Settings::parse(&settings)?;
-        STATE.set((settings.weigh(&dimensions)?, fuzzy::Grades::new(settings.grades)?));
-        Ok(())
-    }
-
-    fn fuse(risks: Vec<f64>) -> Result<f64, String> {
-        STATE.with(|(weights, grades)| grades.evaluate(weights, &risks))
+    fn fuse(&mut self, risks: &[f64]) -> Result<f64> {
+        Ok(self.grades.evaluate(&self.weights, risks))
     }
 }
 
@@ -89,9 +85,10 @@ mod tests {
 
     #[test]
     fn a_new_dimension_takes_its_share_and_the_rest_keep_their_ratios() {
+        let settings = |json| Settings::with_defaults(serde_json::from_str(json).unwrap());
         let names = ["channel", "resource", "battery"].map(String::from);
-        let before = Settings::parse("{}").unwrap().weigh(&names[..2]).unwrap();
-        let after = Settings::parse(r#"{"weights": {"battery": 0.4}}"#).unwrap().weigh(&names).unwrap();
+        let before = settings("{}").unwrap().weigh(&names[..2]).unwrap();
+        let after = settings(r#"{"weights": {"battery": 0.4}}"#).unwrap().weigh(&names).unwrap();
         assert_eq!(after[2], 0.4);
         assert!((after[0] - 0.6 * before[0]).abs() < 1e-12);
     }

@@ -2,51 +2,41 @@
 //!
 //! The built component is a shell. Training packs `family.json` and each block's ONNX into it.
 
-use alpine::plugin::{assets, inference::Model, log};
+use alpine_sdk::{
+    Assessment, Result, Scorer, Settings as _, Subscription, Terminal,
+    host::{self, Level, Model},
+    require,
+};
 use detector::{Detector, Family, Runtime, Settings};
-use exports::alpine::plugin::scorer::{About, Assessment, Guest, Subscription, Terminal};
-use guest::Configured;
 
-wit_bindgen::generate!({ path: "../../wit/1.0.0", world: "risk-scorer" });
-export!(LightAe);
+alpine_sdk::export_scorer!(LightAe);
 
-static DETECTOR: Configured<Detector<Host>> = Configured::empty();
+struct LightAe(Detector<Host>);
 
-struct LightAe;
+impl Scorer for LightAe {
+    type Settings = Settings;
 
-impl Guest for LightAe {
-    fn describe() -> About {
-        guest::about!()
-    }
-
-    fn configure(settings: String, terminal: Terminal) -> Result<Subscription, String> {
-        let settings: Settings = guest::settings(&settings)?;
-        let family = assets::read("family.json")
+    fn configure(settings: Settings, terminal: &Terminal) -> Result<(Self, Subscription)> {
+        let family = host::asset("family.json")
             .ok_or("it carries no detector; make one with `alpine-edge train channel`")?;
-        let family: Family = guest::settings(&String::from_utf8_lossy(&family))?;
+        let family = Family::parse(&String::from_utf8_lossy(&family))?;
 
         let trained_on = || family.features.iter().map(|feature| feature.signal.clone()).collect();
         let mut signals: Vec<String> = settings.signals.clone().unwrap_or_else(trained_on);
-        guest::require(
-            signals.len() == family.features.len(),
-            "`signals` must name one signal for each feature",
-        )?;
+        require(signals.len() == family.features.len(), "`signals` must name one signal for each feature")?;
         // The statistical scorer behind the detector watches the whole channel.
-        let others: Vec<_> = terminal
-            .signals
-            .into_iter()
-            .filter(|s| s.starts_with("channel.") && !signals.contains(s))
-            .collect();
+        let is_other = |name: &&String| name.starts_with("channel.") && !signals.contains(name);
+        let others: Vec<_> = terminal.signals.iter().filter(is_other).cloned().collect();
         signals.extend(others);
 
-        DETECTOR.set(Detector::new(Host, family, settings, signals.len())?);
+        let detector = Detector::new(Host, family, settings, signals.len())?;
         signals.extend(["memory".into(), "cpu".into()]);
-        Ok(Subscription { dimension: "channel".into(), signals })
+        Ok((Self(detector), Subscription::new("channel", signals)))
     }
 
-    fn score(signals: Vec<Option<f64>>) -> Result<Assessment, String> {
+    fn score(&mut self, signals: &[Option<f64>]) -> Result<Assessment> {
         let (sample, &load) = signals.split_last_chunk().ok_or("signals are missing")?;
-        let (risk, anomaly) = DETECTOR.with(|detector| detector.assess(sample, load))??;
+        let (risk, anomaly) = self.0.assess(sample, load)?;
         Ok(Assessment { risk, anomaly: Some(anomaly) })
     }
 }
@@ -56,19 +46,19 @@ struct Host;
 impl Runtime for Host {
     type Block = Model;
 
-    fn load(&self, asset: &str) -> Result<Model, String> {
+    fn load(&self, asset: &str) -> Result<Model> {
         Model::from_asset(asset)
     }
 
-    fn run(&self, blocks: &mut [Model], input: Vec<f32>) -> Result<Vec<f32>, String> {
-        Model::chain(&blocks.iter().collect::<Vec<_>>(), &input)
+    fn run(&self, blocks: &mut [Model], input: Vec<f32>) -> Result<Vec<f32>> {
+        Model::chain(blocks, &input)
     }
 
     fn info(&self, message: &str) {
-        log::write(log::Level::Info, message);
+        host::log(Level::Info, message);
     }
 
     fn warn(&self, message: &str) {
-        log::write(log::Level::Warn, message);
+        host::log(Level::Warn, message);
     }
 }

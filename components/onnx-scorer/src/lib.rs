@@ -2,15 +2,13 @@
 //!
 //! The built component is a shell. `alpine-kit pack scorer` adds `scorer.onnx` and `scorer.json`.
 
-use alpine::plugin::{assets, inference::Model};
-use exports::alpine::plugin::scorer::{About, Assessment, Guest, Subscription, Terminal};
-use guest::Configured;
+use alpine_sdk::{
+    Assessment, NoSettings, Result, Scorer, Settings as _, Subscription, Terminal,
+    host::{self, Model},
+};
 use serde::Deserialize;
 
-wit_bindgen::generate!({ path: "../../wit/1.0.0", world: "risk-scorer" });
-export!(OnnxScorer);
-
-static STATE: Configured<(Model, Wiring)> = Configured::empty();
+alpine_sdk::export_scorer!(OnnxScorer);
 
 #[derive(Deserialize)]
 struct Wiring {
@@ -22,34 +20,28 @@ struct Wiring {
     unmeasured: f64,
 }
 
-struct OnnxScorer;
+struct OnnxScorer {
+    model: Model,
+    wiring: Wiring,
+}
 
-impl Guest for OnnxScorer {
-    fn describe() -> About {
-        guest::about!()
+impl Scorer for OnnxScorer {
+    type Settings = NoSettings;
+
+    fn configure(_: NoSettings, _: &Terminal) -> Result<(Self, Subscription)> {
+        let wiring =
+            host::asset("scorer.json").ok_or("it carries no model; add one with `alpine-kit pack scorer`")?;
+        let wiring = Wiring::parse(&String::from_utf8_lossy(&wiring))?;
+        let subscription = Subscription::new(&wiring.dimension, &wiring.signals);
+        Ok((Self { model: Model::from_asset("scorer.onnx")?, wiring }, subscription))
     }
 
-    fn configure(settings: String, _: Terminal) -> Result<Subscription, String> {
-        guest::no_settings(&settings)?;
-        let wiring = assets::read("scorer.json")
-            .ok_or("it carries no model; add one with `alpine-kit pack scorer`")?;
-        let wiring: Wiring = guest::settings(&String::from_utf8_lossy(&wiring))?;
-        let subscription =
-            Subscription { dimension: wiring.dimension.clone(), signals: wiring.signals.clone() };
-        STATE.set((Model::from_asset("scorer.onnx")?, wiring));
-        Ok(subscription)
-    }
-
-    fn score(signals: Vec<Option<f64>>) -> Result<Assessment, String> {
+    fn score(&mut self, signals: &[Option<f64>]) -> Result<Assessment> {
+        let Wiring { scale, offset, unmeasured, .. } = self.wiring;
         let input: Option<Vec<f32>> =
             signals.iter().map(|signal| signal.map(|x| x.clamp(-1e9, 1e9) as f32)).collect();
-        STATE.with(|(model, wiring)| {
-            let output =
-                input.map(|input| model.run(&input)).transpose()?.and_then(|mut output| output.pop());
-            let risk = output.map_or(wiring.unmeasured, |output| {
-                (f64::from(output) * wiring.scale + wiring.offset).clamp(0.0, 1.0)
-            });
-            Ok(Assessment { risk, anomaly: None })
-        })?
+        let Some(input) = input else { return Ok(unmeasured.into()) };
+        let output = self.model.run(&input)?.pop().ok_or("the model gives no number")?;
+        Ok((f64::from(output) * scale + offset).clamp(0.0, 1.0).into())
     }
 }

@@ -1,14 +1,10 @@
 //! Resource risk, R_res (equation 2): the worse of processor and memory load, each measured from its
 //! normal level to its maximum.
 
-use exports::alpine::plugin::scorer::{About, Assessment, Guest, Subscription, Terminal};
-use guest::Configured;
+use alpine_sdk::{Assessment, Result, Scorer, Subscription, Terminal, require};
 use serde::Deserialize;
 
-wit_bindgen::generate!({ path: "../../wit/1.0.0", world: "risk-scorer" });
-export!(Resource);
-
-static SPANS: Configured<[(f64, f64); 2]> = Configured::empty();
+alpine_sdk::export_scorer!(Resource);
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -25,30 +21,26 @@ impl Default for Settings {
     }
 }
 
-struct Resource;
+struct Resource {
+    /// The normal level and the maximum, of the processor and of memory.
+    spans: [(f64, f64); 2],
+}
 
-impl Guest for Resource {
-    fn describe() -> About {
-        guest::about!()
-    }
+impl Scorer for Resource {
+    type Settings = Settings;
 
-    fn configure(settings: String, _: Terminal) -> Result<Subscription, String> {
-        let s: Settings = guest::settings(&settings)?;
-        let spans = [(s.cpu_normal, s.cpu_max), (s.memory_normal, s.memory_max)];
-        guest::require(
+    fn configure(settings: Settings, _: &Terminal) -> Result<(Self, Subscription)> {
+        let spans = [(settings.cpu_normal, settings.cpu_max), (settings.memory_normal, settings.memory_max)];
+        require(
             spans.iter().all(|&(normal, max)| 0.0 <= normal && normal < max && max <= 1.0),
             "each load needs 0 <= normal < max <= 1",
         )?;
-        SPANS.set(spans);
-        Ok(Subscription { dimension: "resource".into(), signals: vec!["cpu".into(), "memory".into()] })
+        Ok((Self { spans }, Subscription::new("resource", ["cpu", "memory"])))
     }
 
-    fn score(loads: Vec<Option<f64>>) -> Result<Assessment, String> {
-        SPANS.with(|spans| {
-            let excess = loads.iter().zip(spans.iter());
-            let excess =
-                excess.filter_map(|(load, (normal, max))| Some(((*load)? - normal) / (max - normal)));
-            Assessment { risk: excess.fold(0.0, f64::max).min(1.0), anomaly: None }
-        })
+    fn score(&mut self, loads: &[Option<f64>]) -> Result<Assessment> {
+        let excess = loads.iter().zip(self.spans);
+        let excess = excess.filter_map(|(load, (normal, max))| Some(((*load)? - normal) / (max - normal)));
+        Ok(excess.fold(0.0, f64::max).min(1.0).into())
     }
 }

@@ -10,7 +10,11 @@ struct Rogue;
 
 impl Guest for Rogue {
     fn describe() -> About {
-        About { name: "rogue-mechanism".into(), ..guest::about!() }
+        About {
+            name: "rogue-mechanism".into(),
+            version: "1.0.0".into(),
+            summary: env!("CARGO_PKG_DESCRIPTION").into(),
+        }
     }
 
     fn configure(_: String) -> Result<(), String> {

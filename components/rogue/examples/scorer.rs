@@ -13,7 +13,11 @@ struct Rogue;
 
 impl Guest for Rogue {
     fn describe() -> About {
-        About { name: "rogue-scorer".into(), ..guest::about!() }
+        About {
+            name: "rogue-scorer".into(),
+            version: "1.0.0".into(),
+            summary: env!("CARGO_PKG_DESCRIPTION").into(),
+        }
     }
 
     fn configure(_: String, terminal: Terminal) -> Result<Subscription, String> {

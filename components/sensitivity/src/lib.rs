@@ -2,14 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use exports::alpine::plugin::scorer::{About, Assessment, Guest, Subscription, Terminal};
-use guest::Configured;
+use alpine_sdk::{Assessment, Field, Result, Scorer, Subscription, Terminal, is_unit, require};
 use serde::Deserialize;
 
-wit_bindgen::generate!({ path: "../../wit/1.0.0", world: "risk-scorer" });
-export!(Sensitivity);
-
-static RISK: Configured<f64> = Configured::empty();
+alpine_sdk::export_scorer!(Sensitivity);
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -18,25 +14,20 @@ struct Settings {
     categories: BTreeMap<String, f64>,
 }
 
-struct Sensitivity;
+struct Sensitivity(f64);
 
-impl Guest for Sensitivity {
-    fn describe() -> About {
-        guest::about!()
+impl Scorer for Sensitivity {
+    type Settings = Settings;
+
+    fn configure(Settings { categories }: Settings, terminal: &Terminal) -> Result<(Self, Subscription)> {
+        require(categories.values().all(is_unit), "a sensitivity must be from 0 to 1")?;
+        let sensitivity =
+            |field: &Field| categories.get(&field.category).copied().unwrap_or(field.sensitivity());
+        let highest = terminal.fields.iter().map(sensitivity).fold(0.0, f64::max);
+        Ok((Self(highest), Subscription::new("sensitivity", [""; 0])))
     }
 
-    fn configure(settings: String, terminal: Terminal) -> Result<Subscription, String> {
-        let Settings { categories } = guest::settings(&settings)?;
-        guest::require(categories.values().all(guest::is_unit), "a sensitivity must be from 0 to 1")?;
-        let sensitivities = terminal.fields.iter().map(|field| {
-            let chosen = categories.get(&field.category).copied();
-            chosen.unwrap_or_else(|| guest::default_sensitivity(&field.category))
-        });
-        RISK.set(sensitivities.fold(0.0, f64::max));
-        Ok(Subscription { dimension: "sensitivity".into(), signals: Vec::new() })
-    }
-
-    fn score(_: Vec<Option<f64>>) -> Result<Assessment, String> {
-        RISK.with(|&mut risk| Assessment { risk, anomaly: None })
+    fn score(&mut self, _: &[Option<f64>]) -> Result<Assessment> {
+        Ok(self.0.into())
     }
 }

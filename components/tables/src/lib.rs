@@ -14,23 +14,20 @@ pub struct Table {
 #[macro_export]
 macro_rules! export_mechanism {
     ($numeric:path) => {
-        use exports::alpine::plugin::mechanism::{About, Domain, Guest, Table};
+        use alpine_sdk::{Domain, Mechanism, NoSettings, Result, Table};
 
-        wit_bindgen::generate!({ path: "../../wit/1.0.0", world: "noise-mechanism" });
-        export!(Mechanism);
+        alpine_sdk::export_mechanism!(Tabulated);
 
-        struct Mechanism;
+        struct Tabulated;
 
-        impl Guest for Mechanism {
-            fn describe() -> About {
-                guest::about!()
+        impl Mechanism for Tabulated {
+            type Settings = NoSettings;
+
+            fn configure(_: NoSettings) -> Result<Self> {
+                Ok(Self)
             }
 
-            fn configure(settings: String) -> Result<(), String> {
-                guest::no_settings(&settings)
-            }
-
-            fn tabulate(epsilon: f64, domain: Domain) -> Result<Table, String> {
+            fn tabulate(&self, epsilon: f64, domain: Domain) -> Result<Table> {
                 let tabulate = if domain.categorical { $crate::randomised_response } else { $numeric };
                 let $crate::Table { values, probabilities } = tabulate(epsilon, domain.levels as usize);
                 Ok(Table { values, probabilities })

@@ -1,8 +1,12 @@
 //! Reads that refuse a file past a stated size.
 
-use std::{fs::File, io::Read, path::Path};
+use std::{
+    fs::File,
+    io::Read,
+    path::{Path, PathBuf},
+};
 
-use alpine_protocol::{PublicKey, SecretKey, component};
+use alpine_protocol::{PublicKey, Quorum, Root, SecretKey, component};
 use anyhow::{Context, Result, ensure};
 
 use crate::encoding::decode_text;
@@ -41,4 +45,20 @@ pub fn read_public_key(path: &Path) -> Result<PublicKey> {
 /// A secret key's PEM file.
 pub fn read_secret_key(path: &Path) -> Result<SecretKey> {
     SecretKey::from_pem(&read_text(path)?).with_context(|| path.display().to_string())
+}
+
+/// A root of several keys, as `alpine-kit root` writes it.
+pub fn read_quorum(path: &Path) -> Result<Quorum> {
+    Quorum::decode(read_text(path)?.as_bytes()).with_context(|| path.display().to_string())
+}
+
+/// What stands for a root, given as its one public key or as the file of its quorum.
+pub fn read_root_id(path: &Path) -> Result<PublicKey> {
+    let is_quorum = read_text(path).is_ok_and(|text| text.trim_start().starts_with('{'));
+    if is_quorum { Ok(read_quorum(path)?.id()) } else { read_public_key(path) }
+}
+
+/// A root, with the secret keys in these files.
+pub fn read_root(quorum: Option<Quorum>, keys: &[PathBuf]) -> Result<Root> {
+    Ok(Root::new(quorum, keys.iter().map(|key| read_secret_key(key)).collect::<Result<_>>()?)?)
 }

@@ -1,14 +1,9 @@
 //! What a home does at night says most about who lives there. This example also takes settings.
 
-use std::sync::OnceLock;
-
-use exports::alpine::plugin::scorer::{About, Assessment, Guest, Subscription, Terminal};
+use alpine_sdk::{Assessment, Result, Scorer, Subscription, Terminal};
 use serde::Deserialize;
 
-wit_bindgen::generate!({ path: "wit", world: "risk-scorer" });
-export!(TimeOfDay);
-
-static SETTINGS: OnceLock<Settings> = OnceLock::new();
+alpine_sdk::export_scorer!(TimeOfDay);
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -26,28 +21,20 @@ impl Default for Settings {
     }
 }
 
-struct TimeOfDay;
+struct TimeOfDay(Settings);
 
-impl Guest for TimeOfDay {
-    fn describe() -> About {
-        About {
-            name: env!("CARGO_PKG_NAME").into(),
-            version: env!("CARGO_PKG_VERSION").into(),
-            summary: "Risk from the private hours of the day".into(),
-        }
+impl Scorer for TimeOfDay {
+    type Settings = Settings;
+
+    fn configure(settings: Settings, _: &Terminal) -> Result<(Self, Subscription)> {
+        Ok((Self(settings), Subscription::new("time-of-day", ["time.utc-hour"])))
     }
 
-    fn configure(settings: String, _: Terminal) -> Result<Subscription, String> {
-        let settings = serde_json::from_str(&settings).map_err(|error| error.to_string())?;
-        SETTINGS.get_or_init(|| settings);
-        Ok(Subscription { dimension: "time-of-day".into(), signals: vec!["time.utc-hour".into()] })
-    }
-
-    fn score(signals: Vec<Option<f64>>) -> Result<Assessment, String> {
-        let Settings { utc_offset, private_from, private_until } = SETTINGS.get().ok_or("not configured")?;
+    fn score(&mut self, signals: &[Option<f64>]) -> Result<Assessment> {
+        let Settings { utc_offset, private_from, private_until } = self.0;
         let since_start = |hour: f64| (hour - private_from).rem_euclid(24.0);
         let is_private =
-            signals[0].is_none_or(|utc| since_start(utc + utc_offset) < since_start(*private_until));
-        Ok(Assessment { risk: if is_private { 0.9 } else { 0.1 }, anomaly: None })
+            signals[0].is_none_or(|utc| since_start(utc + utc_offset) < since_start(private_until));
+        Ok(if is_private { 0.9 } else { 0.1 }.into())
     }
 }

@@ -2,37 +2,26 @@
 //!
 //! Signals, each 1 or 0: `trusted-network`, and optionally `vpn`. An unknown network is untrusted.
 
-use exports::alpine::plugin::scorer::{About, Assessment, Guest, Subscription, Terminal};
+use alpine_sdk::{Assessment, NoSettings, Result, Scorer, Subscription, Terminal};
 
-wit_bindgen::generate!({ path: "wit", world: "risk-scorer" });
-export!(UntrustedNetwork);
+alpine_sdk::export_scorer!(UntrustedNetwork);
 
 struct UntrustedNetwork;
 
-impl Guest for UntrustedNetwork {
-    fn describe() -> About {
-        About {
-            name: env!("CARGO_PKG_NAME").into(),
-            version: env!("CARGO_PKG_VERSION").into(),
-            summary: "Risk from a network that the owner does not trust".into(),
-        }
+impl Scorer for UntrustedNetwork {
+    type Settings = NoSettings;
+
+    fn configure(_: NoSettings, terminal: &Terminal) -> Result<(Self, Subscription)> {
+        let vpn = terminal.signals.iter().map(String::as_str).filter(|&name| name == "vpn");
+        Ok((Self, Subscription::new("network", ["trusted-network"].into_iter().chain(vpn))))
     }
 
-    fn configure(settings: String, terminal: Terminal) -> Result<Subscription, String> {
-        if settings != "{}" {
-            return Err("this scorer takes no settings".into());
-        }
-        let mut signals = vec!["trusted-network".to_owned()];
-        signals.extend(terminal.signals.into_iter().filter(|name| name == "vpn"));
-        Ok(Subscription { dimension: "network".into(), signals })
-    }
-
-    fn score(signals: Vec<Option<f64>>) -> Result<Assessment, String> {
-        let risk = match signals[..] {
+    fn score(&mut self, signals: &[Option<f64>]) -> Result<Assessment> {
+        let risk = match signals {
             [Some(1.0), ..] => 0.0,
             [_, Some(1.0)] => 0.4,
             _ => 1.0,
         };
-        Ok(Assessment { risk, anomaly: None })
+        Ok(risk.into())
     }
 }

@@ -1,26 +1,19 @@
-//! A fusion of risks. `wit/slots.wit` documents each function.
+//! A fusion in which the worst dimension decides.
 
-use exports::alpine::plugin::fusion::{About, Guest};
+use alpine_sdk::{Fusion, NoSettings, Result};
 
-wit_bindgen::generate!({ path: "wit", world: "risk-fusion" });
-export!(Component);
+alpine_sdk::export_fusion!(Worst);
 
-struct Component;
+struct Worst;
 
-impl Guest for Component {
-    fn describe() -> About {
-        About {
-            name: env!("CARGO_PKG_NAME").into(),
-            version: env!("CARGO_PKG_VERSION").into(),
-            summary: "The worst dimension decides".into(),
-        }
+impl Fusion for Worst {
+    type Settings = NoSettings;
+
+    fn configure(_: NoSettings, _dimensions: &[String]) -> Result<Self> {
+        Ok(Self)
     }
 
-    fn configure(settings: String, _dimensions: Vec<String>) -> Result<(), String> {
-        if settings == "{}" { Ok(()) } else { Err("this fusion takes no settings".into()) }
-    }
-
-    fn fuse(risks: Vec<f64>) -> Result<f64, String> {
-        Ok(risks.into_iter().fold(0.0, f64::max))
+    fn fuse(&mut self, risks: &[f64]) -> Result<f64> {
+        Ok(risks.iter().copied().fold(0.0, f64::max))
     }
 }

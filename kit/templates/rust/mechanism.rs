@@ -1,26 +1,19 @@
-//! A noise mechanism. `wit/slots.wit` documents each function.
+//! Randomised response over four coarse values.
 
-use exports::alpine::plugin::mechanism::{About, Domain, Guest, Table};
+use alpine_sdk::{Domain, Mechanism, NoSettings, Result, Table};
 
-wit_bindgen::generate!({ path: "wit", world: "noise-mechanism" });
-export!(Component);
+alpine_sdk::export_mechanism!(Coarse);
 
-struct Component;
+struct Coarse;
 
-impl Guest for Component {
-    fn describe() -> About {
-        About {
-            name: env!("CARGO_PKG_NAME").into(),
-            version: env!("CARGO_PKG_VERSION").into(),
-            summary: "Randomised response over four coarse values".into(),
-        }
+impl Mechanism for Coarse {
+    type Settings = NoSettings;
+
+    fn configure(_: NoSettings) -> Result<Self> {
+        Ok(Self)
     }
 
-    fn configure(settings: String) -> Result<(), String> {
-        if settings == "{}" { Ok(()) } else { Err("this mechanism takes no settings".into()) }
-    }
-
-    fn tabulate(epsilon: f64, domain: Domain) -> Result<Table, String> {
+    fn tabulate(&self, epsilon: f64, domain: Domain) -> Result<Table> {
         let outputs = if domain.categorical { domain.levels } else { 4 };
         let total = epsilon.exp() + f64::from(outputs - 1);
         let mut probabilities = Vec::new();

@@ -1,26 +1,19 @@
-//! A budget policy. `wit/slots.wit` documents each function.
+//! A budget that falls in a straight line as risk rises.
 
-use exports::alpine::plugin::policy::{About, Guest, Preference};
+use alpine_sdk::{NoSettings, Policy, Result};
 
-wit_bindgen::generate!({ path: "wit", world: "budget-policy" });
-export!(Component);
+alpine_sdk::export_policy!(Linear);
 
-struct Component;
+struct Linear;
 
-impl Guest for Component {
-    fn describe() -> About {
-        About {
-            name: env!("CARGO_PKG_NAME").into(),
-            version: env!("CARGO_PKG_VERSION").into(),
-            summary: "A budget that falls in a straight line as risk rises".into(),
-        }
+impl Policy for Linear {
+    type Settings = NoSettings;
+
+    fn configure(_: NoSettings) -> Result<Self> {
+        Ok(Self)
     }
 
-    fn configure(settings: String) -> Result<Option<Preference>, String> {
-        if settings == "{}" { Ok(None) } else { Err("this policy takes no settings".into()) }
-    }
-
-    fn propose(risk: f64) -> Result<f64, String> {
+    fn propose(&mut self, risk: f64) -> Result<f64> {
         Ok(4.0 - 3.0 * risk)
     }
 }

@@ -1,30 +1,27 @@
-//! A risk scorer. `wit/slots.wit` documents each function.
+//! Risk from the owner's `threat` signal.
 
-use exports::alpine::plugin::scorer::{About, Assessment, Guest, Subscription, Terminal};
+use alpine_sdk::{Assessment, Result, Scorer, Subscription, Terminal};
 
-wit_bindgen::generate!({ path: "wit", world: "risk-scorer" });
-export!(Component);
+alpine_sdk::export_scorer!(Threat);
 
-struct Component;
+#[derive(serde::Deserialize)]
+struct Threat {
+    /// A setting: the risk while the signal is not measured.
+    unmeasured: Option<f64>,
+}
 
-impl Guest for Component {
-    fn describe() -> About {
-        About {
-            name: env!("CARGO_PKG_NAME").into(),
-            version: env!("CARGO_PKG_VERSION").into(),
-            summary: "Risk from the owner's threat signal".into(),
-        }
+impl Scorer for Threat {
+    type Settings = Self;
+
+    fn configure(settings: Self, _: &Terminal) -> Result<(Self, Subscription)> {
+        Ok((settings, Subscription::new(env!("CARGO_PKG_NAME"), ["threat"])))
     }
 
-    fn configure(settings: String, _terminal: Terminal) -> Result<Subscription, String> {
-        if settings != "{}" {
-            return Err("this scorer takes no settings".into());
-        }
-        Ok(Subscription { dimension: env!("CARGO_PKG_NAME").into(), signals: vec!["threat".into()] })
-    }
-
-    fn score(signals: Vec<Option<f64>>) -> Result<Assessment, String> {
-        let risk = signals[0].map_or(0.5, |threat| threat.clamp(0.0, 1.0));
-        Ok(Assessment { risk, anomaly: None })
+    fn score(&mut self, signals: &[Option<f64>]) -> Result<Assessment> {
+        let risk = signals[0].or(self.unmeasured).unwrap_or(0.5);
+        Ok(risk.clamp(0.0, 1.0).into())
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -22,6 +22,8 @@ pub struct Inspection {
     about: About,
     slot: Slot,
     wit: String,
+    /// Whether it also has the cheaper calls of WIT 1.1.
+    direct_calls: bool,
     imports: Vec<String>,
     size: usize,
     digest: Digest,
@@ -58,6 +60,7 @@ impl Inspection {
             about: component.describe()?,
             slot: component.slot(),
             wit: component.contract().into(),
+            direct_calls: component.has_direct_calls(),
             imports: component.imports(),
             size: bytes.len(),
             digest: component.digest(),
@@ -88,7 +91,8 @@ impl fmt::Display for Inspection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let About { name, version, summary } = &self.about;
         writeln!(f, "name     {name} {version}: {summary}")?;
-        writeln!(f, "slot     {}, of alpine:plugin@{}", self.slot, self.wit)?;
+        let direct = if self.direct_calls { ", with the direct calls of 1.1.0" } else { "" };
+        writeln!(f, "slot     {}, of alpine:plugin@{}{direct}", self.slot, self.wit)?;
         writeln!(f, "file     {} bytes, SHA-256 {}", self.size, self.digest)?;
         writeln!(f, "signer   {}", self.signer.map_or("none".into(), |key| key.to_string()))?;
         self.imports.iter().try_for_each(|import| writeln!(f, "import   {import}"))?;

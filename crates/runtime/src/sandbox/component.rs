@@ -8,7 +8,7 @@ use serde::Serialize;
 use wasmtime::component::InstancePre;
 
 use super::{
-    Sandbox, flatten,
+    Sandbox, direct, flatten,
     guest::{Assets, Guest},
     wasi,
 };
@@ -118,6 +118,11 @@ impl Component {
     /// The version of `alpine:plugin` that it was built against.
     pub fn contract(&self) -> &str {
         &self.0.contract
+    }
+
+    /// Whether it also exports the cheaper calls of WIT 1.1.
+    pub fn has_direct_calls(&self) -> bool {
+        direct::is_exported(&self.0.compiled, self.slot())
     }
 
     /// The interfaces that it imports.

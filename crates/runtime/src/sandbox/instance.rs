@@ -54,7 +54,7 @@ pub trait Interface: Sized {
     fn describe(&self, store: &mut Store<Guest>) -> wasmtime::Result<types::About>;
     #[expect(clippy::ptr_arg, reason = "the generated bindings take `&String`")]
     fn configure(
-        &self,
+        &mut self,
         store: &mut Store<Guest>,
         settings: &String,
         context: &Self::Context,
@@ -87,12 +87,12 @@ impl<I: Interface> Instance<I> {
             component.slot(),
             I::SLOT
         );
-        let (mut store, interface, about) =
+        let (mut store, mut interface, about) =
             introduce::<I>(component, Log::default()).with_context(refused)?;
         let settings =
             serde_json::Value::Object(settings.get(&about.name).cloned().unwrap_or_default()).to_string();
         let configured =
-            configure(component, &mut store, &interface, &settings, &context).with_context(refused)?;
+            configure(component, &mut store, &mut interface, &settings, &context).with_context(refused)?;
         let component = component.clone();
         let interface = Some(interface);
         Ok((
@@ -162,8 +162,8 @@ impl<I: Interface> Instance<I> {
             return Err(fault.clone());
         }
         let restarted = introduce::<I>(&self.component, self.store.data().log.clone()).and_then(
-            |(mut store, interface, _)| {
-                configure(&self.component, &mut store, &interface, &self.settings, &self.context)?;
+            |(mut store, mut interface, _)| {
+                configure(&self.component, &mut store, &mut interface, &self.settings, &self.context)?;
                 Ok((store, interface))
             },
         );
@@ -213,7 +213,7 @@ pub fn mismatch(error: wasmtime::Error) -> wasmtime::Error {
 fn configure<I: Interface>(
     component: &Component,
     store: &mut Store<Guest>,
-    interface: &I,
+    interface: &mut I,
     settings: &String,
     context: &I::Context,
 ) -> Result<I::Configured> {

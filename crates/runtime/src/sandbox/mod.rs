@@ -3,6 +3,7 @@
 mod cache;
 mod component;
 mod deadline;
+mod direct;
 mod guest;
 mod instance;
 mod slots;

@@ -11,8 +11,9 @@ use super::{
     About, Component, Fault, Slot,
     bindings::{
         alpine::plugin::types,
-        exports::alpine::plugin::{fusion, mechanism, policy, scorer},
+        exports::alpine::plugin::{mechanism, policy, scorer},
     },
+    direct::{FusionExports, MechanismExports, PolicyExports, ScorerExports},
     guest::{Guest, Log},
     instance,
     instance::{Called, Instance, Interface},
@@ -43,7 +44,7 @@ pub struct Assessment {
 
 /// A running risk scorer.
 pub struct Scorer {
-    instance: Instance<scorer::Guest>,
+    instance: Instance<ScorerExports>,
     subscription: scorer::Subscription,
 }
 
@@ -57,7 +58,7 @@ impl Scorer {
         let fields =
             surroundings.fields.iter().cloned().map(|(name, category)| scorer::Field { name, category });
         let terminal = scorer::Terminal { fields: fields.collect(), signals: surroundings.signals.clone() };
-        let (instance, subscription) = Instance::<scorer::Guest>::start(component, settings, terminal)?;
+        let (instance, subscription) = Instance::<ScorerExports>::start(component, settings, terminal)?;
         ensure!(
             instance::is_identifier(&subscription.dimension) && subscription.signals.len() <= MAX_SIGNALS,
             "{} is refused: its dimension must be 1 to 48 of a-z, 0-9, `-` and `_`, with at most {MAX_SIGNALS} signals",
@@ -84,14 +85,14 @@ impl Scorer {
     /// Scores one sample.
     pub fn score(&mut self, signals: &[Option<f64>]) -> Result<Assessment, Fault> {
         let scorer::Assessment { risk, anomaly } =
-            self.instance.call(|scorer, store| scorer.call_score(store, signals))?;
+            self.instance.call(|scorer, store| scorer.score(store, signals))?;
         Ok(Assessment { risk: Risk::new(risk).map_err(|e| self.instance.fault(e))?, anomaly })
     }
 }
 
 /// A running fusion.
 pub struct Fusion {
-    instance: Instance<fusion::Guest>,
+    instance: Instance<FusionExports>,
 }
 
 impl Fusion {
@@ -106,21 +107,21 @@ impl Fusion {
 
     /// The overall risk.
     pub fn fuse(&mut self, risks: &[f64]) -> Result<Risk, Fault> {
-        let risk = self.instance.call(|fusion, store| fusion.call_fuse(store, risks))?;
+        let risk = self.instance.call(|fusion, store| fusion.fuse(store, risks))?;
         Risk::new(risk).map_err(|e| self.instance.fault(e))
     }
 }
 
 /// A running policy.
 pub struct Policy {
-    instance: Instance<policy::Guest>,
+    instance: Instance<PolicyExports>,
     preference: Option<Preference>,
 }
 
 impl Policy {
     /// Starts and configures a policy.
     pub fn start(component: &Component, settings: &ComponentSettings) -> Result<Self> {
-        let (instance, preference) = Instance::<policy::Guest>::start(component, settings, ())?;
+        let (instance, preference) = Instance::<PolicyExports>::start(component, settings, ())?;
         let preference = preference.map(|p| Preference::new(p.alpha, p.beta)).transpose();
         Ok(Self {
             preference: preference.with_context(|| format!("{} is refused", instance.label()))?,
@@ -143,7 +144,7 @@ impl Policy {
 
     /// The ε that it asks for: positive and finite, but not yet capped.
     pub fn propose(&mut self, risk: Risk) -> Result<f64, Fault> {
-        match self.instance.call(|policy, store| policy.call_propose(store, risk.get()))? {
+        match self.instance.call(|policy, store| policy.propose(store, risk.get()))? {
             epsilon if epsilon > 0.0 && epsilon.is_finite() => Ok(epsilon),
             nonsense => Err(self.instance.fault(format_args!("{nonsense} is not a budget"))),
         }
@@ -152,7 +153,7 @@ impl Policy {
 
 /// A running mechanism, and the tables of its that passed the check.
 pub struct Mechanism {
-    instance: Instance<mechanism::Guest>,
+    instance: Instance<MechanismExports>,
     tables: HashMap<(Share, Domain), Arc<CheckedTable>>,
     cached_entries: usize,
 }
@@ -184,8 +185,9 @@ impl Mechanism {
     /// Asks for a table and checks it, without the cache.
     pub fn tabulate(&mut self, share: Share, domain: Domain) -> Result<CheckedTable, Fault> {
         let asked = mechanism::Domain { levels: domain.levels as u32, categorical: domain.categorical };
-        let table =
-            self.instance.call(|mechanism, store| mechanism.call_tabulate(store, share.get(), asked))?;
+        let table = self
+            .instance
+            .call(|mechanism, store| mechanism.plain.call_tabulate(store, share.get(), asked))?;
         CheckedTable::check(share, domain, table.values, &table.probabilities)
             .map_err(|e| self.instance.fault(e))
     }
@@ -198,10 +200,10 @@ impl Component {
             instance::introduce::<I>(component, Log::default()).map(|(_, _, about)| about)
         }
         let described = match self.slot() {
-            Slot::Scorer => about::<scorer::Guest>(self),
-            Slot::Fusion => about::<fusion::Guest>(self),
-            Slot::Policy => about::<policy::Guest>(self),
-            Slot::Mechanism => about::<mechanism::Guest>(self),
+            Slot::Scorer => about::<ScorerExports>(self),
+            Slot::Fusion => about::<FusionExports>(self),
+            Slot::Policy => about::<PolicyExports>(self),
+            Slot::Mechanism => about::<MechanismExports>(self),
         };
         described.with_context(|| format!("component {} is refused", self.origin()))
     }
@@ -209,7 +211,7 @@ impl Component {
 
 /// Ties a wrapper to its generated bindings, which differ in type but not in form.
 macro_rules! slot {
-    ($slot:ident, $bindings:ident, $context:ty => $configured:ty $(, $argument:ident)?) => {
+    ($slot:ident, $exports:ident, $context:ty => $configured:ty $(, $argument:ident)? $(; then $prepare:ident)?) => {
         impl $slot {
             /// How the component introduced itself.
             pub fn about(&self) -> &About {
@@ -232,30 +234,32 @@ macro_rules! slot {
             }
         }
 
-        impl Interface for $bindings::Guest {
+        impl Interface for $exports {
             const SLOT: Slot = Slot::$slot;
             type Context = $context;
             type Configured = $configured;
 
             fn instantiate(linked: &InstancePre<Guest>, store: &mut Store<Guest>) -> wasmtime::Result<Self> {
-                let indices = $bindings::GuestIndices::new(linked).map_err(instance::mismatch)?;
-                let instance = linked.instantiate(&mut *store)?;
-                indices.load(store, &instance).map_err(instance::mismatch)
+                Self::start(linked, store)
             }
 
             fn describe(&self, store: &mut Store<Guest>) -> wasmtime::Result<types::About> {
-                self.call_describe(store)
+                self.plain.call_describe(store)
             }
 
-            fn configure(&self, store: &mut Store<Guest>, settings: &String, _context: &$context) -> Called<$configured> {
+            fn configure(&mut self, store: &mut Store<Guest>, settings: &String, _context: &$context) -> Called<$configured> {
                 $(let $argument = _context;)?
-                self.call_configure(store, settings $(, $argument)?)
+                let configured = self.plain.call_configure(&mut *store, settings $(, $argument)?)?;
+                $(if configured.is_ok() && let Err(error) = self.$prepare(store)? {
+                    return Ok(Err(error));
+                })?
+                Ok(configured)
             }
         }
     };
 }
 
-slot!(Scorer, scorer, scorer::Terminal => scorer::Subscription, terminal);
-slot!(Fusion, fusion, Vec<String> => (), dimensions);
-slot!(Policy, policy, () => Option<policy::Preference>);
-slot!(Mechanism, mechanism, () => ());
+slot!(Scorer, ScorerExports, scorer::Terminal => scorer::Subscription, terminal);
+slot!(Fusion, FusionExports, Vec<String> => (), dimensions);
+slot!(Policy, PolicyExports, () => Option<policy::Preference>; then adopt_actor);
+slot!(Mechanism, MechanismExports, () => ());

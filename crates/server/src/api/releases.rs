@@ -39,6 +39,8 @@ struct Vouch {
     /// Have the edge sign the component if it is unsigned.
     #[serde(default)]
     sign: bool,
+    /// Where it came from, such as a registry, for the log of events.
+    source: Option<String>,
 }
 
 /// Stores a component that a trusted author has signed.
@@ -48,10 +50,10 @@ struct Vouch {
 )]
 async fn add_component(
     edge: Handle,
-    Query(Vouch { sign }): Query<Vouch>,
+    Query(Vouch { sign, source }): Query<Vouch>,
     Raw(bytes): Raw,
 ) -> Answer<ComponentRecord> {
-    edge.run(move |fleet| fleet.add_component(&bytes, sign)).await
+    edge.run(move |fleet| fleet.add_component_from(source.as_deref(), &bytes, sign)).await
 }
 
 #[derive(Deserialize, IntoParams)]

@@ -167,6 +167,17 @@ impl Fleet {
     /// Stores a component that a trusted author or this edge has signed. With `vouch`, the edge
     /// signs an unsigned one itself.
     pub fn add_component(&self, bytes: &[u8], vouch: bool) -> Result<ComponentRecord> {
+        self.add_component_from(None, bytes, vouch)
+    }
+
+    /// Like [`Self::add_component`], and logs where the component came from.
+    pub fn add_component_from(
+        &self,
+        source: Option<&str>,
+        bytes: &[u8],
+        vouch: bool,
+    ) -> Result<ComponentRecord> {
+        check_text("the source", source.unwrap_or_default())?;
         let view = self.view();
         let parts = Parts::parse(bytes).context("the component is refused").or_invalid()?;
         let trusted: Vec<_> = self.signers()?.iter().map(|author| author.key).collect();
@@ -196,10 +207,11 @@ impl Fleet {
         let record = described.or_invalid()?;
         self.store.change(|session| {
             let ComponentRecord { name, version, .. } = &record;
+            let from = source.map(|source| format!(", from {source}")).unwrap_or_default();
             session.log(
                 None,
                 "component",
-                format_args!("{name} {version} is stored as {}", digest.short()),
+                format_args!("{name} {version} is stored as {}{from}", digest.short()),
             )?;
             session.put_blob(&signed).and_then(|_| session.put(digest, &record))
         })?;

@@ -68,6 +68,13 @@ impl Fleet {
                 "trust",
                 format_args!("delegation {}: the root {} lets {release} sign", trust.version, trust.root),
             )?;
+            if let Some(quorum) = envelope.quorum(&trust.root) {
+                let (threshold, keys) = (quorum.threshold(), quorum.keys().len());
+                let text = format_args!(
+                    "the root is {threshold} of {keys} keys, which hosts of release 0.1 cannot follow"
+                );
+                session.log(None, "trust", text)?;
+            }
             let delegation = Delegation { trust, envelope: Some(envelope) };
             session.put(delegation.trust.version, &delegation).map(|()| delegation)
         })

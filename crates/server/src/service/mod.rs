@@ -110,7 +110,7 @@ impl Server {
         let for_reports = connection("reports")?;
         let for_control = connection("control")?;
 
-        let root = options.root_key.as_deref().map(alpine_files::read_public_key).transpose()?;
+        let root = options.root_key.as_deref().map(alpine_files::read_root_id).transpose()?;
         let mut fleet = Fleet::open(store, data, advertised.clone(), root)?;
         let (mosquitto, authority) = own.unzip();
         fleet.requires_keys = security.require_keys || mosquitto.is_some();

@@ -28,7 +28,7 @@ pub struct Options {
     /// Keep the store in PostgreSQL, where replicas can share it
     #[arg(long, value_name = "URL", env = "ALPINE_DATABASE", hide_env_values = true)]
     pub database: Option<String>,
-    /// At the first start, pin this public root key instead of making one
+    /// At the first start, pin this public root key, or this root of several keys, instead of making one
     #[arg(long, value_name = "KEY")]
     pub root_key: Option<PathBuf>,
     /// Delete reports and events older than this, such as 90d [default: keep them]

@@ -1,14 +1,19 @@
 //! `alpine-edge release`.
 
-use std::{path::PathBuf, thread, time::Duration};
+use std::{
+    path::{Path, PathBuf},
+    thread,
+    time::Duration,
+};
 
 use alpine_readings::read_toml;
+use alpine_registry::{Address, Transport};
 use alpine_runtime::builtin;
 use alpine_server::{
     client::with_query,
     fleet::{ComponentRecord, GuardedRelease, NewRelease, Release, Rollout, Stage},
 };
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
 
 use super::{InGroup, Remote};
@@ -39,7 +44,7 @@ pub enum ReleaseCommand {
 
 #[derive(Args)]
 pub struct Push {
-    /// Component files, or builtin:NAME
+    /// Component files, builtin:NAME, or oci://REGISTRY/REPOSITORY@sha256:DIGEST
     #[arg(required_unless_present_any = ["settings", "fresh"])]
     files: Vec<PathBuf>,
     #[command(flatten)]
@@ -67,6 +72,8 @@ pub struct Push {
     /// Wait for the canaries' verdict, and fail if it is a halt
     #[arg(long)]
     wait: bool,
+    #[command(flatten)]
+    transport: Transport,
 }
 
 impl Remote<'_> {
@@ -88,17 +95,16 @@ impl Remote<'_> {
         }
     }
 
-    fn push(
-        self,
-        Push { files, place, sign, settings, fresh, unchecked, note, rollout, halt_at, wait }: Push,
-    ) -> Result<()> {
+    fn push(self, push: Push) -> Result<()> {
+        let Push { files, place, sign, settings, fresh, unchecked, note, rollout, halt_at, wait, transport } =
+            push;
         let has_task = self.find_group(&place.group)?.is_some_and(|group| group.task > 0);
         let upload = |file: &PathBuf| {
-            let path = format!("/components?sign={}", sign || file.to_string_lossy().starts_with("builtin:"));
-            let answer = self
-                .client
-                .send("POST", &path, &builtin::read(file)?)
-                .map_err(|error| error.context(file.display().to_string()))?;
+            let (bytes, source) = fetch(file, sign, transport)?;
+            let sign = sign || file.to_string_lossy().starts_with("builtin:");
+            let path = with_query("/components", &[("sign", Some(sign.to_string())), ("source", source)]);
+            let answer =
+                self.client.send("POST", &path, &bytes).with_context(|| file.display().to_string())?;
             Ok(serde_json::from_str::<ComponentRecord>(&answer)?.artifact.digest)
         };
         let settings = settings.as_deref().map(read_toml).transpose()?.unwrap_or_default();
@@ -131,6 +137,21 @@ impl Remote<'_> {
         );
         Ok(())
     }
+}
+
+/// A component's bytes and, if they come from a registry, their address there, pinned by digest.
+fn fetch(name: &Path, vouching: bool, transport: Transport) -> Result<(Vec<u8>, Option<String>)> {
+    let Some(address) = name.to_str().filter(|name| name.starts_with(Address::SCHEME)) else {
+        return Ok((builtin::read(name)?, None));
+    };
+    let address: Address = address.parse()?;
+    let (bytes, pinned) = alpine_registry::pull(&address, transport)?;
+    ensure!(
+        address.is_pinned() || !vouching,
+        "a tag can be moved to other code, so --sign vouches only for a digest; {address} is now {pinned}"
+    );
+    tracing::info!("pulled {pinned}");
+    Ok((bytes, Some(pinned.to_string())))
 }
 
 /// Parses `20%` or `0.2`.

@@ -2,12 +2,12 @@
 
 use std::path::PathBuf;
 
-use alpine_protocol::{Envelope, PublicKey, Trust};
+use alpine_protocol::{Envelope, PublicKey, Root};
 use alpine_server::{
     api::TrustState,
     fleet::{Author, Delegation},
 };
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
 
 use super::Remote;
@@ -18,18 +18,21 @@ pub enum TrustCommand {
     Show,
     /// Replaces the release key, and optionally the root. The root key stays on this machine
     Rotate {
-        /// The root's secret key
+        /// The root's secret key; repeat it for a root of several
+        #[arg(long, value_name = "FILE", required = true)]
+        root_key: Vec<PathBuf>,
+        /// The new root's secret key; with --new-root, repeat it for enough of that root's keys
         #[arg(long, value_name = "FILE")]
-        root_key: PathBuf,
-        /// The new root's secret key
-        #[arg(long, value_name = "FILE")]
-        new_root_key: Option<PathBuf>,
+        new_root_key: Vec<PathBuf>,
+        /// A new root of several keys, from `alpine-kit root`
+        #[arg(long, value_name = "FILE", requires = "new_root_key")]
+        new_root: Option<PathBuf>,
     },
     /// Revokes the release key, with no successor. Terminals then refuse every instruction
     Revoke {
-        /// The root's secret key
-        #[arg(long, value_name = "FILE")]
-        root_key: PathBuf,
+        /// The root's secret key; repeat it for a root of several
+        #[arg(long, value_name = "FILE", required = true)]
+        root_key: Vec<PathBuf>,
     },
     /// Makes a release key, for `alpine-kit delegate`
     NewKey,
@@ -53,40 +56,43 @@ pub enum AuthorCommand {
 
 impl Remote<'_> {
     pub(super) fn trust(self, command: TrustCommand) -> Result<()> {
-        let (root, new_root, revoke) = match command {
-            TrustCommand::Show => return self.ask("GET", "/trust"),
+        match command {
+            TrustCommand::Show => self.ask("GET", "/trust"),
             TrustCommand::NewKey => {
-                return Ok(writeln!(
-                    self.out,
-                    "{}",
-                    self.client.call::<PublicKey>("POST", "/trust/keys", &())?
-                )?);
+                let key: PublicKey = self.client.call("POST", "/trust/keys", &())?;
+                Ok(writeln!(self.out, "{key}")?)
             }
             TrustCommand::Import { file } => {
-                return self.send(
-                    "POST",
-                    "/trust",
-                    &Envelope::decode(alpine_files::read_text(&file)?.as_bytes())?,
-                );
+                self.send("POST", "/trust", &Envelope::decode(alpine_files::read_text(&file)?.as_bytes())?)
             }
-            TrustCommand::Rotate { root_key, new_root_key } => (root_key, new_root_key, false),
-            TrustCommand::Revoke { root_key } => (root_key, None, true),
-        };
-        let root = alpine_files::read_secret_key(&root)?;
-        let new_root = new_root.as_deref().map(alpine_files::read_secret_key).transpose()?;
-        let TrustState { delegation: Delegation { trust: current, .. }, lost } = self.client.get("/trust")?;
-        ensure!(current.root == root.public(), "this is not the fleet's root key, which is {}", current.root);
+            TrustCommand::Rotate { root_key, new_root_key, new_root } => {
+                let quorum = new_root.as_deref().map(alpine_files::read_quorum).transpose()?;
+                let successor =
+                    (!new_root_key.is_empty()).then(|| alpine_files::read_root(quorum, &new_root_key));
+                self.delegate(&root_key, successor.transpose().context("the new root")?, false)
+            }
+            TrustCommand::Revoke { root_key } => self.delegate(&root_key, None, true),
+        }
+    }
+
+    fn delegate(self, keys: &[PathBuf], successor: Option<Root>, revoke: bool) -> Result<()> {
+        let TrustState { delegation: Delegation { trust: current, envelope }, lost } =
+            self.client.get("/trust")?;
+        let quorum = envelope.and_then(|envelope| envelope.quorum(&current.root).cloned());
+        let root = alpine_files::read_root(quorum, keys)?;
+        ensure!(current.root == root.id(), "this is not the fleet's root key, which is {}", current.root);
+        // With too few keys, this fails before the edge has made a release key for nothing.
+        current
+            .advance(&root.delegate(current.version + 1, current.release, successor.as_ref()))
+            .context("too few keys")?;
+
         let release = (!revoke).then(|| self.client.call("POST", "/trust/keys", &())).transpose()?;
         // Terminals that have versions from before a restore follow only the next after theirs.
         let last = current.version.max(lost) + 1;
         for version in current.version + 1..last {
-            self.client.call::<Delegation>(
-                "POST",
-                "/trust",
-                &Trust::delegate(version, release, &root, None),
-            )?;
+            self.client.call::<Delegation>("POST", "/trust", &root.delegate(version, release, None))?;
         }
-        self.send("POST", "/trust", &Trust::delegate(last, release, &root, new_root.as_ref()))
+        self.send("POST", "/trust", &root.delegate(last, release, successor.as_ref()))
     }
 
     pub(super) fn author(self, command: AuthorCommand) -> Result<()> {
