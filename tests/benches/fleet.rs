@@ -1,4 +1,5 @@
-//! Hot swaps, traffic, and an edge under load. Name parts to run only those: swaps, traffic, peak, steady.
+//! Hot swaps, traffic, and an edge under load. Name parts to run only those: swaps, traffic, peak, steady,
+//! crowd, replicas.
 
 use std::{
     io::Write,
@@ -9,13 +10,21 @@ use std::{
 use alpine_readings::statistics::quantiles;
 use alpine_tests::{
     fleet::{Broker, Fleet},
-    inputs, until,
+    inputs, postgres, until,
     wire::Tap,
+    within,
 };
 
 fn main() {
     let asked: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    for (name, part) in [("swaps", swaps as fn()), ("traffic", traffic), ("peak", peak), ("steady", steady)] {
+    for (name, part) in [
+        ("swaps", swaps as fn()),
+        ("traffic", traffic),
+        ("peak", peak),
+        ("steady", steady),
+        ("crowd", crowd),
+        ("replicas", replicas),
+    ] {
         if asked.is_empty() || asked.iter().any(|asked| asked == name) {
             part();
         }
@@ -88,17 +97,10 @@ fn steady() {
     let stolen_before = stolen_seconds();
     for minute in 1..=5 {
         thread::sleep(Duration::from_secs(60 * minute - 2).saturating_sub(started.elapsed()));
-        let ticks = std::fs::read_to_string(format!("/proc/{}/stat", fleet.edge.id()))
-            .unwrap()
-            .split(' ')
-            .skip(13)
-            .take(2)
-            .flat_map(str::parse::<f64>)
-            .sum::<f64>();
         println!(
             "minute {minute}: the edge has {:.0} MB resident, and has used {:.0} s of processor time",
             fleet.edge.resident_kb() as f64 / 1e3,
-            ticks / 100.0
+            fleet.edge.processor_seconds()
         );
         if minute == 1 {
             let pushed = Instant::now();
@@ -116,6 +118,73 @@ fn steady() {
         "database: {:.0} MB",
         fleet.scratch.path("edge/edge.sqlite").metadata().unwrap().len() as f64 / 1e6
     );
+}
+
+/// 100,000 terminals with budgets, a hundred to a connection: one report each at a slot's end, a minute of
+/// heartbeats alone, and then a release.
+fn crowd() {
+    const TERMINALS: u32 = 100_000;
+    const PATIENCE: Duration = Duration::from_secs(600);
+    let fleet = Fleet::start(Broker::Mosquitto).unwrap();
+    let started = Instant::now();
+    let load = fleet.scratch.start(&format!(
+        "alpine-edge load --data edge --terminals {TERMINALS} --share 100 --slot 1m --seconds 420"
+    ));
+    for stage in ["begin to report", "every report is stored"] {
+        within(PATIENCE, stage, || load.log().contains(stage).then_some(()));
+        println!("{stage} after {:.0} s", started.elapsed().as_secs_f64());
+    }
+    // The receipts and the counts follow the reports.
+    thread::sleep(Duration::from_secs(20));
+
+    let broker = &fleet.mosquitto.as_ref().unwrap().process;
+    let measure = |what: &str, wait: &dyn Fn()| {
+        let used = || [&fleet.edge, broker, &load].map(|process| process.processor_seconds());
+        let before = used();
+        let started = Instant::now();
+        wait();
+        let seconds = started.elapsed().as_secs_f64();
+        let shares: Vec<_> =
+            used().iter().zip(before).map(|(after, before)| 100.0 * (after - before) / seconds).collect();
+        println!(
+            "{what}: {seconds:.0} s; the edge, the broker and the load take {shares:.1?} percent of a core"
+        );
+    };
+    measure("idle", &|| thread::sleep(Duration::from_secs(60)));
+    measure("a release to all", &|| {
+        let release = fleet.cli("release push builtin:a10-b10 --group load").json()["id"].to_string();
+        within(PATIENCE, "all run it", || {
+            thread::sleep(Duration::from_secs(2));
+            let group: serde_json::Value = fleet.api.get("/groups/load").unwrap();
+            (group["releases"][&release] == TERMINALS).then_some(())
+        });
+    });
+    print!("{}", within(PATIENCE, "the load ends", || load.lines().pop()));
+    println!("\nthe edge's peak: {:.0} MB resident", fleet.edge.peak_kb() as f64 / 1e3);
+
+    let copies = 10_000;
+    let started = Instant::now();
+    let port = fleet.port;
+    fleet.scratch.run(&format!(
+        "mosquitto_sub -p {port} -t bare -q 1 -C {copies} -N > /dev/null & sleep 0.2
+         mosquitto_pub -p {port} -t bare -q 1 --repeat {copies} -f repo/policies/a10-b10.wasm; wait"
+    ));
+    let seconds = started.elapsed().as_secs_f64() * f64::from(TERMINALS / copies);
+    println!("by itself, the broker would pass on that many copies of the release in {seconds:.0} s");
+}
+
+/// 10,000 terminals for a minute: on one edge with SQLite, and on two replicas with PostgreSQL.
+fn replicas() {
+    let p99 = |fleet: &Fleet| {
+        let summary = fleet.cli("load --terminals 10000 --seconds 60").json();
+        println!("{summary}");
+        summary["p99_ms"].as_f64().unwrap()
+    };
+    let Some(database) = postgres::empty_database("bench") else { return };
+    let alone = p99(&Fleet::start(Broker::Mosquitto).unwrap());
+    let fleet = Fleet::start_with(Broker::Mosquitto, &format!("--database {database}")).unwrap();
+    let _second = fleet.replica();
+    println!("PostgreSQL's p99 is {:.1} times SQLite's", p99(&fleet) / alone);
 }
 
 /// How long a hypervisor has kept this machine's processors waiting. The tail of the latency follows it.

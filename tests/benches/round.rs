@@ -1,5 +1,6 @@
 //! The full round (four scorers with LightAE, fusion, actor, ledger, draw, encoding), beside the
-//! same round in native Rust with no sandbox, and in Python with ONNX Runtime.
+//! same round in native Rust with no sandbox, and in Python with ONNX Runtime. Then one scorer's call, beside
+//! the same scorer in Extism.
 
 use std::{hint::black_box, time::Instant};
 
@@ -15,7 +16,7 @@ use alpine_readings::statistics::quantiles;
 use alpine_runtime::{
     builtin,
     inference::{Model, Vetted},
-    sandbox::{Fusion, Mechanism, Sandbox},
+    sandbox::{Fusion, Mechanism, Sandbox, Scorer, Surroundings},
     signals::{Signal, Signals},
 };
 use alpine_tests::{inputs, process::Scratch};
@@ -233,4 +234,44 @@ fn main() {
             host / native
         );
     }
+    beside_extism(&sandbox, &scratch, &trace);
+}
+
+fn beside_extism(sandbox: &Sandbox, scratch: &Scratch, trace: &[[f64; 3]]) {
+    let Ok(peer) = std::env::var("ALPINE_EXTISM") else {
+        return println!(
+            "Extism is not run: ALPINE_EXTISM must name the folder that tests/benches/extism/build.sh fills"
+        );
+    };
+    scratch.write("samples", trace.as_flattened().iter().flat_map(|x| x.to_le_bytes()).collect::<Vec<_>>());
+    let extism = || {
+        let printed = scratch.run(&format!("{peer}/caller {peer}/scorer.wasm samples {ROUNDS}")).stdout;
+        serde_json::from_str::<[f64; 2]>(&printed).unwrap()
+    };
+    let signals = ["channel.rssi", "channel.quality", "channel.rtt"].map(String::from).into();
+    let component = builtin::SCORERS[0].load(sandbox).unwrap();
+    let mut scorer =
+        Scorer::start(&component, &Default::default(), &Surroundings { fields: Vec::new(), signals })
+            .unwrap();
+    let mut ours = || {
+        let started = Instant::now();
+        let risks = trace
+            .iter()
+            .cycle()
+            .take(ROUNDS)
+            .map(|sample| scorer.score(&sample.map(Some)).unwrap().risk.get());
+        let total: f64 = risks.sum();
+        [started.elapsed().as_nanos() as f64, total].map(|sum| sum / ROUNDS as f64)
+    };
+    let trials = [(); TRIALS].map(|()| [ours(), extism()]);
+    let [ours, extism] = [0, 1].map(|who| {
+        [0, 1].map(|what| quantiles(trials.iter().map(|trial| trial[who][what]).collect(), [0.5])[0])
+    });
+    assert!((ours[1] - extism[1]).abs() < 1e-3, "the scorers must agree on the risk: {ours:?} {extism:?}");
+    println!(
+        "a call of the `channel` scorer: {:.0} ns; in Extism {:.0} ns, or {:.1} times as long",
+        ours[0],
+        extism[0],
+        extism[0] / ours[0]
+    );
 }

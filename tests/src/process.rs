@@ -204,10 +204,25 @@ impl Process {
 
     /// Its resident memory, in kilobytes.
     pub fn resident_kb(&self) -> u64 {
+        self.kilobytes("VmRSS:")
+    }
+
+    /// The most that that has been.
+    pub fn peak_kb(&self) -> u64 {
+        self.kilobytes("VmHWM:")
+    }
+
+    /// The processor time that it has used.
+    pub fn processor_seconds(&self) -> f64 {
+        let stat = read_lossy(Path::new(&format!("/proc/{}/stat", self.id())));
+        stat.split(' ').skip(13).take(2).flat_map(str::parse::<f64>).sum::<f64>() / 100.0
+    }
+
+    fn kilobytes(&self, key: &str) -> u64 {
         let status = read_lossy(Path::new(&format!("/proc/{}/status", self.id())));
         status
             .lines()
-            .find_map(|line| line.strip_prefix("VmRSS:")?.trim_end_matches("kB").trim().parse().ok())
+            .find_map(|line| line.strip_prefix(key)?.trim_end_matches("kB").trim().parse().ok())
             .unwrap()
     }
 

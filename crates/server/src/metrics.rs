@@ -40,10 +40,12 @@ impl Default for Metrics {
         }
         // A counter that first appears above 0 shows no increase, and would raise no alert.
         let refused = Family::<_, Counter>::default();
-        for reason in ["malformed", "not authenticated", "not in the release", "too many", "unknown terminal"] {
+        for reason in ["malformed", "not authenticated", "not in the release", "too many", "unknown terminal"]
+        {
             refused.get_or_create(&[("reason", reason)]).inc_by(0);
         }
-        Self { stored: register!("reports_stored", "Reports stored", Counter::default()),
+        Self {
+            stored: register!("reports_stored", "Reports stored", Counter::default()),
             duplicates: register!("reports_duplicate", "Reports that were stored before", Counter::default()),
             sent: register!("messages_sent", "Instructions, chunks and receipts sent", Counter::default()),
             refused: register!("messages_refused", "Messages dropped, by reason", refused),

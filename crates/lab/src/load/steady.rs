@@ -81,7 +81,8 @@ pub(super) async fn run(options: &Options, client: &Client, mut devices: Vec<Sim
     board.reporting.store(true, Relaxed);
     let watcher = client.clone();
     let watched = board.clone();
-    let latencies = tokio::task::spawn_blocking(move || watch(&watcher, &watched, cursor));
+    let expected = options.slot.map(|_| options.terminals as usize);
+    let latencies = tokio::task::spawn_blocking(move || watch(&watcher, &watched, cursor, expected));
     sleep(Duration::from_secs(options.seconds)).await;
     board.reporting.store(false, Relaxed);
     let (latencies, doubled) = latencies.await??;
@@ -152,8 +153,14 @@ async fn take_part(mut crowd: Crowd, period: Duration, slot: Option<Length>, boa
 }
 
 /// The milliseconds from each report's publishing until the API shows it, which bounds the time
-/// until it was stored; and how many were shown twice.
-fn watch(client: &Client, board: &Board, mut cursor: i64) -> Result<(Vec<f64>, u64)> {
+/// until it was stored; and how many were shown twice. Once the `expected` number is there, it leaves the
+/// edge in peace.
+fn watch(
+    client: &Client,
+    board: &Board,
+    mut cursor: i64,
+    mut expected: Option<usize>,
+) -> Result<(Vec<f64>, u64)> {
     let mut latencies = Vec::new();
     let mut doubled = 0;
     let mut active = Instant::now();
@@ -172,6 +179,12 @@ fn watch(client: &Client, board: &Board, mut cursor: i64) -> Result<(Vec<f64>, u
         }
         if page.next.is_none() {
             thread::sleep(POLL);
+        }
+        if expected.take_if(|expected| *expected == latencies.len()).is_some() {
+            tracing::info!("every report is stored");
+            while board.reporting.load(Relaxed) {
+                thread::sleep(GLANCE);
+            }
         }
     }
     Ok((latencies, doubled))

@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::{
     Conflict, Doubt, Identity, Member, Numbers, Position, Rules, Session, Store,
     identity::Verdict,
-    sql::{Connection, values},
+    sql::{Connection, Value, values},
 };
 
 /// A bulletin that has arrived under the name of a terminal on the roster.
@@ -63,23 +63,24 @@ impl Store {
             }
             let changed = rows.iter().filter(|(_, row)| row.identity != row.before);
             Session(db).put_identities(changed.map(|(&id, row)| (id, &row.identity)))?;
-            for (id, (status, floor)) in latest {
-                record(db, id, status, floor, rules.now)?;
-            }
+            record(db, latest.into_iter().map(|(id, (status, floor))| row(id, status, floor, rules.now)))?;
             Ok(outcomes)
         })
     }
 
-    /// Records statuses as they are, whoever sent them. `statuses` is sorted by id, so that replicas lock
-    /// rows in the same order.
+    /// Records statuses as they are, whoever sent them.
     pub fn record_statuses<'a>(
         &self,
-        mut statuses: impl Iterator<Item = (i64, &'a Status)>,
+        statuses: impl Iterator<Item = (i64, &'a Status)>,
         now: u64,
     ) -> Result<()> {
         let whole = |status: &Status| Announcement { status: status.clone(), ..Announcement::default() };
+        let latest: BTreeMap<i64, &Status> = statuses.collect();
         self.write(|db| {
-            statuses.try_for_each(|(id, status)| record(db, id, &whole(status), Numbers::default(), now))
+            record(
+                db,
+                latest.into_iter().map(|(id, status)| row(id, &whole(status), Numbers::default(), now)),
+            )
         })
     }
 }
@@ -130,11 +131,15 @@ fn lock(db: &mut Connection, hearings: &[Hearing]) -> Result<BTreeMap<i64, Locke
     })
 }
 
-fn record(db: &mut Connection, id: i64, status: &Announcement, floor: Numbers, now: u64) -> Result<()> {
+fn row(id: i64, status: &Announcement, floor: Numbers, now: u64) -> Result<[Value; 4]> {
     let failed = status.status.failure.as_ref().map(|failure| failure.release);
     let failed = failed.filter(|&release| release > floor.release).unwrap_or(0);
-    db.execute(
-        "UPDATE terminals SET status = $1, status_time = $2, failed = $3 WHERE id = $4",
-        &values![serde_json::to_string(status)?, now, failed, id],
-    )
+    Ok(values![id, serde_json::to_string(status)?, now, failed])
+}
+
+fn record(db: &mut Connection, rows: impl Iterator<Item = Result<[Value; 4]>>) -> Result<()> {
+    let sql = "WITH news (id, status, time, failed) AS (VALUES {}) \
+               UPDATE terminals SET status = news.status, status_time = news.time, failed = news.failed \
+               FROM news WHERE terminals.id = news.id";
+    db.many(sql, &rows.collect::<Result<Vec<_>>>()?, |_| Ok(())).map(drop)
 }

@@ -189,13 +189,14 @@ const OF_ONE_TIME: &str = "FROM counts WHERE task = $1 AND span = $2 AND start =
 fn merge_small_rows(db: &mut Connection, task: u32, span: u64, start: u64) -> Result<()> {
     let small =
         format!("SELECT shard {OF_ONE_TIME} GROUP BY shard HAVING COUNT(*) > 1 AND SUM(LENGTH(cells)) <= $4");
-    let take = format!("DELETE {OF_ONE_TIME} AND shard IN ({small}) RETURNING shard, cells");
-    let mut shards = BTreeMap::<u32, Vec<_>>::new();
-    db.query(&take, &values![task, span, start, SMALL_BYTES], |row| {
-        shards.entry(row.integer(0)?).or_default().extend(unpack(&row, 1)?);
-        Ok(())
-    })?;
-    insert(db, shards.into_iter().map(|(shard, cells)| ((task, span, start, shard), cells)))
+    let take = format!("DELETE {OF_ONE_TIME} AND shard = $4 RETURNING cells");
+    // Not as one statement: in a new table, PostgreSQL would look for the small shards anew for each row.
+    let mut merged = Vec::new();
+    for shard in db.query(&small, &values![task, span, start, SMALL_BYTES], |row| row.integer::<u32>(0))? {
+        let cells = db.query(&take, &values![task, span, start, shard], |row| unpack(&row, 0))?;
+        merged.push(((task, span, start, shard), cells.concat()));
+    }
+    insert(db, merged.into_iter())
 }
 
 fn insert(db: &mut Connection, rows: impl Iterator<Item = (RowKey, Vec<(Outcome, u64)>)>) -> Result<()> {

@@ -61,8 +61,7 @@ impl Store {
     /// Adds the newly stored reports to the counts. Any replica may call it at any time. A report
     /// that names no known task or release counts for nothing.
     pub fn count(&self) -> Result<()> {
-        let waiting =
-            "SELECT id FROM reports WHERE id > (SELECT value FROM meta WHERE key = 'counted') LIMIT 1";
+        let waiting = "SELECT id FROM reports WHERE id > (SELECT value FROM meta WHERE key = 'counted') ORDER BY id LIMIT 1";
         if self.read(|db| db.first(waiting, &[], |_| Ok(())))?.is_none() {
             return Ok(());
         }

@@ -87,9 +87,7 @@ impl Store {
     pub fn take_in(&self, deliveries: &[Delivery], rules: Rules) -> Result<Vec<Fate>> {
         self.write(|db| {
             let mut terminals = lock(db, deliveries)?;
-            if db.is_postgres() {
-                db.script(&format!("SELECT pg_advisory_xact_lock_shared({REPORTS_LOCK})"))?;
-            }
+
             let mut intake = Intake { db, now: rules.now, aliases: HashMap::new(), rows: Vec::new() };
             let mut fates = vec![Fate::Dropped("not authenticated"); deliveries.len()];
             let mut suspects = Vec::new();
@@ -113,8 +111,8 @@ impl Store {
                     *fate = intake.compare(progress, delivery, bytes)?;
                 }
             }
+            save(intake.db, &terminals, rules.now)?;
             intake.flush()?;
-            save(db, &terminals, rules.now)?;
             Ok(fates)
         })
     }
@@ -184,7 +182,11 @@ impl Intake<'_> {
         })
     }
 
+    /// Readers of reports wait from here until the commit, so this comes as late as it can.
     fn flush(&mut self) -> Result<()> {
+        if self.db.is_postgres() && !self.rows.is_empty() {
+            self.db.script(&format!("SELECT pg_advisory_xact_lock_shared({REPORTS_LOCK})"))?;
+        }
         let sql = "INSERT INTO reports (terminal, seq, received, report, taken, mark, task) VALUES {}";
         self.db.many(sql, &std::mem::take(&mut self.rows), |_| Ok(())).map(drop)
     }

@@ -145,14 +145,7 @@ impl Connection {
             Self::Postgres(session) => {
                 let parameters: Vec<_> =
                     parameters.iter().map(|value| value as &(dyn ToSql + Sync)).collect();
-                let rows = session.query(sql, &parameters)?;
-                rows.iter()
-                    .map(|row| {
-                        read(Row((0..row.len())
-                            .map(|column| from_postgres(row, column))
-                            .collect::<Result<_>>()?))
-                    })
-                    .collect()
+                session.query(sql, &parameters)?.iter().map(|row| read(from_postgres(row)?)).collect()
             }
         }
     }
@@ -166,13 +159,28 @@ impl Connection {
         Ok(self.query(sql, parameters, read)?.into_iter().next())
     }
 
-    /// Runs `sql` over many rows at once, with its `{}` replaced by their `($1, $2), ($3, $4), …`.
+    /// Runs `sql` over many rows at once, which stand in it as `VALUES {}` or `IN ({})`.
     pub fn many<const N: usize, T>(
         &mut self,
         sql: &str,
         mut rows: &[[Value; N]],
         mut read: impl FnMut(Row) -> Result<T>,
     ) -> Result<Vec<T>> {
+        if let Self::Postgres(session) = self
+            && !rows.is_empty()
+        {
+            // An array for each column: one statement, and one exchange with the server, for any number of rows.
+            let columns: [Vec<&Value>; N] =
+                std::array::from_fn(|column| rows.iter().map(|row| &row[column]).collect());
+            let arrays: Vec<_> =
+                columns.iter().zip(1..).map(|(column, n)| format!("${n}::{}[]", type_of(column))).collect();
+            let arrays = arrays.join(", ");
+            let sql = sql
+                .replace("VALUES {}", &format!("SELECT * FROM unnest({arrays})"))
+                .replace("IN ({})", &format!("= ANY({arrays})"));
+            let parameters = columns.each_ref().map(|column| column as &(dyn ToSql + Sync));
+            return session.query(&sql, &parameters)?.iter().map(|row| read(from_postgres(row)?)).collect();
+        }
         let mut results = Vec::new();
         while !rows.is_empty() {
             // A few fixed sizes keep the prepared statements few.
@@ -228,14 +236,26 @@ fn from_sqlite(value: ValueRef<'_>) -> Value {
     }
 }
 
-fn from_postgres(row: &tokio_postgres::Row, column: usize) -> Result<Value> {
-    let value = match *row.columns()[column].type_() {
-        Type::INT8 => row.try_get::<_, Option<i64>>(column)?.map(Value::Integer),
-        Type::BOOL => row.try_get::<_, Option<bool>>(column)?.map(|flag| Value::Integer(flag.into())),
-        Type::BYTEA => row.try_get::<_, Option<Vec<u8>>>(column)?.map(Value::Bytes),
-        _ => row.try_get::<_, Option<String>>(column)?.map(Value::Text),
+fn from_postgres(row: &tokio_postgres::Row) -> Result<Row> {
+    let cell = |column: usize| {
+        let value = match *row.columns()[column].type_() {
+            Type::INT8 => row.try_get::<_, Option<i64>>(column)?.map(Value::Integer),
+            Type::BOOL => row.try_get::<_, Option<bool>>(column)?.map(|flag| Value::Integer(flag.into())),
+            Type::BYTEA => row.try_get::<_, Option<Vec<u8>>>(column)?.map(Value::Bytes),
+            _ => row.try_get::<_, Option<String>>(column)?.map(Value::Text),
+        };
+        Ok(value.unwrap_or(Value::Null))
     };
-    Ok(value.unwrap_or(Value::Null))
+    (0..row.len()).map(cell).collect::<Result<_>>().map(Row)
+}
+
+/// PostgreSQL's type for a column of parameters. Only integers are ever all null.
+fn type_of(column: &[&Value]) -> &'static str {
+    match column.iter().find(|value| ***value != Value::Null) {
+        Some(Value::Text(_)) => "TEXT",
+        Some(Value::Bytes(_)) => "BYTEA",
+        _ => "BIGINT",
+    }
 }
 
 impl rusqlite::ToSql for Value {

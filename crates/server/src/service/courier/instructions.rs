@@ -18,9 +18,13 @@ use crate::{
 };
 
 const RETRY: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(300));
-/// How many terminals are instructed unasked at once, and then in a second. If a whole fleet fetched a
-/// release together, its reports would queue behind the chunks.
-const PACE: (f64, f64) = (32.0, 200.0);
+/// How many terminals are instructed unasked in a second, unless it would then take longer than
+/// `LONGEST_SWEEP` to reach them all. If a whole fleet fetched a release together, its reports would queue
+/// behind the chunks.
+const PACE: f64 = 200.0;
+const LONGEST_SWEEP: Duration = Duration::from_secs(180);
+/// As many as this much time allows are instructed at once.
+const BURST: Duration = Duration::from_millis(160);
 
 pub struct Instructions {
     /// What each terminal that is behind was last sent.
@@ -50,7 +54,7 @@ impl Default for Instructions {
             sent: HashMap::new(),
             retries: BTreeSet::new(),
             behind: Vec::new(),
-            pace: Throttle::new(PACE.0, PACE.1),
+            pace: pace_for(0),
             swept: None,
             calls_the_roll: false,
         }
@@ -132,6 +136,7 @@ impl Instructions {
             }
         }
         blockages.into_iter().try_for_each(|(group, floor)| fleet.renumber(group, floor))?;
+        self.pace = pace_for(view.roster.len());
         self.swept = Some(view.generation);
         Ok(())
     }
@@ -163,4 +168,9 @@ impl Instructions {
     fn forget(&mut self, name: &Name) -> Option<Sent> {
         self.sent.remove(name).inspect(|sent| _ = self.retries.remove(&(sent.at + sent.wait, name.clone())))
     }
+}
+
+fn pace_for(terminals: usize) -> Throttle {
+    let per_second = PACE.max(terminals as f64 / LONGEST_SWEEP.as_secs_f64());
+    Throttle::new(per_second * BURST.as_secs_f64(), per_second)
 }

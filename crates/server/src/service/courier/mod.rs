@@ -23,6 +23,11 @@ use super::receipts::{Payee, Receipts};
 use crate::{edge::Edge, fleet::View, store::Hearing};
 
 const TICK: Duration = Duration::from_millis(50);
+/// A commit costs much the same for one status as for many. So a large fleet's wait for company: this long
+/// for each terminal on the roster, up to the longest wait or a full batch.
+const LINGER_PER_TERMINAL: Duration = Duration::from_nanos(2500);
+const LONGEST_LINGER: Duration = Duration::from_millis(250);
+const BATCH: usize = 1024;
 
 struct Courier<'a> {
     edge: &'a Edge,
@@ -30,6 +35,9 @@ struct Courier<'a> {
     answers: Answers,
     instructions: Instructions,
     chunks: Chunks,
+    /// Bulletins that are yet to be recorded, and when the last were.
+    hearings: Vec<Hearing>,
+    heard: Instant,
     /// How many more messages each terminal may send, by its key in the store.
     allowances: HashMap<i64, Throttle>,
 }
@@ -47,6 +55,8 @@ pub fn run(
         answers: Answers::default(),
         instructions: Instructions::default(),
         chunks: Chunks::default(),
+        hearings: Vec::new(),
+        heard: Instant::now(),
         allowances: HashMap::new(),
     };
     let mut receipts = Receipts::default();
@@ -57,7 +67,7 @@ pub fn run(
     while !(stored.is_closed() && stored.is_empty()) {
         runtime.block_on(async {
             tokio::select! {
-                _ = events.recv_many(&mut batch, 1024) => {}
+                _ = events.recv_many(&mut batch, BATCH) => {}
                 () = edge.changed.notified() => {}
                 () = tokio::time::sleep(TICK) => {}
             }
@@ -88,12 +98,11 @@ pub fn run(
 
 impl Courier<'_> {
     fn receive(&mut self, view: &View, events: impl Iterator<Item = Event>) -> Result<()> {
-        let mut hearings = Vec::new();
         let mut requests = Vec::new();
         for event in events {
             match event {
                 Event::Message(message) => {
-                    if let Err(reason) = self.sort(view, message, &mut hearings, &mut requests) {
+                    if let Err(reason) = self.sort(view, message, &mut requests) {
                         self.edge.metrics.refuse(reason);
                     }
                 }
@@ -104,13 +113,24 @@ impl Courier<'_> {
             }
         }
         // Statuses first, since one tells that a chunk which was sent before may not have arrived.
-        for (name, position) in self.answers.hear(&mut self.post, hearings)? {
-            self.chunks.forget_the_last(&name);
-            self.instructions.answer(&mut self.post, &name, &position);
+        let linger = (LINGER_PER_TERMINAL * view.roster.len() as u32).min(LONGEST_LINGER);
+        if self.heard.elapsed() >= linger || self.hearings.len() >= BATCH {
+            self.hear()?;
         }
         requests
             .into_iter()
             .try_for_each(|(name, request)| self.chunks.serve(&mut self.post, view, &name, request))
+    }
+
+    fn hear(&mut self) -> Result<()> {
+        if !self.hearings.is_empty() {
+            self.heard = Instant::now();
+        }
+        for (name, position) in self.answers.hear(&mut self.post, std::mem::take(&mut self.hearings))? {
+            self.chunks.forget_the_last(&name);
+            self.instructions.answer(&mut self.post, &name, &position);
+        }
+        Ok(())
     }
 
     /// Adds a message to those of its kind, or says why it is dropped.
@@ -118,7 +138,7 @@ impl Courier<'_> {
         &mut self,
         view: &View,
         message: Publish,
-        hearings: &mut Vec<Hearing>,
+
         requests: &mut Vec<(Name, ChunkRequest)>,
     ) -> Result<(), &'static str> {
         let (name, topic) = Topic::parse(&message.topic).ok_or("unknown terminal")?;
@@ -137,7 +157,7 @@ impl Courier<'_> {
             Topic::Request => {
                 requests.push((name, ChunkRequest::decode(&message.payload).map_err(|_| "malformed")?))
             }
-            _ => hearings.push(Hearing { name, member, received: received().ok_or("malformed")? }),
+            _ => self.hearings.push(Hearing { name, member, received: received().ok_or("malformed")? }),
         }
         Ok(())
     }
