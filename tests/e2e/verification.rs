@@ -171,8 +171,10 @@ fn the_report_sets_each_result_beside_the_papers_claim() {
         "<h2>UK-DALE",
         "<h2>Diabetes",
         "fixed ε, AP-LDP",
+        "<h2>An eavesdropper on the SD channel",
+        "SPPA, our reading",
         "Holds.",
         "Not reproduced."
     );
-    assert!(page.matches("<svg").count() == 12 && !page.contains("NaN"));
+    assert!(page.matches("<svg").count() == 14 && !page.contains("NaN"));
 }

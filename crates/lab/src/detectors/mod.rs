@@ -29,7 +29,7 @@ const SCALING: [(Tightening, Option<(f64, f64)>); 6] = [
     ((80, 80), None),
 ];
 /// The rows of the comparison, with the paper's F1 on FD, SD and HTTP.
-const METHODS: [(&str, [f64; 3]); 7] = [
+const METHODS: [(&str, [f64; 3]); 13] = [
     ("LightAE, small (default)", [0.9570, 0.9557, 0.9005]),
     ("LightAE, 2 MB at half budget", [0.9570, 0.9557, 0.9005]),
     ("full autoencoder, 2 MB", [0.9596, 0.9602, 0.9084]),
@@ -37,6 +37,12 @@ const METHODS: [(&str, [f64; 3]); 7] = [
     ("distillation alone, half budget", [0.9479, 0.9456, 0.8963]),
     ("isolation forest", [0.7703, 0.7532, 0.7509]),
     ("one-class SVM", [0.9366, 0.9009, 0.8534]),
+    ("LSTM", [0.9159, 0.9238, 0.8962]),
+    ("LSTM-NDT", [0.9575, 0.9406, 0.8917]),
+    ("OmniAnomaly", [0.9820, 0.9608, 0.8962]),
+    ("iTransformer", [0.9548, 0.8810, 0.9072]),
+    ("ModernTCN", [0.8663, 0.8303, 0.8958]),
+    ("CGNet", [0.9483, 0.9543, 0.8976]),
 ];
 const HTTP_TRAINING_ROWS: usize = 300_000;
 
@@ -44,11 +50,11 @@ type Rows = Vec<Vec<Option<f64>>>;
 
 /// One of the paper's three data sets. Timestamps are not read: they give the labels away.
 pub struct Benchmark {
-    name: &'static str,
-    features: Vec<String>,
+    pub(crate) name: &'static str,
+    pub(crate) features: Vec<String>,
     train: Rows,
-    test: Rows,
-    labels: Vec<bool>,
+    pub(crate) test: Rows,
+    pub(crate) labels: Vec<bool>,
 }
 
 /// How a detector did.
@@ -63,35 +69,36 @@ pub struct Score {
 impl Benchmark {
     /// FD, SD and HTTP, from the folder that holds `wifi_channel` and `kdd99_http`.
     pub fn all(data: &Path) -> Result<[Self; 3]> {
-        let read = |file: &str, columns: &[&str]| {
-            Table::open(&data.join(file), &Format::default(), columns.iter().map(Column::number).collect())?
-                .read_all(Trace::MAX_ROWS)
-        };
-        let labelled = |name, columns: [&str; 4], train: Rows, mut test: Rows| {
-            let labels = test.iter_mut().map(|row| row.pop().flatten() == Some(1.0)).collect();
-            Self { name, features: columns[..3].iter().map(|&c| c.into()).collect(), train, test, labels }
-        };
+        let [fd, sd] = Self::channels(data)?;
+        let columns = ["duration", "src_bytes", "dst_bytes", "label"];
+        let mut train = read(&data.join("kdd99_http/http.csv.gz"), &columns)?;
+        train.iter_mut().flat_map(|row| &mut row[..3]).flatten().for_each(|x| *x = (*x + 0.1).ln());
+        ensure!(train.len() > HTTP_TRAINING_ROWS, "the HTTP set has too few rows");
+        let test = train.split_off(HTTP_TRAINING_ROWS);
+        train.iter_mut().for_each(|row| row.truncate(3));
+        Ok([fd, sd, Self::labelled("HTTP", columns, train, test)])
+    }
+
+    /// FD and SD alone.
+    pub(crate) fn channels(data: &Path) -> Result<[Self; 2]> {
         let wifi = |name: &'static str, columns: [&str; 4]| {
-            let file = |part| format!("wifi_channel/{}_{part}.csv", name.to_lowercase());
-            anyhow::Ok(labelled(
+            let file = |part| data.join(format!("wifi_channel/{}_{part}.csv", name.to_lowercase()));
+            anyhow::Ok(Self::labelled(
                 name,
                 columns,
                 read(&file("train"), &columns[..3])?,
                 read(&file("test"), &columns)?,
             ))
         };
-
-        let columns = ["duration", "src_bytes", "dst_bytes", "label"];
-        let mut train = read("kdd99_http/http.csv.gz", &columns)?;
-        train.iter_mut().flat_map(|row| &mut row[..3]).flatten().for_each(|x| *x = (*x + 0.1).ln());
-        ensure!(train.len() > HTTP_TRAINING_ROWS, "the HTTP set has too few rows");
-        let test = train.split_off(HTTP_TRAINING_ROWS);
-        train.iter_mut().for_each(|row| row.truncate(3));
         Ok([
             wifi("FD", ["RSSI", "Link Quality", "Ping Delay", "label"])?,
             wifi("SD", ["signal_strength", "transmit_rate", "ping_latency", "label"])?,
-            labelled("HTTP", columns, train, test),
         ])
+    }
+
+    fn labelled(name: &'static str, columns: [&str; 4], train: Rows, mut test: Rows) -> Self {
+        let labels = test.iter_mut().map(|row| row.pop().flatten() == Some(1.0)).collect();
+        Self { name, features: columns[..3].iter().map(|&c| c.into()).collect(), train, test, labels }
     }
 
     /// The training rows, scaled as `train channel` scales them by default.
@@ -119,7 +126,7 @@ impl Benchmark {
         })
     }
 
-    /// scikit-learn's F1 for each seed, by detector.
+    /// The F1 for each seed, of each Python peer that is installed.
     fn baselines(&self, python: &Path, seeds: u64) -> Result<BTreeMap<String, Vec<f64>>> {
         let complete = |rows: &Rows| {
             rows.iter().filter_map(|row| row.iter().copied().collect()).collect::<Vec<Vec<f64>>>()
@@ -127,6 +134,7 @@ impl Benchmark {
         ensure!(complete(&self.test).len() == self.test.len(), "the test rows have empty cells");
         let mut child = Command::new(python)
             .args(["-c", include_str!("baselines.py")])
+            .env("TQDM_DISABLE", "1")
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .spawn()?;
@@ -139,6 +147,11 @@ impl Benchmark {
         let score = |verdicts: Vec<bool>| f1(verdicts.into_iter().zip(self.labels.iter().copied()));
         Ok(verdicts.into_iter().map(|(name, runs)| (name, runs.into_iter().map(score).collect())).collect())
     }
+}
+
+fn read(file: &Path, columns: &[&str]) -> Result<Rows> {
+    Table::open(file, &Format::default(), columns.iter().map(Column::number).collect())?
+        .read_all(Trace::MAX_ROWS)
 }
 
 /// Trains and scores every method on every data set, and prints both tables.
@@ -178,7 +191,7 @@ pub fn print(data: &Path, seeds: u64, python: &Path, out: &mut impl Write) -> Re
                 .zip(&mut f1s)
                 .for_each(|((name, _), row)| row[column].extend(found.remove(*name).into_iter().flatten())),
             Err(error) => tracing::warn!(
-                "the classical detectors need `pip install scikit-learn` for {}: {error:#}",
+                "the peers need at least `pip install scikit-learn` for {}: {error:#}",
                 python.display()
             ),
         }
@@ -195,6 +208,10 @@ pub fn print(data: &Path, seeds: u64, python: &Path, out: &mut impl Write) -> Re
         let cells = row.into_iter().zip(paper).map(|(f1s, paper)| format!("{}({paper:.4})  ", measured(f1s)));
         writeln!(out, "{name:33}{}", cells.collect::<String>().trim_end())?;
     }
+    writeln!(
+        out,
+        "CGNet has no kept package, and gates the channels of convolutions, which this autoencoder lacks."
+    )?;
     writeln!(
         out,
         "\nOnline scaling of the 2 MB detector on FD\ntightened by (latency, memory)  F1      MB    µs      paper's F1 and MB"

@@ -1,9 +1,11 @@
 //! `alpine-edge reproduce`: the paper's experiments, with the production tables and sampler.
 
 mod accuracy;
+mod eavesdropper;
 mod page;
 mod policies;
 mod rivals;
+mod streams;
 mod tradeoffs;
 
 use std::{
@@ -26,6 +28,7 @@ use alpine_training::policy;
 use anyhow::{Context, Result};
 
 use self::{page::Page, tradeoffs::Study};
+use crate::detectors::Benchmark;
 
 /// The data sets, and what is asked of each.
 pub const STUDIES: [(&str, &str); 3] = [
@@ -36,20 +39,32 @@ pub const STUDIES: [(&str, &str); 3] = [
 const INTRODUCTION: &str = "Each of the paper's claims, beside what this implementation measures. The paper gives most results as \
     curves without numbers, so the margins in brackets are this report's. Data: Intel Berkeley Research Lab (Bodik, Hong, Guestrin, \
     Madden, Paskin and Thibaux); UK-DALE (Kelly and Knottenbelt); Diabetes 130-US Hospitals (Clore, Cios, DeShazo and Strack); the \
-    FD trace of the ALPINE paper's authors.";
+    Swiss homes (Weigert, Hopf, Weinig and Staake); the FD and SD traces of the ALPINE paper's authors.";
 
 /// How to run the experiments.
 #[derive(clap::Args)]
 pub struct Options {
-    /// The folder that holds intel_lab, uk_dale, diabetes_130 and wifi_channel
+    /// The folder that holds intel_lab, uk_dale, diabetes_130, swiss_homes and wifi_channel
     #[arg(long, value_name = "DIR")]
     data: PathBuf,
     /// Where to write the report
     #[arg(long, value_name = "FILE", default_value = "alpine-report.html")]
     out: PathBuf,
-    /// One seed, short trainings and few repeats
+    /// Few seeds, short trainings and few repeats
     #[arg(long)]
     quick: bool,
+    /// Run only these parts [default: all]
+    #[arg(long, value_name = "PART", value_delimiter = ',')]
+    only: Vec<Part>,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Part {
+    Policies,
+    Tradeoffs,
+    Eavesdropper,
+    Rivals,
+    Estimates,
 }
 
 /// The budgets that a terminal chooses under a recorded channel, and a flat series with the same sum.
@@ -64,16 +79,42 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
         if options.quick { (1, 1000, 10) } else { (3, policy::DEFAULT_UPDATES, 500) };
     let sandbox = Sandbox::for_user()?;
     let mut page = Page::default();
-    let studies = STUDIES
-        .map(|(name, source)| Ok(Study { name, reference: read_study(&options.data, source)?, seeds }));
+    let Options { data, quick, only, .. } = options;
+    let runs = |part| only.is_empty() || only.contains(&part);
+    let mut laplace = Mechanism::start(&builtin::MECHANISMS[0].load(&sandbox)?, &Default::default())?;
+    let studies =
+        STUDIES.map(|(name, source)| Ok(Study { name, reference: read_study(data, source)?, seeds }));
     let studies: Vec<Study<'_>> = studies.into_iter().collect::<Result<_>>()?;
 
-    policies::family(&mut page, &sandbox)?;
-    policies::algorithms(&mut page, seeds, updates)?;
-    let adaptive = adapt(&mut page, &sandbox, &options.data.join("wifi_channel/fd_test.csv"))?;
-    let mut laplace = Mechanism::start(&builtin::MECHANISMS[0].load(&sandbox)?, &Default::default())?;
-    studies.iter().try_for_each(|study| study.run(&mut page, &mut laplace, &adaptive))?;
-    accuracy::report(&mut page, &sandbox, &options.data, repeats)?;
+    if runs(Part::Policies) {
+        policies::family(&mut page, &sandbox)?;
+        policies::algorithms(&mut page, seeds, updates)?;
+    }
+    if runs(Part::Tradeoffs) {
+        let adaptive = adapt(&mut page, &sandbox, &data.join("wifi_channel/fd_test.csv"))?;
+        studies.iter().try_for_each(|study| study.run(&mut page, &mut laplace, &adaptive))?;
+    }
+    if runs(Part::Eavesdropper) {
+        for channel in Benchmark::channels(data)? {
+            eavesdropper::report(
+                &mut page,
+                &sandbox,
+                &channel,
+                &studies[1].reference,
+                if *quick { 3 } else { 100 },
+            )?;
+        }
+    }
+    if runs(Part::Rivals) {
+        if data.join("swiss_homes").exists() {
+            streams::report(&mut page, &mut laplace, data, if *quick { 4 } else { 28 })?;
+        } else {
+            tracing::warn!("the rival methods are left out: {} holds no swiss_homes", data.display());
+        }
+    }
+    if runs(Part::Estimates) {
+        accuracy::report(&mut page, &sandbox, data, repeats)?;
+    }
 
     for (paper, measured, holds) in &page.claims {
         writeln!(out, "{}  {paper} Here: {measured}", if *holds { "holds" } else { "FAILS" })?;

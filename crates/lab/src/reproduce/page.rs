@@ -60,6 +60,17 @@ impl Page {
     }
 
     pub fn plot(&mut self, x_label: &str, y_label: &str, series: &[Series]) -> Result<()> {
+        self.plot_with_margins(x_label, y_label, series, &[])
+    }
+
+    /// `margins` has, for each point of each series, half the width of its interval along both axes.
+    pub fn plot_with_margins(
+        &mut self,
+        x_label: &str,
+        y_label: &str,
+        series: &[Series],
+        margins: &[Vec<(f64, f64)>],
+    ) -> Result<()> {
         let span = |axis: fn(&(f64, f64)) -> f64| {
             let values = series.iter().flat_map(|(_, points)| points).map(axis);
             let (low, high) =
@@ -91,6 +102,11 @@ impl Page {
             for (index, (name, points)) in series.iter().enumerate() {
                 let colour = COLOURS[index % COLOURS.len()];
                 chart.draw_series(LineSeries::new(points.iter().copied(), colour.stroke_width(2)))?;
+                let intervals = points.iter().zip(margins.get(index).into_iter().flatten());
+                let bars = intervals.flat_map(|(&(x, y), &(dx, dy))| {
+                    [[(x - dx, y), (x + dx, y)], [(x, y - dy), (x, y + dy)]]
+                });
+                chart.draw_series(bars.map(|ends| PathElement::new(ends, colour)))?;
                 legend.draw_text(
                     &format!("━ {name}"),
                     &font.into_font().color(&colour),

@@ -39,6 +39,23 @@ impl Rival {
         Self { row, tables: HashMap::new() }
     }
 
+    /// A Bloom filter of 8 bits, in which each of 16 bins sets two. Two filters differ in up to four bits,
+    /// so each bit is flipped with a quarter of ε.
+    pub fn bloom_filter() -> Self {
+        const CLASSES: usize = 2 * BINS;
+        let row: Rows = |epsilon, x| {
+            let class = ((x * CLASSES as f64) as usize).min(CLASSES - 1);
+            let filter = 1_u32 << (class % BINS) | 1 << ((class + 1 + class / BINS) % BINS);
+            let odds = (epsilon / 4.0).exp();
+            let output = |bits: u32| {
+                let kept = BINS as i32 - (bits ^ filter).count_ones() as i32;
+                (f64::from(bits) / 255.0, odds.powi(kept) / (odds + 1.0).powi(BINS as i32))
+            };
+            (0..1 << BINS).map(output).collect()
+        };
+        Self { row, tables: HashMap::new() }
+    }
+
     /// k-ary randomised response or basic RAPPOR, whichever estimates frequencies with less error.
     pub fn ap_ldp() -> Self {
         let row: Rows = |epsilon, x| {
