@@ -117,7 +117,9 @@ fn a_series_comes_as_flat_rows_and_takes_grafanas_times() {
         assert_eq!(json!([row["mean"], row["reports"]]), json!([point["mean"], 100]));
         for (index, end) in ["low", "high"].into_iter().enumerate() {
             // The terminals' errors are added up in another order.
-            assert!((row[end].as_f64().unwrap() - point["mean_interval"][index].as_f64().unwrap()).abs() < 1e-9);
+            assert!(
+                (row[end].as_f64().unwrap() - point["mean_interval"][index].as_f64().unwrap()).abs() < 1e-9
+            );
         }
         assert!(row["field"] == "x" && row["time"].as_str().unwrap().ends_with("T00:00:00+00:00"));
     }

@@ -6,7 +6,7 @@ use std::fs;
 use alpine_tests::{
     assert_says, free_port,
     process::{Outcome, Scratch, programs},
-    repo,
+    repo, until,
 };
 
 /// The page's fenced blocks: what follows the opening fence, and the text.
@@ -39,6 +39,22 @@ fn run(page: &str) -> Outcome {
 #[test]
 fn readme() {
     run("README.md");
+}
+
+#[test]
+fn the_readmes_thermometer() {
+    let (_, command) = blocks("README.md").swap_remove(0);
+    let command =
+        command.replace("/sys/", "repo/tests/fixtures/readings/sys/").replace("policies/", "repo/policies/");
+    let scratch = Scratch::default();
+    let _host = scratch.start(&command);
+    let status = || scratch.try_run("alpine-host status").stdout;
+    until("it runs with its budget", || status().contains("ε 4/day") && status().contains("policy.wasm"));
+}
+
+#[test]
+fn operator_tutorial() {
+    assert_says!(run("docs/tutorial-operator.md").stdout, "start,", r#""name":"home-3""#);
 }
 
 #[test]
@@ -89,6 +105,17 @@ fn training() {
 #[test]
 fn components() {
     crate::languages::rust().into_iter().for_each(|()| drop(run("docs/components.md")));
+}
+
+#[test]
+fn author_tutorial() {
+    let Some(()) = crate::languages::rust() else { return };
+    assert_says!(
+        run("docs/tutorial-author.md").stdout,
+        "ok  cases",
+        r#""stage":"live""#,
+        "scorer `threat` ("
+    );
 }
 
 #[test]
