@@ -226,10 +226,13 @@ pub fn pair(text: &str) -> Result<(String, String), &'static str> {
 }
 
 fn read_token(argument: String) -> Result<JoinToken> {
-    const MAX_TOKEN_BYTES: u64 = 8 << 10;
-    let text =
-        if argument == "-" { io::read_to_string(io::stdin().take(MAX_TOKEN_BYTES))? } else { argument };
-    Ok(text.parse()?)
+    const MAX_TOKEN_BYTES: usize = 16 << 10;
+    if argument != "-" {
+        return Ok(argument.parse()?);
+    }
+    let mut bytes = Vec::new();
+    io::stdin().take(MAX_TOKEN_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    Ok(alpine_files::decode_text(bytes, MAX_TOKEN_BYTES)?.parse()?)
 }
 
 fn scale(text: &str) -> Result<(String, f64), &'static str> {

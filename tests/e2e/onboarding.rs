@@ -126,3 +126,14 @@ fn a_service_joins_with_the_token_that_systemd_gives_it() {
     let joins = [0, 1].map(|_| fleet.scratch.run(service).stderr.contains("joined as `a`"));
     assert!(joins == [true, false] && fleet.terminal("a")["reports"] == 2);
 }
+
+#[test]
+fn a_token_that_windows_saved_is_read() {
+    let fleet = Fleet::start(Broker::Embedded).unwrap();
+    for (name, encoding) in [("a", "UTF-8"), ("b", "UTF-16LE")] {
+        let token = fleet.cli(&format!("enrol {name}")).stdout;
+        fleet.scratch.write("token", format!("\u{feff}{}\r\n", token.trim()));
+        let join = format!("iconv -f UTF-8 -t {encoding} token | alpine-host join - --state {name}");
+        assert_says!(fleet.scratch.run(&join).stderr, &format!("joined as `{name}`"));
+    }
+}
