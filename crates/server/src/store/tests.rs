@@ -300,6 +300,7 @@ fn format_one_keeps_what_was_counted_queued_or_expired() {
 
 const BACK_TO_FORMAT_TWO: &str = "UPDATE meta SET value = 2 WHERE key = 'format';
     DROP TABLE identities; DROP INDEX terminals_by_failure; DROP INDEX reports_by_time;
+    DROP INDEX events_by_kind; ALTER TABLE events DROP COLUMN actor;
     ALTER TABLE terminals DROP COLUMN failed; ALTER TABLE progress DROP COLUMN last_release;
     ALTER TABLE progress DROP COLUMN expired_below; ALTER TABLE progress DROP COLUMN expired_until;
     ALTER TABLE reports DROP COLUMN taken; ALTER TABLE reports DROP COLUMN mark; ALTER TABLE reports DROP COLUMN task";
