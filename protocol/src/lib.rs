@@ -4,6 +4,7 @@
 mod budget;
 pub mod component;
 mod control;
+mod digest;
 mod enrolment;
 mod field;
 mod keys;
@@ -21,13 +22,14 @@ mod trust;
 
 pub use budget::{Epsilon, Preference, Risk, Share};
 pub use control::{Addressed, AnyReceipt, Feedback, PacedTask, Receipt, SealedRanges, Split, Task};
+pub use digest::Digest;
 pub use enrolment::{Access, Enrolment, JoinToken};
 pub use field::{Domain, Field, MAX_FIELDS, Scale};
 pub use keys::{PublicKey, SecretKey};
 pub use name::Name;
 pub use pace::{Budget, Length, Pace, Span, Summary};
 pub use quorum::Quorum;
-pub use release::{Artifact, Chunk, ChunkRequest, ComponentSettings, Digest, Manifest};
+pub use release::{Artifact, Chunk, ChunkRequest, ComponentSettings, Manifest};
 pub use report::{Report, Timing};
 pub use seal::{DeviceId, DeviceKey, InvitationKey, KeyOffer, Mark, Seal, TerminalKey};
 pub use signed::{Document, Envelope};

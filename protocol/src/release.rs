@@ -1,11 +1,10 @@
 //! A release's manifest, and the transfer of its components.
 
-use std::{collections::BTreeMap, fmt, str::FromStr};
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use sha2::Digest as _;
 
-use crate::{Document, Error, Name, Result, component, require};
+use crate::{Digest, Document, Error, Name, Result, component, require};
 
 /// Each component's settings, by the name that it describes itself with.
 pub type ComponentSettings = BTreeMap<String, serde_json::Map<String, serde_json::Value>>;
@@ -70,38 +69,6 @@ impl Artifact {
         Self { digest: Digest::of(bytes), size: bytes.len() as u64 }
     }
 }
-
-/// A SHA-256 digest. As text, it is 64 hex digits.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Digest(pub [u8; 32]);
-
-impl Digest {
-    /// The digest of `bytes`.
-    pub fn of(bytes: &[u8]) -> Self {
-        Self(sha2::Sha256::digest(bytes).into())
-    }
-
-    /// The first 12 hex digits, for people.
-    pub fn short(&self) -> String {
-        hex::encode(&self.0[..6])
-    }
-}
-
-impl FromStr for Digest {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        hex::FromHex::from_hex(text).map(Self).map_err(|_| Error::Invalid("a digest is 64 hex digits".into()))
-    }
-}
-
-impl fmt::Display for Digest {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&hex::encode(self.0))
-    }
-}
-
-crate::serde_as_text!(Digest);
 
 /// A terminal's request for the next chunk of a component.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
