@@ -32,7 +32,7 @@ use crate::{
 
 /// How long a stop waits for the report in hand to be written.
 const STOP_GRACE: Duration = Duration::from_millis(300);
-const OVERVIEW_PERIOD: Duration = Duration::from_secs(10);
+const OVERVIEW_PERIOD: Duration = Duration::from_secs(1);
 
 enum End {
     Finished(Result<()>),
@@ -122,7 +122,7 @@ pub fn run(settings: impl Into<Config>) -> Result<()> {
     let settled =
         slots.locked().save(&mut terminal).and(outbox.as_ref().map_or(Ok(()), |outbox| outbox.sync()));
     drop(terminal);
-    recorder.record(&shared, &slots, outbox.as_deref());
+    recorder.finish(&shared, &slots, outbox.as_deref());
     outcome.and(settled)
 }
 

@@ -6,7 +6,7 @@ use std::{
     fmt, fs,
     path::{Path, PathBuf},
     sync::{Arc, Mutex},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use alpine_diagnostics::Lock;
@@ -24,6 +24,8 @@ use crate::{
 };
 
 const SUMMARY: &str = "summary.json";
+/// Counts change all the time, and an SD card wears out, so they are written no more often than this.
+const COUNTS_PERIOD: Duration = Duration::from_secs(10);
 
 /// A terminal, as its owner sees it.
 #[derive(Serialize)]
@@ -57,6 +59,13 @@ struct Summary {
     warnings: Vec<String>,
     #[serde(default)]
     link: News,
+}
+
+impl Summary {
+    /// Whether the two differ in what an owner waits to see, and not only in their counts.
+    fn is_news_after(&self, last: &Self) -> bool {
+        (self.release, &self.components, &self.link) != (last.release, &last.components, &last.link)
+    }
 }
 
 impl Overview {
@@ -128,13 +137,19 @@ pub(crate) struct Recorder {
     state: PathBuf,
     owner: OwnerPace,
     health: Arc<Health>,
-    /// The last summary, without its time.
-    last: Option<Summary>,
+    /// The last summary that was written, without its time, and when that was.
+    last: Option<(Summary, Instant)>,
 }
 
 impl Recorder {
     pub fn new(state: PathBuf, owner: OwnerPace, health: Arc<Health>) -> Self {
         Self { state, owner, health, last: None }
+    }
+
+    /// Records the end of a run, however recent the last summary is.
+    pub fn finish(mut self, shared: &SharedTerminal, slots: &Mutex<Slots>, outbox: Option<&Outbox>) {
+        self.last = None;
+        self.record(shared, slots, outbox);
     }
 
     pub fn record(&mut self, shared: &SharedTerminal, slots: &Mutex<Slots>, outbox: Option<&Outbox>) {
@@ -159,7 +174,11 @@ impl Recorder {
             warnings: self.health.warnings(!terminal.plan().is_idle()),
         };
         drop(terminal);
-        if self.last.replace(summary.clone()).as_ref() != Some(&summary) {
+        let is_due = self.last.as_ref().is_none_or(|(last, written)| {
+            summary.is_news_after(last) || (summary != *last && written.elapsed() >= COUNTS_PERIOD)
+        });
+        if is_due {
+            self.last = Some((summary.clone(), Instant::now()));
             let summary = Summary { as_of: alpine_privacy::unix_time(), ..summary };
             // Only a convenience: it is not synced, and a failure to write it stops nothing.
             let temporary = self.state.join("summary.new");
