@@ -48,7 +48,9 @@ fn is_near(found: f64, expected: &Value) -> bool {
 #[test]
 fn prometheus_scrapes_the_estimate_and_answers_every_shipped_query() {
     let Some(_) = tool("prometheus").and(tool("promtool")) else { return };
-    let fleet = Fleet::start(Broker::Embedded).unwrap();
+    // An edge with no outlet has no gauge for one.
+    let outlet = format!("--webhook http://127.0.0.1:{}", free_port());
+    let fleet = Fleet::start_with(Broker::Embedded, &outlet).unwrap();
     let scratch = &fleet.scratch;
     assert_says!(scratch.run("promtool check rules repo/deploy/prometheus/alerts.yml").stdout, "SUCCESS");
     scratch.run("promtool test rules repo/deploy/prometheus/alerts.test.yml");
