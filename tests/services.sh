@@ -73,7 +73,7 @@ mkfs.ext4 -qF -d "$root" "$work/disk" 2G
 rm -f "$work"/serial.{in,out}
 mkfifo "$work"/serial.{in,out}
 (while sleep 1; do echo 42; done) > "$work/serial.in" &
-trap 'kill $!' EXIT
+trap 'kill $! 2> /dev/null || true' EXIT
 timeout 900 qemu-system-x86_64 -cpu max -m 2G -nographic -serial mon:stdio -serial "pipe:$work/serial" \
     -nic none -no-reboot -drive "file=$work/disk,format=raw,if=virtio" \
     -kernel "$root"/boot/vmlinuz-* -initrd "$root"/boot/initrd.img-* \
