@@ -13,7 +13,7 @@ fn main() -> Result<(), Error> {
     let samples = fs::read(samples)?;
     let calls: u32 = calls.parse()?;
     // With no timeout, which would cost it more. ALPINE's calls always have one.
-    let mut plugin = Plugin::new(Manifest::new([Wasm::file(plugin)]), [], false)?;
+    let mut plugin = Plugin::new(Manifest::new([Wasm::data(fs::read(plugin)?)]), [], false)?;
     let mut total = 0.0;
     let mut pass = || {
         let started = Instant::now();
