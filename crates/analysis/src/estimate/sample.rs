@@ -1,6 +1,6 @@
 //! Reports, counted by terminal, table and output, and how much each weighs.
 
-use std::{collections::HashMap, sync::Arc};
+use std::sync::Arc;
 
 use alpine_privacy::CheckedTable;
 use serde::{Deserialize, Serialize};
@@ -91,14 +91,15 @@ impl Sample {
     }
 
     pub fn weighted(&self, weigh: Weigh, tables: usize) -> Weighted<'_> {
-        let mut known = HashMap::new();
-        let mut counts = Vec::new();
-        let mut places = Vec::with_capacity(self.cells.len());
-        for cell in &self.cells {
-            let place = *known.entry(cell.terminal).or_insert(counts.len());
-            counts.resize(counts.len().max(place + 1), 0);
-            counts[place] += cell.reports;
-            places.push(place as u32);
+        // The store gives cells nearly in this order, so sorting is quicker than hashing.
+        let mut order: Vec<usize> = (0..self.cells.len()).collect();
+        let terminal = |&index: &usize| self.cells[index].terminal;
+        order.sort_by_key(terminal);
+        let mut counts: Vec<u64> = Vec::new();
+        let mut places = vec![0; self.cells.len()];
+        for own in order.chunk_by(|a, b| terminal(a) == terminal(b)) {
+            own.iter().for_each(|&index| places[index] = counts.len() as u32);
+            counts.push(own.iter().map(|&index| self.cells[index].reports).sum());
         }
         let reports: u64 = counts.iter().sum();
         let weight = |&own: &u64| match weigh {
