@@ -106,7 +106,11 @@ impl Driver {
             match action {
                 Action::Save(saved) => alpine_files::write_record(&self.saved, &saved)?,
                 Action::Follow(preference) => self.shared.terminal.locked().follow(Some(preference)),
-                Action::Adopt(plan) => self.shared.adopt(plan),
+                Action::Adopt(plan) => {
+                    let task = plan.task();
+                    self.shared.adopt(plan);
+                    tracing::info!("task {task} is in force");
+                }
                 Action::Confirm(ranges, mark) => self.outbox.confirm(&ranges, mark)?,
                 Action::Locate(manifest) => {
                     let lacking = self.store.lacking(&manifest);

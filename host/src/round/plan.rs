@@ -81,6 +81,11 @@ impl Plan {
         Self { pacing, period: if pacing.is_some() { Duration::ZERO } else { self.period }, ..self }
     }
 
+    /// The number of the task that it serves, or 0.
+    pub(crate) fn task(&self) -> u32 {
+        self.task
+    }
+
     /// How it spaces its reports, if it reports in slots.
     pub fn pacing(&self) -> Option<Pacing> {
         self.pacing

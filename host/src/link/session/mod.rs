@@ -322,7 +322,6 @@ impl Session {
         if !refused.is_empty() {
             self.note(&format!("task {id} asks for {}, which the owner does not offer", refused.join(", ")));
         }
-        tracing::info!("task {id} is in force");
         self.plan = plan.clone();
         self.actions.push_back(Action::Adopt(plan));
         self.saved.task = Some(paced);
