@@ -41,7 +41,7 @@ pub fn refine(edge: &Edge, watch: &Watch, preference: Preference, cause: &str) -
     let note = printable(&format!("retrained because {cause}"), 240);
     let message =
         format!("an actor for α {:.2}, β {:.2} is signed: {verdict}", preference.alpha, preference.beta);
-    fleet.store.change(|session| session.log(Some(&group), "retrained", message))?;
+    fleet.change(|session| session.log(Some(&group), "retrained", message))?;
     fleet
         .release(NewRelease {
             group,

@@ -205,7 +205,7 @@ impl Fleet {
             .load(&digest.short(), &signed)
             .and_then(|component| ComponentRecord::describe(&component, &signed, Some(signer)));
         let record = described.or_invalid()?;
-        self.store.change(|session| {
+        self.commit(|session| {
             let ComponentRecord { name, version, .. } = &record;
             let from = source.map(|source| format!(", from {source}")).unwrap_or_default();
             session.log(

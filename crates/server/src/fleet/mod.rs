@@ -86,12 +86,8 @@ impl Fleet {
         let known = self.view().generation;
         let generation = self.store.view(|session| session.generation())?;
         if generation < known {
-            tracing::warn!("the database has gone back to an earlier state while the edge ran");
-            self.store.change(|session| {
-                // Past every generation that any replica's view may have.
-                session.skip_generations(known + (1 << 20))?;
-                restores::doubt_every_terminal(session)
-            })?;
+            // Any change deals with a database that has gone back.
+            self.commit(|_| Ok(()))?;
         }
         if generation != known {
             let fresh = self.store.view(|session| View::load(session, self))?;
@@ -108,8 +104,25 @@ impl Fleet {
         Rules { now: alpine_privacy::unix_time(), requires_keys: self.requires_keys }
     }
 
+    /// Makes a change, and brings the view up to date.
     pub(crate) fn change<T>(&self, work: impl FnOnce(&mut Session<'_>) -> Result<T>) -> Result<T> {
-        let value = self.store.change(work)?;
+        let value = self.commit(work)?;
         self.refresh().map(|()| value)
+    }
+
+    /// Makes a change. If the database was restored since the view was loaded, it first doubts every
+    /// terminal: the change would raise the generation and so hide the restore, and may reuse a lost number.
+    fn commit<T>(&self, work: impl FnOnce(&mut Session<'_>) -> Result<T>) -> Result<T> {
+        let known = self.view().generation;
+        self.store.change(|session| {
+            let before = session.generation()? - 1;
+            if before < known {
+                tracing::warn!("the database has gone back to an earlier state while the edge ran");
+                // Past every generation that any replica's view may have.
+                session.skip_generations(known + (1 << 20))?;
+                restores::doubt_every_terminal(session)?;
+            }
+            work(session)
+        })
     }
 }

@@ -66,9 +66,9 @@ impl Fleet {
         let partial = folder.with_extension("partial");
         require!(!folder.exists() && !partial.exists(), "a backup was made this very second");
         alpine_files::create_private_dir(&partial)?;
-        self.store.change(|session| session.put(made, &BackupMark { made }))?;
+        self.commit(|session| session.put(made, &BackupMark { made }))?;
         let copied = self.store.back_up(&partial);
-        self.store.change(|session| session.remove::<BackupMark>(made))?;
+        self.commit(|session| session.remove::<BackupMark>(made))?;
         copied?;
         let keys = fs::read_dir(self.data.join("keys"))?
             .flatten()
@@ -91,7 +91,7 @@ impl Fleet {
     pub(crate) fn note_loss(&self, name: &Name, lost: Numbers) -> Result<()> {
         self.change(|session| {
             let restored = session.get::<Restored>("")?.unwrap_or_default();
- let known = restored.lost;
+            let known = restored.lost;
             let news = lost.combine(known, |lost, known| if lost > known { lost } else { 0 });
             let kinds = [("task", news.task), ("release", news.release), ("delegation", news.trust)];
             for (kind, number) in kinds.into_iter().filter(|&(_, number)| number > 0) {
