@@ -159,10 +159,10 @@ fn influxdb_returns_what_was_written_late_reports_and_an_outage_too() {
                         &point["mean_interval"][1],
                         &point["reports"],
                     ];
-                    values
-                        .iter()
-                        .enumerate()
-                        .all(|(column, value)| is_near(row[column].as_f64().unwrap(), value))
+                    // A query that runs beside a write may get a row with only some of its columns.
+                    values.iter().enumerate().all(|(column, value)| {
+                        row[column].as_f64().is_some_and(|found| is_near(found, value))
+                    })
                 })
         })
     };
@@ -175,10 +175,9 @@ fn influxdb_returns_what_was_written_late_reports_and_an_outage_too() {
         "alpine-host --state b --input x.csv --time-column time --field x:0:100 --budget 4/day --slot 1h",
     );
     until("it has the days long past too", || agrees("day") && agrees("hour"));
-    assert!(
-        select("SELECT count(mean) FROM alpine_estimate")[0][1].as_u64() >= Some(12)
-            && fleet.events("undelivered").is_empty()
-    );
+    let points = select("SELECT count(mean) FROM alpine_estimate")[0][1].as_u64();
+    assert!(points >= Some(12), "{points:?} points");
+    assert_eq!(fleet.events("undelivered"), "");
 }
 
 #[test]
@@ -223,7 +222,9 @@ fn an_mqtt_client_sees_discovery_and_state_and_nothing_else() {
     broker.restart(&home);
     until_some("a broker that forgot is told again", complete);
     fleet.edge.kill();
-    until("the sensors are unavailable", || retained()["alpine-estimates/status"] == "offline");
+    until("the sensors are unavailable", || {
+        retained().get("alpine-estimates/status").is_some_and(|status| status == "offline")
+    });
     fleet.restart_edge();
     fleet.cli("task stop 1");
     until("the sensors are gone", || retained().into_values().eq(["online"]));
