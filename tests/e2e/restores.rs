@@ -16,9 +16,20 @@ use alpine_tests::{
 use serde_json::{Value, json};
 
 /// The humidity is always 90, and the temperature 10.
-fn host(fleet: &Fleet) -> Process {
+fn host(fleet: &Fleet, state: &str) -> Process {
     let fields = "--columns temperature,humidity --field temperature:0:50 --field humidity:0:100";
-    fleet.scratch.start(&format!("alpine-host --config host.toml --state a --input - {fields}"))
+    fleet.scratch.start(&format!("alpine-host --config host.toml --state {state} --input - {fields}"))
+}
+
+/// Waits until the terminal knows its task by a number of at least `least`.
+fn until_task_reaches(fleet: &Fleet, least: u64) {
+    until("it has the present task", || fleet.terminal("a")["status"]["task"].as_u64() >= Some(least));
+}
+
+fn copy_the_disk(fleet: &mut Fleet) {
+    fleet.edge.kill();
+    fleet.scratch.run("cp -R edge kept");
+    fleet.restart_edge();
 }
 
 fn launch(fleet: &Fleet, field: &str) -> Value {
@@ -34,7 +45,7 @@ fn the_lost_task_is_not_taken_for_the_next(
     restore: impl Fn(&mut Fleet),
 ) {
     fleet.scratch.run(&format!("alpine-host join {} --state a", fleet.token("a", has_key)));
-    let mut running = host(&fleet);
+    let mut running = host(&fleet, "a");
     fleet.until_status("a", "task", &launch(&fleet, "temperature:0:50"));
     back_up(&mut fleet);
     fleet.until_status("a", "task", &launch(&fleet, "humidity:0:100"));
@@ -47,7 +58,7 @@ fn the_lost_task_is_not_taken_for_the_next(
     restore(&mut fleet);
     let task = launch(&fleet, "temperature:0:50");
     fleet.push(&[&flat_policy(5.0)]);
-    let mut running = host(&fleet);
+    let mut running = host(&fleet, "a");
     fleet.until_stored("a", 300);
     running.until_says("is in force", 2);
     running.until_says("is active", 2);
@@ -84,13 +95,40 @@ fn from_a_backup() {
 fn from_a_copy_of_the_disk_that_the_edge_knows_nothing_of() {
     for has_key in [true, false] {
         let Some(fleet) = Fleet::start(Broker::Mosquitto) else { return };
-        let copy = |fleet: &mut Fleet| {
-            fleet.edge.kill();
-            fleet.scratch.run("cp -R edge kept");
-            fleet.restart_edge();
-        };
-        the_lost_task_is_not_taken_for_the_next(fleet, has_key, copy, |fleet| fleet.restore("kept"));
+        the_lost_task_is_not_taken_for_the_next(fleet, has_key, copy_the_disk, |fleet| fleet.restore("kept"));
     }
+}
+
+#[test]
+fn the_numbers_that_follow_a_lost_one_are_not_used_since_a_clone_may_hold_them() {
+    let Some(mut fleet) = Fleet::start(Broker::Mosquitto) else { return };
+    let catch_up = |fleet: &Fleet, state: &str, field: &str, epsilon: f32| {
+        let running = host(fleet, state);
+        fleet.until_status("a", "task", &launch(fleet, field));
+        fleet.until_status("a", "release", &fleet.push(&[&flat_policy(epsilon)]));
+        running
+    };
+    fleet.join("a", "");
+    catch_up(&fleet, "a", "temperature:0:50", 1.0).stop();
+    copy_the_disk(&mut fleet);
+    catch_up(&fleet, "a", "humidity:0:100", 2.0).stop();
+    fleet.scratch.run("cp -R a clone");
+    let mut clone = catch_up(&fleet, "clone", "humidity:0:100", 3.0);
+    fleet.edge.kill();
+    clone.feed(&"10,90\n".repeat(20));
+    until("the reports are spooled", || fleet.scratch.read("clone/spool").len() >= 15 + 20 * 16);
+    clone.stop();
+
+    fleet.restore("kept");
+    let mut original = host(&fleet, "a");
+    until_task_reaches(&fleet, 3);
+    until("it has the present release", || fleet.terminal("a")["status"]["release"].as_u64() >= Some(3));
+    original.feed("10,90\n");
+    assert!(original.finish().success);
+    let _clone = host(&fleet, "clone");
+    fleet.until_stored("a", 21);
+    assert_eq!(fleet.cli("task estimate 1").json()[0]["reports"], 1);
+    assert!(fleet.all("/releases").iter().all(|release| release["id"] != 3));
 }
 
 #[test]
@@ -112,14 +150,15 @@ fn a_database_that_is_restored_under_a_running_edge_is_noticed() {
     let Some(database) = empty_database("underfoot") else { return };
     let Some(fleet) = Fleet::start_with(Broker::Mosquitto, &format!("--database {database}")) else { return };
     fleet.join("a", "");
-    let mut running = host(&fleet);
+    let mut running = host(&fleet, "a");
     fleet.until_status("a", "task", &launch(&fleet, "temperature:0:50"));
     fleet.scratch.run(&format!("pg_dump --format custom --file kept {database}"));
     fleet.until_status("a", "task", &launch(&fleet, "humidity:0:100"));
     fleet.scratch.run(&format!("pg_restore --clean --single-transaction --dbname {database} kept"));
     until("it is noticed", || fleet.edge.log().contains("has gone back to an earlier state"));
     let task = launch(&fleet, "temperature:0:50");
-    running.until_says("task 3 is in force", 1);
+    // It is task 2 again, sent under a higher number, unless the edge has heard of the lost one first.
+    until_task_reaches(&fleet, task.as_u64().unwrap().max(3));
     running.feed("10,90\n");
     fleet.until_stored("a", 1);
     assert_eq!(fleet.all("/reports")[0]["task"], task);

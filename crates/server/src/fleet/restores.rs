@@ -186,6 +186,12 @@ pub(super) fn skipped(session: &mut Session<'_>) -> Result<Numbers> {
     Ok(session.get::<Restored>("")?.unwrap_or_default().skipped)
 }
 
+/// The number to issue for terminals that need one above `floor`, where `next` is the lowest unused one.
+pub(super) fn number_above(floor: u32, next: u32) -> u32 {
+    // A floor that this database never issued is a lost number, and a clone may hold those that followed it.
+    if floor < next { next } else { floor + rand::random_range(SKIP) }
+}
+
 /// The highest delegation, release and task that the database has.
 pub(super) fn newest(session: &mut Session<'_>) -> Result<Numbers> {
     Ok(Numbers {

@@ -125,7 +125,7 @@ impl Fleet {
 
 /// Releases the group's live set again under a counter above `floor`, for terminals that have had that.
 pub(super) fn lift_above(session: &mut Session<'_>, group: &mut Group, floor: u32) -> Result<()> {
-    let id = Release::next_id(session)?.max(floor + 1);
+    let id = restores::number_above(floor, Release::next_id(session)?);
     let live = Release::load(session, &group.name, group.live)?;
     let note = format!("{} again, for terminals that were moved or know of lost releases", live.describe());
     if let Some(guard) = session.get::<Guard>(live.id)? {

@@ -199,7 +199,7 @@ pub(super) fn lift_above(session: &mut Session<'_>, group: &Name, floor: u32) ->
             .id;
     }
     if numbers(session, task)?.last() <= Some(&floor) {
-        let number = next_number(session)?.max(floor + 1);
+        let number = restores::number_above(floor, next_number(session)?);
         session.put(number, &Alias { number, task })?;
     }
     Ok(())
