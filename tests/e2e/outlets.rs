@@ -141,7 +141,7 @@ fn influxdb_returns_what_was_written_late_reports_and_an_outage_too() {
     }
     fleet.restart_edge();
     let select = |statement: &str| {
-        ask(&format!("{url}/query"), &[&login[..], &[("q", statement)]].concat()).unwrap()["results"][0]["series"][0]["values"].take()
+        ask(&format!("{url}/query"), &[&login[..], &[("q", statement)]].concat()).unwrap()["results"][0]["series"][0]["values"].clone()
     };
     let agrees = |by: &str| {
         let series = fleet.cli(&format!("task estimate 1 --by {by} --field x")).json();
