@@ -21,9 +21,22 @@ fn host(fleet: &Fleet, state: &str) -> Process {
     fleet.scratch.start(&format!("alpine-host --config host.toml --state {state} --input - {fields}"))
 }
 
-/// Waits until the terminal knows its task by a number of at least `least`.
-fn until_task_reaches(fleet: &Fleet, least: u64) {
-    until("it has the present task", || fleet.terminal("a")["status"]["task"].as_u64() >= Some(least));
+/// Waits until a terminal knows its task or its release by a number of at least `least`.
+#[track_caller]
+fn until_number_reaches(fleet: &Fleet, name: &str, kind: &str, least: u64) {
+    until(&format!("{name} has the present {kind}"), || {
+        fleet.terminal(name)["status"][kind].as_u64() >= Some(least)
+    });
+}
+
+/// Kills the edge, and stops a host once `count` reports are in the spool of its folder `state`.
+fn leave_spooled(fleet: &mut Fleet, mut running: Process, state: &str, count: usize) {
+    fleet.edge.kill();
+    running.feed(&"10,90\n".repeat(count));
+    until("the reports are spooled", || {
+        fleet.scratch.read(&format!("{state}/spool")).len() >= 15 + count * 16
+    });
+    running.stop();
 }
 
 fn copy_the_disk(fleet: &mut Fleet) {
@@ -45,15 +58,12 @@ fn the_lost_task_is_not_taken_for_the_next(
     restore: impl Fn(&mut Fleet),
 ) {
     fleet.scratch.run(&format!("alpine-host join {} --state a", fleet.token("a", has_key)));
-    let mut running = host(&fleet, "a");
+    let running = host(&fleet, "a");
     fleet.until_status("a", "task", &launch(&fleet, "temperature:0:50"));
     back_up(&mut fleet);
     fleet.until_status("a", "task", &launch(&fleet, "humidity:0:100"));
     fleet.until_status("a", "release", &fleet.push(&[&flat_policy(4.0)]));
-    fleet.edge.kill();
-    running.feed(&"10,90\n".repeat(300));
-    until("the reports are spooled", || fleet.scratch.read("a/spool").len() >= 15 + 300 * 16);
-    running.stop();
+    leave_spooled(&mut fleet, running, "a", 300);
 
     restore(&mut fleet);
     let task = launch(&fleet, "temperature:0:50");
@@ -113,16 +123,13 @@ fn the_numbers_that_follow_a_lost_one_are_not_used_since_a_clone_may_hold_them()
     copy_the_disk(&mut fleet);
     catch_up(&fleet, "a", "humidity:0:100", 2.0).stop();
     fleet.scratch.run("cp -R a clone");
-    let mut clone = catch_up(&fleet, "clone", "humidity:0:100", 3.0);
-    fleet.edge.kill();
-    clone.feed(&"10,90\n".repeat(20));
-    until("the reports are spooled", || fleet.scratch.read("clone/spool").len() >= 15 + 20 * 16);
-    clone.stop();
+    let clone = catch_up(&fleet, "clone", "humidity:0:100", 3.0);
+    leave_spooled(&mut fleet, clone, "clone", 20);
 
     fleet.restore("kept");
     let mut original = host(&fleet, "a");
-    until_task_reaches(&fleet, 3);
-    until("it has the present release", || fleet.terminal("a")["status"]["release"].as_u64() >= Some(3));
+    until_number_reaches(&fleet, "a", "task", 3);
+    until_number_reaches(&fleet, "a", "release", 3);
     original.feed("10,90\n");
     assert!(original.finish().success);
     let _clone = host(&fleet, "clone");
@@ -158,7 +165,7 @@ fn a_database_that_is_restored_under_a_running_edge_is_noticed() {
     until("it is noticed", || fleet.edge.log().contains("has gone back to an earlier state"));
     let task = launch(&fleet, "temperature:0:50");
     // It is task 2 again, sent under a higher number, unless the edge has heard of the lost one first.
-    until_task_reaches(&fleet, task.as_u64().unwrap().max(3));
+    until_number_reaches(&fleet, "a", "task", task.as_u64().unwrap().max(3));
     running.feed("10,90\n");
     fleet.until_stored("a", 1);
     assert_eq!(fleet.all("/reports")[0]["task"], task);
@@ -215,7 +222,7 @@ fn what_a_restore_cannot_mend_is_told_to_both_sides() {
     fleet.join("late", "");
     late = fleet.host("late", "");
     for (name, host) in [("a", &mut early), ("late", &mut late)] {
-        until("it has the present task", || fleet.terminal(name)["status"]["task"].as_u64() > Some(2));
+        until_number_reaches(&fleet, name, "task", 3);
         assert_eq!(fleet.report(name, host, 1)["task"], 1);
     }
     assert!(early.finish().success && late.finish().success);
