@@ -1,17 +1,23 @@
 #!/bin/bash
-# Runs fleets that mix this checkout's programs with those of release 0.1: tests/old-release.sh [FOLDER]
-# FOLDER holds that release's programs. Without it, they are built, which takes about 25 minutes.
+# Runs fleets that mix this checkout's programs with those of an earlier release:
+#     tests/old-release.sh 0.1|0.2 [FOLDER]
+# FOLDER holds that release's programs. Without it, they are built, which takes 15 to 25 minutes.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-release=a64e906
+release=${1:-}
+case $release in
+    0.1) commit=a64e906 ;;
+    0.2) commit=f291cb7 ;;
+    *) echo "usage: tests/old-release.sh 0.1|0.2 [FOLDER]" >&2 && exit 2 ;;
+esac
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
 new=$(realpath -m "${CARGO_TARGET_DIR:-target}")/debug
-old=${1:-$new/../release-0.1/debug}
-if [ $# -eq 0 ]; then
+old=${2:-$new/../release-$release/debug}
+if [ $# -eq 1 ]; then
     mkdir "$scratch/source"
-    git archive "$release" | tar -x -C "$scratch/source"
+    git archive "$commit" | tar -x -C "$scratch/source"
     (cd "$scratch/source" && cargo build --locked --target-dir "$old/..")
 fi
 cargo build --locked
@@ -23,7 +29,8 @@ mix() {
     ALPINE_BIN=$scratch/bin cargo test --locked --test e2e -- "${@:3}"
 }
 
-echo "The old host, with the new edge"
-mix "$old" "$new" mixed_fleets::any_host
-echo "The new host, with the old edge"
+echo "The host of $release, with the new edge"
+# A host of 0.1 has no budgets.
+if [ "$release" = 0.1 ]; then mix "$old" "$new" mixed_fleets::any_host; else mix "$old" "$new" mixed_fleets::; fi
+echo "The new host, with the edge of $release"
 mix "$new" "$old" mixed_fleets::

@@ -1,6 +1,6 @@
 """Writes a Rust program that uses every public item of a release, with that release's signatures.
 
-    python3 tests/api/from_rustdoc.py CHECKOUT > tests/api/release_0_1.rs
+    python3 tests/api/from_rustdoc.py CHECKOUT 0.2 > tests/api/release_0_2.rs
 
 CHECKOUT is a checkout of the release. It is built, and described by rustdoc as JSON.
 """
@@ -16,7 +16,8 @@ from typing import Any
 
 Json = dict[str, Any]
 
-CRATES = ["alpine-protocol", "alpine-host", "alpine-edge", "alpine-kit"]
+# Members of the workspace that are not released.
+TOOLING = {"alpine-tests", "xtask"}
 # rustdoc gives where a foreign item is defined, which may be a private module. These are the public ones.
 PUBLIC_HOMES = {
     "alloc::collections::btree::map": "std::collections",
@@ -48,6 +49,10 @@ PUBLIC_HOMES = {
     "rumqttc::mqttbytes::v5::publish": "rumqttc",
     "mqttbytes_core::qos": "rumqttc",
     "detector::family": "detector",
+    "jiff::tz::timezone": "jiff::tz",
+    "std::collections::hash::set": "std::collections",
+    "alloc::collections::btree::set": "std::collections",
+    "rumqttc::mqttbytes::v5::connect": "rumqttc",
 }
 # Markers that the compiler derives, and that no program names.
 UNNAMED_TRAITS = {
@@ -60,7 +65,7 @@ UNNAMED_TRAITS = {
     "ComposeSchema",
 }
 
-HEADER = """//! Uses every public item of release 0.1, with that release's signatures, fields, variants and traits.
+HEADER = """//! Uses every public item of release {}, with that release's signatures, fields, variants and traits.
 //! It passes by compiling. `from_rustdoc.py` wrote it, and it is never edited.
 #![allow(dead_code, unused_imports, unused_parens, missing_docs, clippy::all)]
 """
@@ -75,12 +80,14 @@ def describe(checkout: Path) -> Iterator[Json]:
     """rustdoc's JSON for each crate, made against the libraries of one ordinary build."""
     messages = map(json.loads, run(["cargo", "build", "--locked", "--message-format=json"], checkout).splitlines())
     built = [m for m in messages if m["reason"] == "compiler-artifact" and "lib" in m["target"]["kind"]]
-    # A crate that build scripts use too is built twice, and for them without optimisation.
-    built.sort(key=lambda artifact: artifact["profile"]["opt_level"])
+    # A crate that build scripts use too is built twice: for them with fewer features or less optimisation.
+    built.sort(key=lambda artifact: (len(artifact["features"]), artifact["profile"]["opt_level"]))
     libraries = {artifact["package_id"]: artifact["filenames"][0] for artifact in built}
     metadata = json.loads(run(["cargo", "metadata", "--locked", "--format-version=1"], checkout))
-    for name in CRATES:
-        package = next(package for package in metadata["packages"] if package["name"] == name)
+    for package in metadata["packages"]:
+        name = package["name"]
+        if package["id"] not in metadata["workspace_members"] or name in TOOLING:
+            continue
         node = next(node for node in metadata["resolve"]["nodes"] if node["id"] == package["id"])
         folder = Path(package["manifest_path"]).parent
         crate = name.replace("-", "_")
@@ -108,20 +115,43 @@ class Crate:
         self.paths: Json = description["paths"]
         self.homes = homes
         self.this = ""
+        # Each path that re-exports another crate's item, and where that is defined.
+        self.borrowed: dict[str, str] = {}
         root = self.index[str(description["root"])]
-        self.items = list(self.walk(root, root["name"]))
+        self.name: str = root["name"]
+        self.items = list(self.walk(root, self.name))
+        homes[self.name] = self.name
         for path, item in self.items:
-            homes.setdefault("::".join(self.paths[str(item["id"])]["path"]), path)
+            homes.setdefault(self.definition(item["id"]), path)
+
+    def definition(self, id: int) -> str:
+        return "::".join(self.paths[str(id)]["path"])
 
     def walk(self, module: Json, prefix: str) -> Iterator[tuple[str, Json]]:
         for item in self.members(module["inner"]["module"]["items"]):
             name = item["name"]
-            if "use" in item["inner"]:
-                name = item["inner"]["use"]["name"]
-                item = self.index[str(item["inner"]["use"]["id"])]
-            yield f"{prefix}::{name}", item
+            if use := item["inner"].get("use"):
+                name = "*" if use["is_glob"] else use["name"]
+                if str(use["id"]) not in self.index:
+                    self.borrowed[f"{prefix}::{name}"] = self.definition(use["id"])
+                    continue
+                item = self.index[str(use["id"])]
+            path = prefix if name == "*" else f"{prefix}::{name}"
+            if name != "*":
+                yield path, item
             if "module" in item["inner"]:
-                yield from self.walk(item, f"{prefix}::{name}")
+                yield from self.walk(item, path)
+
+    def second_paths(self, first_paths: list[str]) -> Iterator[str]:
+        """Imports all that it re-exports from other crates, with all that is in a re-exported module."""
+        for path, definition in self.borrowed.items():
+            home = self.homes.get(definition)
+            if home is None:
+                yield f"const _: () = {{ use {path} as _; }};"
+                continue
+            inside = [other.removeprefix(home) for other in first_paths if other.startswith(f"{home}::")]
+            for rest in [""] * (not path.endswith("*")) + inside:
+                yield f"const _: () = {{ use {path.removesuffix('::*')}{rest} as _; }};"
 
     def members(self, ids: list[int | None]) -> list[Json]:
         return [self.index[str(id)] for id in ids if str(id) in self.index]
@@ -138,6 +168,8 @@ class Crate:
                 yield from self.data(path, inner)
             elif kind == "trait":
                 yield self.implementation(path, inner)
+            elif kind == "type_alias" and not inner["generics"]["params"]:
+                yield f"const _: () = {{ fn same(value: {path}) -> {self.type(inner['type'])} {{ value }} }};"
 
     def data(self, path: str, inner: Json) -> Iterator[str]:
         """Takes a struct or an enum apart, and uses its methods and traits."""
@@ -164,11 +196,12 @@ class Crate:
                     traits.append(self.named(block["trait"]))
         if traits:
             bounds = " + ".join(sorted(traits)).replace("serde::de::Deserialize<'de>", "serde::de::DeserializeOwned")
+            bounds = bounds.replace("core::convert::From<&", "for<'a> core::convert::From<&'a ")
             yield f"const _: () = {{ fn has<T: {bounds}>() {{}} fn traits() {{ has::<{path}>() }} }};"
 
     def type_path(self, path: str) -> str:
         item = next(item for known, item in self.items if known == path)
-        return self.homes["::".join(self.paths[str(item["id"])]["path"])]
+        return self.homes[self.definition(item["id"])]
 
     def arm(self, name: str, kind: Json | str) -> str:
         """A pattern that has `..` only if the release had private fields."""
@@ -193,7 +226,7 @@ class Crate:
         if "function" in member["inner"]:
             return self.call(path, member["inner"]["function"], outer)
         generics = self.angled([self.parameter(parameter) for parameter in outer])
-        kind = self.type(member["inner"]["assoc_const"]["type"])
+        kind = self.type(member["inner"]["assoc_const"]["type"]).replace("&str", "&'static str")
         return f"const _: () = {{ fn value{generics}() -> {kind} {{ {path} }} }};"
 
     def call(self, path: str, function: Json, outer: list[Json]) -> str:
@@ -201,7 +234,10 @@ class Crate:
         named = [p for p in outer + function["generics"]["params"] if not p["kind"].get("type", {}).get("is_synthetic")]
         named.sort(key=lambda parameter: "lifetime" not in parameter["kind"])
         inputs = [self.type(kind) for _, kind in function["sig"]["inputs"]]
-        output = self.type(function["sig"]["output"]) if function["sig"]["output"] else "()"
+        try:
+            output, end = self.type(function["sig"]["output"]) if function["sig"]["output"] else "()", ""
+        except Unnameable:
+            output, end = "()", ";"
         generics = [self.parameter(parameter) for parameter in named]
         # Outside an `impl` block, what borrows from `&self` has to say so.
         if inputs and function["sig"]["inputs"][0][0] == "self" and inputs[0].startswith("&") and inputs[0][1] != "'":
@@ -213,7 +249,10 @@ class Crate:
         arguments = [f"a{index}" for index in range(len(inputs))]
         declared = ", ".join(f"{name}: {kind}" for name, kind in zip(arguments, inputs, strict=True))
         body = f"{path}{'::' if turbofish else ''}{turbofish}({', '.join(arguments)})"
-        return f"const _: () = {{ fn call{self.angled(generics)}({declared}) -> {output} {{ {body} }} }};"
+        keyword = "fn"
+        if function["header"]["is_async"]:
+            keyword, end = "async fn", f".await{end}"
+        return f"const _: () = {{ {keyword} call{self.angled(generics)}({declared}) -> {output} {{ {body}{end} }} }};"
 
     def implementation(self, path: str, trait: Json) -> str:
         """Implements the trait with only the items that the release required."""
@@ -299,9 +338,10 @@ class Crate:
 def main() -> None:
     homes: dict[str, str] = {}
     crates = [Crate(description, homes) for description in describe(Path(sys.argv[1]))]
-    print(HEADER)
+    first_paths = [path for crate in crates for path in [*dict(crate.items), *crate.borrowed]]
+    print(HEADER.format(sys.argv[2]))
     for crate in crates:
-        print("\n".join(crate.uses()))
+        print("\n".join([*crate.uses(), *crate.second_paths(first_paths)]))
 
 
 if __name__ == "__main__":
