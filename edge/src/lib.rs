@@ -1,6 +1,7 @@
 //! The command line of the ALPINE edge. `alpine-server` and `alpine-lab` do the work.
 
 pub mod command;
-mod release_0_1;
+mod compat;
 
-pub use release_0_1::*;
+#[doc(hidden)]
+pub use compat::*;

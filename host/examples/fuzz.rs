@@ -1,6 +1,7 @@
 //! The parsers' checks as a libFuzzer target. `tests/fuzz.sh` builds and runs it.
 #![no_main]
 
+#[allow(unreachable_pub, reason = "the tests export it")]
 #[path = "../../tests/src/parsers/mod.rs"]
 mod parsers;
 

@@ -8,13 +8,13 @@ use std::{
 };
 
 use alpine_mqtt::Credentials;
-use alpine_protocol::{Budget, Field, JoinToken, Length, Split, Summary};
+use alpine_protocol::{Budget, Field, Length, Split, Summary, internal::JoinToken};
 use alpine_readings::{Format, TimeFormat, Zone};
 use anyhow::Result;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 
-use crate::{
+use crate::internal::{
     config::{Config, Texts},
     init::Init,
     link::{self, Joining},
@@ -145,7 +145,7 @@ struct Run {
     #[arg(long, help_heading = "Budget")]
     split: Option<Split>,
 
-    /// A component, or builtin:NAME; it fills the slot that it exports
+    /// A component, or builtin:NAME; it takes the role that it exports
     #[arg(long = "component", value_name = "FILE", help_heading = "Components")]
     components: Vec<PathBuf>,
     /// A policy of yours, or builtin:NAME, whose ε no release can exceed
@@ -196,8 +196,8 @@ impl Cli {
             Some(Command::Preview { rows, run }) => preview::run(run.settings()?, rows),
             Some(Command::Join { token, broker, how, place }) => {
                 let mut token = read_token(token)?;
-                token.enrolment.broker = broker.unwrap_or(token.enrolment.broker);
-                link::join_with(&place.settings()?.state_dir()?, token, how)
+                token.broker = broker.unwrap_or(token.broker);
+                link::join(&place.settings()?.state_dir()?, token, how)
             }
             Some(Command::Status { json, place }) => {
                 let overview = Overview::read(&place.settings()?.state_dir()?)?;

@@ -21,7 +21,7 @@ const RANGES: [(&str, f64, f64); 5] = [
 ];
 
 #[derive(clap::Args)]
-pub struct Init {
+pub(super) struct Init {
     /// The file to write
     #[arg(long, value_name = "FILE", default_value = "host.toml", alias = "config")]
     out: PathBuf,
@@ -47,7 +47,7 @@ struct Offer {
 }
 
 impl Init {
-    pub fn run(mut self) -> Result<()> {
+    pub(super) fn run(mut self) -> Result<()> {
         ensure!(
             self.force || !self.out.exists(),
             "{} exists; give another --out, or --force to replace it",

@@ -9,16 +9,15 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use alpine_diagnostics::Lock;
-use alpine_privacy::Outgoing;
+use alpine_privacy::internal::Outgoing;
 use alpine_protocol::{
-    Artifact, Chunk, Document, Enrolment, Envelope, Manifest, Name, Pace, PacedTask, Report, SecretKey,
-    Split, Task, Trust, component,
+    Artifact, Chunk, Document, Envelope, Manifest, Mark, Name, SecretKey, Trust, component,
+    internal::{JoinToken, Report, Task},
 };
 use alpine_runtime::signals::Signals;
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
-use crate::{
+use crate::internal::{
     config::Config,
     input::{self, Health, Input},
     link::{Outbox, Spool, driver::Driver, session::Event},
@@ -50,7 +49,7 @@ const ODD_NUMBERS: [&str; 16] = [
     "1.2 kW",
 ];
 const ODD_CATEGORIES: [&str; 6] = ["open", "SHUT", "ajar", "none", "7", "\"open, then shut\""];
-/// Every behaviour of `components/rogue` that all slots have, and those of one slot alone.
+/// Every behaviour of `components/rogue` that all roles have, and those of one role alone.
 const BEHAVIOURS: [&str; 10] =
     ["0.5", "1000", "NaN", "trap", "loop", "recurse", "eat", "flood", "infer-forever", "hoard-models"];
 const SPECIAL: [(&str, &str); 5] = [
@@ -66,25 +65,25 @@ fn what_is_published_does_not_depend_on_the_readings_under_any_hostile_component
     let bench = Bench::new();
     // The late ones pass the self-test, and fail in real rounds.
     let late = ["late:11:NaN", "late:11:trap"];
-    let slots = ["scorer", "fusion", "policy", "mechanism"];
-    let common = slots
+    let roles = ["scorer", "fusion", "policy", "mechanism"];
+    let common = roles
         .into_iter()
-        .flat_map(|slot| BEHAVIOURS.into_iter().chain(late).map(move |behaviour| (slot, behaviour)));
-    for (seed, (slot, behaviour)) in (0..).zip(common.chain(SPECIAL)) {
+        .flat_map(|role| BEHAVIOURS.into_iter().chain(late).map(move |behaviour| (role, behaviour)));
+    for (seed, (role, behaviour)) in (0..).zip(common.chain(SPECIAL)) {
         let mut settings = bench.settings();
         settings.budget = (seed % 2 == 1).then(|| "4/hour".parse().unwrap());
-        let component = rogue(slot, behaviour);
+        let component = rogue(role, behaviour);
         let [plain, odd] = [plain_readings(), odd_readings(seed)]
             .map(|readings| bench.publish(&settings, &component, &readings));
-        assert_eq!(plain, odd, "{slot} {behaviour}");
+        assert_eq!(plain, odd, "{role} {behaviour}");
         assert!(
             plain.iter().filter(|message| matches!(message, Outgoing::Report(..))).count() >= ROWS / 8,
-            "{slot} {behaviour}"
+            "{role} {behaviour}"
         );
         // Text that was written among made-up signals may leave, and it has no number.
         assert!(
             !format!("{plain:?}").contains("Some(-5") && !format!("{plain:?}").contains("channel.rssi"),
-            "{slot} {behaviour}"
+            "{role} {behaviour}"
         );
     }
 }
@@ -122,9 +121,9 @@ fn odd_readings(seed: u64) -> String {
     })
 }
 
-fn rogue(slot: &str, behaviour: &str) -> Vec<u8> {
+fn rogue(role: &str, behaviour: &str) -> Vec<u8> {
     let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name("tests/fixtures");
-    let shell = fs::read(fixtures.join(format!("rogue-{slot}.wasm"))).unwrap();
+    let shell = fs::read(fixtures.join(format!("rogue-{role}.wasm"))).unwrap();
     let policy = component::Parts::parse(alpine_runtime::builtin::POLICIES[0].bytes).unwrap();
     component::pack(
         &shell,
@@ -170,14 +169,14 @@ impl Bench {
 
         let mut signals = Signals::default();
         let trace = Trace::open(&self.folder.path().join("trace.csv"), &[], &mut signals).unwrap();
-        let shared = Arc::new(SharedTerminal::open(settings.clone(), signals).unwrap());
+        let shared = Arc::new(SharedTerminal::open(&settings, signals).unwrap());
         let health = Arc::new(Health::new(&settings.fields));
-        let outbox = Arc::new(Outbox::new(Spool::open(&state.join("spool")).unwrap(), ROWS));
+        let outbox = Arc::new(Outbox::new(Spool::open(&state.join("spool"), Mark::NONE).unwrap(), ROWS));
         let mut driver = Driver::restore(
             shared.clone(),
             outbox.clone(),
             health.sensors.clone(),
-            &self.enrolment(),
+            &self.token(),
             None,
             &settings,
         )
@@ -190,7 +189,7 @@ impl Bench {
         }
 
         let mut input = Input::open(input::choose(&mut settings).unwrap(), &settings, health).unwrap();
-        let slots = Arc::new(Mutex::new(Slots::open(&settings, &shared.terminal.locked()).unwrap()));
+        let slots = Arc::new(Mutex::new(Slots::open(&settings, &shared.lock()).unwrap()));
         let mut sampling = Sampling {
             shared: shared.clone(),
             settings,
@@ -200,7 +199,7 @@ impl Bench {
         };
         let mut row = Vec::new();
         while let Some(time) = input.read(&mut row).unwrap() {
-            sampling.take(time, &row, &mut shared.terminal.locked()).unwrap();
+            sampling.take(time, &row, &mut shared.lock()).unwrap();
             exchange(&mut driver, component, &mut published);
         }
         // The edge asks for the status, and gets the final counts.
@@ -209,27 +208,25 @@ impl Bench {
         published
     }
 
-    fn enrolment(&self) -> Enrolment {
+    fn token(&self) -> JoinToken {
         let group = Name::default_group();
-        Enrolment {
+        JoinToken {
             terminal: group.clone(),
             group,
             broker: String::new(),
             root: self.key.public(),
             trust: 1,
             first_seq: 0,
+            access: None,
         }
     }
 
     fn instructions(&self, settings: &Config, component: &[u8]) -> [Vec<u8>; 3] {
         let group = Name::default_group();
-        let fields = settings.fields.clone();
-        let task =
-            Task { id: 1, group: group.clone(), expires: u64::MAX, fields, period_ms: 0, split: Split::Even };
         let components = vec![Artifact::of(component)];
         [
             self.seal(&Trust { version: 1, root: self.key.public(), release: Some(self.key.public()) }),
-            self.seal(&PacedTask { task, pace: Pace::default(), reads_timing: true }),
+            self.seal(&Task::of(1, settings.fields.clone()).to_sign(u64::MAX)),
             self.seal(&Manifest {
                 counter: 1,
                 group,
@@ -252,9 +249,9 @@ fn exchange(driver: &mut Driver, component: &[u8], published: &mut Vec<Outgoing>
     while let Some(mut message) = driver.next_message() {
         match &mut message {
             Outgoing::Report(bytes, _) => {
-                let (mut report, timing) = Report::decode_timed(bytes).unwrap();
+                let mut report = Report::decode(bytes).unwrap();
                 report.outputs.fill(0);
-                *bytes = report.encode_timed(timing).into();
+                *bytes = report.encode().into();
                 driver.outbox.confirm(&[(report.seq, report.seq)], None).unwrap();
             }
             Outgoing::Request(request) => {
@@ -265,7 +262,7 @@ fn exchange(driver: &mut Driver, component: &[u8], published: &mut Vec<Outgoing>
                     ))
                     .unwrap();
             }
-            Outgoing::Bulletin(_) => {}
+            Outgoing::Status(_) => {}
         }
         published.push(message);
         if let Some(swap) = driver.take_swap() {

@@ -10,43 +10,41 @@ use alpine_protocol::{Field, Length};
 use anyhow::Context;
 use serde::{Serialize, Serializer};
 
-use crate::{link::Outbox, round::Released};
+use crate::internal::{link::Outbox, round::Released};
 
 const BUFFER_BYTES: usize = 32 << 10;
 
 /// One thread's way out for its reports.
 #[derive(Clone)]
-pub struct Output {
+pub(crate) struct Output {
     /// Standard output if there is none.
     pub outbox: Option<Arc<Outbox>>,
     lines: Vec<u8>,
 }
 
 impl Output {
-    pub fn new(outbox: Option<Arc<Outbox>>) -> Self {
+    pub(crate) fn new(outbox: Option<Arc<Outbox>>) -> Self {
         Self { outbox, lines: Vec::new() }
     }
 
     /// Ends a round, with or without a report. It never waits for a reader.
-    pub fn put(&mut self, released: Option<Released<'_>>) -> anyhow::Result<()> {
+    pub(crate) fn put(&mut self, released: Option<Released<'_>>) -> anyhow::Result<()> {
         match (released, &self.outbox) {
-            (released, Some(outbox)) => {
-                outbox.push(released.map(|released| (released.report, released.timing)))
-            }
-            (Some(released), None) => Ok(write_line(&released, &mut self.lines)?),
+            (released, Some(outbox)) => outbox.push(released.map(|released| released.report)),
+            (Some(released), None) => Ok(write_line(released, &mut self.lines)?),
             (None, None) => Ok(()),
         }
     }
 
-    pub fn has_lines(&self) -> bool {
+    pub(crate) fn has_lines(&self) -> bool {
         !self.lines.is_empty()
     }
 
-    pub fn is_full(&self) -> bool {
+    pub(crate) fn is_full(&self) -> bool {
         self.lines.len() >= BUFFER_BYTES
     }
 
-    pub fn flush(&mut self) -> anyhow::Result<()> {
+    pub(crate) fn flush(&mut self) -> anyhow::Result<()> {
         if !self.has_lines() {
             return Ok(());
         }
@@ -85,7 +83,7 @@ struct Draw {
 }
 
 /// Serialises as an object with a key for each field of the report.
-struct ByField<'a, T>(&'a Released<'a>, fn(&'a Field, &'a CheckedTable, u8) -> T);
+struct ByField<'a, T>(Released<'a>, fn(&'a Field, &'a CheckedTable, u8) -> T);
 
 impl<T: Serialize> Serialize for ByField<'_, T> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
@@ -96,11 +94,11 @@ impl<T: Serialize> Serialize for ByField<'_, T> {
 }
 
 /// Appends the report's line to `out`.
-pub fn write_line(released: &Released<'_>, out: &mut Vec<u8>) -> serde_json::Result<()> {
+pub(crate) fn write_line(released: Released<'_>, out: &mut Vec<u8>) -> serde_json::Result<()> {
     let line = Line {
         seq: released.report.seq,
         time: released.report.time,
-        slot: released.timing.slot.map(Length::seconds),
+        slot: released.report.slot.map(Length::seconds),
         risk: (released.risk.get() * 1e4).round() / 1e4,
         epsilon: released.report.epsilon.get(),
         values: ByField(released, |field, table, output| {

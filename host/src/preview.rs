@@ -11,7 +11,7 @@ use alpine_readings::{Counts, Origin};
 use anyhow::Result;
 use serde_json::{Map, Value, json};
 
-use crate::{
+use crate::internal::{
     config::Config,
     input::{self, Choice, Health, Input, Time},
     sampling,
@@ -21,7 +21,7 @@ use crate::{
 const SENSOR_ROWS: u64 = 5;
 
 /// Prints a line for each row that has a value, and logs what the input was taken for.
-pub fn run(mut settings: Config, limit: Option<u64>) -> Result<()> {
+pub(super) fn run(mut settings: Config, limit: Option<u64>) -> Result<()> {
     let choice = input::choose(&mut settings)?;
     let is_polled = matches!(choice, Choice::Sensors(_));
     let period = sampling::least_period(&settings, &choice);
@@ -34,12 +34,11 @@ pub fn run(mut settings: Config, limit: Option<u64>) -> Result<()> {
     let mut undescribed: Vec<usize> = (0..settings.fields.len()).collect();
     let mut missing = 0;
     let mut rows = 0;
-    let mut row = Vec::new();
     while rows < limit {
         if is_polled && rows > 0 {
             thread::sleep(period);
         }
-        let Some(time) = input.read(&mut row)? else { break };
+        let Some((time, row)) = input.disclose_for_preview()? else { break };
         rows += 1;
         missing += row.iter().filter(|value| value.is_none()).count();
         undescribed

@@ -7,15 +7,14 @@ use std::{
 };
 
 use alpine_diagnostics::Lock;
-use alpine_protocol::Pace;
-use alpine_runtime::{sandbox::Slot, signals::Signals};
+use alpine_runtime::signals::Signals;
 use anyhow::{Result, anyhow, ensure};
 use signal_hook::{
     consts::{SIGHUP, SIGINT, SIGTERM},
     iterator::Signals as ProcessSignals,
 };
 
-use crate::{
+use crate::internal::{
     config::Config,
     input,
     input::{Choice, Health},
@@ -40,8 +39,7 @@ enum End {
 }
 
 /// Runs a terminal until its input ends or the process is told to stop.
-pub fn run(settings: impl Into<Config>) -> Result<()> {
-    let mut settings = settings.into();
+pub(crate) fn run(mut settings: Config) -> Result<()> {
     let input = input::choose(&mut settings)?;
     input.check_times(&settings)?;
     state_exposure(&settings, &input)?;
@@ -57,16 +55,14 @@ pub fn run(settings: impl Into<Config>) -> Result<()> {
     tracing::info!("ε is published, and can give away these signals: {}", signals.names().join(", "));
     let state = settings.state_dir()?;
     link::join_as_service(&state)?;
-    let shared = Arc::new(SharedTerminal::open(settings.clone(), signals)?);
+    let shared = Arc::new(SharedTerminal::open(&settings, signals)?);
     let health = Arc::new(Health::new(&settings.fields));
     let (ended, end) = mpsc::channel();
     let outbox = match link::Membership::read(&state)? {
         Some(membership) => {
-            input.check_apart_from(&membership.enrolment.broker)?;
-            let has_mechanism =
-                shared.loader.locked().local.iter().any(|component| component.slot() == Slot::Mechanism);
+            input.check_apart_from(&membership.token.broker)?;
             ensure!(
-                !has_mechanism,
+                !shared.has_own_mechanism(),
                 "a joined terminal takes its mechanism from the edge, which needs it to debias the reports"
             );
             let (outbox, session) =
@@ -76,7 +72,7 @@ pub fn run(settings: impl Into<Config>) -> Result<()> {
         }
         None => {
             let plan = Plan::everything(&settings.fields, settings.split.clone());
-            shared.adopt(plan.paced(settings.pace().with(Pace::default())));
+            shared.adopt(plan.paced(settings.terms().pacing(None)));
             None
         }
     };
@@ -89,12 +85,12 @@ pub fn run(settings: impl Into<Config>) -> Result<()> {
         End::Interrupted
     })?;
 
-    let slots = Arc::new(Mutex::new(Slots::open(&settings, &shared.terminal.locked())?));
+    let slots = Arc::new(Mutex::new(Slots::open(&settings, &shared.lock())?));
     let mut output = Output::new(outbox.clone());
     // Slots are picked before the first reading, and one that ended while the host was down is reported.
-    slots.locked().tick(&mut shared.terminal.locked(), &mut output)?;
+    slots.locked().tick(&mut shared.lock(), &mut output)?;
     output.flush()?;
-    let mut recorder = Recorder::new(state, settings.pace(), health.clone());
+    let mut recorder = Recorder::new(state, settings.terms(), health.clone());
     spawn("clock", &ended, {
         let shared = shared.clone();
         let slots = slots.clone();
@@ -118,7 +114,7 @@ pub fn run(settings: impl Into<Config>) -> Result<()> {
         }
     };
     shared.stop();
-    let mut terminal = shared.terminal.locked();
+    let mut terminal = shared.lock();
     let settled =
         slots.locked().save(&mut terminal).and(outbox.as_ref().map_or(Ok(()), |outbox| outbox.sync()));
     drop(terminal);

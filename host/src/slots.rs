@@ -10,11 +10,11 @@ use std::{
 };
 
 use alpine_diagnostics::Throttle;
-use alpine_privacy::{Pacer, Timeline, unix_time};
+use alpine_privacy::{Pacer, Reading, Timeline, unix_time};
 use alpine_protocol::{Epsilon, Pacing, Span};
 use anyhow::Result;
 
-use crate::{
+use crate::internal::{
     config::Config,
     input::Time,
     output::Output,
@@ -29,12 +29,12 @@ const SET_BACK: Duration = Duration::from_secs(600);
 const REHEARSAL: Duration = Duration::from_secs(1);
 const TICK: Duration = Duration::from_secs(10);
 
-pub struct Slots {
+pub(crate) struct Slots {
     pacer: Pacer,
     timeline: Timeline,
     state: PathBuf,
     /// A recorded row that leaps, until the next shows whether it is a stray.
-    held: Option<(i64, Vec<Option<f64>>)>,
+    held: Option<(i64, Vec<Option<Reading>>)>,
     /// Since when the clock has been before the window in progress.
     set_back: Option<Instant>,
     /// When the last checkpoint was written. `None` makes the next one due.
@@ -46,7 +46,7 @@ pub struct Slots {
 
 impl Slots {
     /// Takes up the slot that the last run left.
-    pub fn open(settings: &Config, terminal: &Terminal) -> Result<Self> {
+    pub(crate) fn open(settings: &Config, terminal: &Terminal) -> Result<Self> {
         let timeline = if settings.time_column.is_some() { Timeline::Recorded } else { Timeline::Live };
         let state = settings.state_dir()?;
         let mut pacer = Pacer::new(settings.fields.clone(), timeline)?;
@@ -67,10 +67,10 @@ impl Slots {
     }
 
     /// Takes in a row, and reports the slot that it ends.
-    pub fn read(
+    pub(crate) fn read(
         &mut self,
         time: Time,
-        row: &[Option<f64>],
+        row: &[Option<Reading>],
         terminal: &mut Terminal,
         output: &mut Output,
     ) -> Result<()> {
@@ -98,7 +98,7 @@ impl Slots {
 
     /// Does what needs no reading: ends a slot by the clock, rehearses, and saves. Returns how long
     /// until that is due again.
-    pub fn tick(&mut self, terminal: &mut Terminal, output: &mut Output) -> Result<Duration> {
+    pub(crate) fn tick(&mut self, terminal: &mut Terminal, output: &mut Output) -> Result<Duration> {
         let plan = terminal.plan();
         let Some(pacing) = plan.pacing().filter(|_| !plan.is_idle()) else { return Ok(TICK) };
         match self.timeline {
@@ -109,14 +109,14 @@ impl Slots {
         if self.saved.is_none_or(|saved| saved.elapsed() >= CHECKPOINT) {
             self.save(terminal)?;
         }
-        let pause = if terminal.sets.is_proven() { TICK } else { REHEARSAL };
+        let pause = if terminal.chooser.sets.is_proven() { TICK } else { REHEARSAL };
         let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
         let slot_end = Duration::from_secs(pacing.slot.around(now.as_secs() as i64).end as u64);
         Ok(if self.timeline == Timeline::Live { pause.min(slot_end - now) } else { pause })
     }
 
     /// At the end of the input: reports the last slot if it is over, and says what was left out.
-    pub fn finish(&mut self, terminal: &mut Terminal, output: &mut Output) -> Result<()> {
+    pub(crate) fn finish(&mut self, terminal: &mut Terminal, output: &mut Output) -> Result<()> {
         let Some(pacing) = terminal.plan().pacing() else { return Ok(()) };
         let now = unix_time() as i64;
         match self.held.take() {
@@ -154,23 +154,23 @@ impl Slots {
     }
 
     /// Saves the ledger, and then the slot in progress, if the terminal has had one.
-    pub fn save(&mut self, terminal: &mut Terminal) -> Result<()> {
+    pub(crate) fn save(&mut self, terminal: &mut Terminal) -> Result<()> {
         self.saved = Some(Instant::now());
         terminal.ledger.settle()?;
         if self.pacer.window().is_some() { self.pacer.save(&self.state) } else { Ok(()) }
     }
 
-    pub fn pacer(&self) -> &Pacer {
+    pub(crate) fn pacer(&self) -> &Pacer {
         &self.pacer
     }
 
-    pub fn timeline(&self) -> Timeline {
+    pub(crate) fn timeline(&self) -> Timeline {
         self.timeline
     }
 
     fn follow_clock(
         &mut self,
-        row: &[Option<f64>],
+        row: &[Option<Reading>],
         pacing: Pacing,
         terminal: &mut Terminal,
         output: &mut Output,
@@ -192,7 +192,7 @@ impl Slots {
     fn advance(
         &mut self,
         time: i64,
-        row: &[Option<f64>],
+        row: &[Option<Reading>],
         pacing: Pacing,
         terminal: &mut Terminal,
         output: &mut Output,
@@ -202,7 +202,7 @@ impl Slots {
         let proposed = terminal.rehearse().unwrap_or(Epsilon::MAX);
         self.pacer.enter(time, pacing, proposed, &mut terminal.ledger);
         if !row.is_empty() {
-            self.pacer.add(time, row);
+            self.pacer.take_in(time, row);
         }
         Ok(())
     }
@@ -218,7 +218,7 @@ impl Slots {
 }
 
 /// Seconds since 1970 as an RFC 3339 time.
-pub fn date(time: i64) -> impl std::fmt::Display {
+pub(super) fn date(time: i64) -> impl std::fmt::Display {
     let seconds = time.clamp(0, u32::MAX.into()).unsigned_abs();
     humantime::format_rfc3339_seconds(std::time::UNIX_EPOCH + Duration::from_secs(seconds))
 }

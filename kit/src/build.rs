@@ -19,7 +19,7 @@ use crate::{
 
 const WORLD: &str = "risk-scorer";
 
-pub fn run(dir: &Path, file: &Path, out: &mut impl Write) -> Result<()> {
+pub(crate) fn run(dir: &Path, file: &Path, out: &mut impl Write) -> Result<()> {
     let dir = &dir.canonicalize().with_context(|| format!("cannot open {}", dir.display()))?;
     let scratch = tempfile::tempdir()?;
     let output = &scratch.path().join("output.wasm");

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, io::Write, path::Path};
 
 use alpine_diagnostics::{printable, spelling};
 use alpine_protocol::{ComponentSettings, Risk};
-use alpine_runtime::sandbox::{Component, Fusion, Policy, Scorer, Slot, Surroundings};
+use alpine_runtime::sandbox::{Component, Fusion, Policy, Role, Scorer, Surroundings};
 use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
 
@@ -14,7 +14,7 @@ const DEFAULT_TOLERANCE: f64 = 1e-6;
 /// A file of cases.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Cases {
+pub(crate) struct Cases {
     /// Always 1.
     format: Option<u32>,
     #[serde(default)]
@@ -46,7 +46,7 @@ struct Case {
 type Sample = BTreeMap<String, f64>;
 
 impl Cases {
-    pub fn read(path: &Path) -> Result<Self> {
+    pub(crate) fn read(path: &Path) -> Result<Self> {
         let cases: Self = alpine_readings::read_toml(path)?;
         let file = path.display();
         ensure!(
@@ -61,7 +61,7 @@ impl Cases {
     }
 
     /// Tries each case on a fresh instance, and lists all that fail.
-    pub fn run(
+    pub(crate) fn run(
         &self,
         component: &Component,
         settings: &ComponentSettings,
@@ -87,19 +87,19 @@ impl Cases {
 
 impl Case {
     fn run(&self, component: &Component, settings: &ComponentSettings) -> Result<()> {
-        let slot = component.slot();
+        let role = component.role();
         let is_for_scorer = self.anomaly.is_some() || !self.before.is_empty() || !self.fields.is_empty();
-        ensure!(slot == Slot::Scorer || !is_for_scorer, "`anomaly`, `before` and `fields` are for scorers");
-        ensure!(slot == Slot::Policy || self.epsilon.is_none(), "`epsilon` is for policies");
-        match slot {
-            Slot::Scorer => self.score(component, settings),
-            Slot::Fusion => {
+        ensure!(role == Role::Scorer || !is_for_scorer, "`anomaly`, `before` and `fields` are for scorers");
+        ensure!(role == Role::Policy || self.epsilon.is_none(), "`epsilon` is for policies");
+        match role {
+            Role::Scorer => self.score(component, settings),
+            Role::Fusion => {
                 let (dimensions, risks): (Vec<_>, Vec<_>) = sample(&self.signals)?.into_iter().unzip();
                 risks.iter().try_for_each(|&risk| Risk::new(risk).map(drop))?;
                 let risk = Fusion::start(component, settings, dimensions)?.fuse(&risks)?;
                 self.expect("the risk", risk.get(), self.risk)
             }
-            Slot::Policy => {
+            Role::Policy => {
                 ensure!(self.signals.is_empty(), "a policy is given a `risk`, and no signals");
                 let expected =
                     self.epsilon.context("a policy's case needs the `epsilon` that is expected")?;
@@ -109,7 +109,7 @@ impl Case {
                     expected,
                 )
             }
-            Slot::Mechanism => bail!("a mechanism has no cases; `check` tests its tables in full"),
+            Role::Mechanism => bail!("a mechanism has no cases; `check` tests its tables in full"),
         }
     }
 

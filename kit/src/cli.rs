@@ -41,7 +41,7 @@ enum Command {
     },
     /// Times a component
     Bench(Subject),
-    /// Shows a component's slot, version, imports, models and signer
+    /// Shows a component's role, version, imports, models and signer
     Inspect {
         component: PathBuf,
         /// Print JSON

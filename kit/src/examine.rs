@@ -15,7 +15,7 @@ use anyhow::Result;
 
 use crate::{cases::Cases, subject::Subject};
 
-pub fn inspect(path: &Path, as_json: bool, out: &mut impl Write) -> Result<()> {
+pub(crate) fn inspect(path: &Path, as_json: bool, out: &mut impl Write) -> Result<()> {
     let bytes = builtin::read(path)?;
     let inspection =
         Inspection::of(&Sandbox::for_user()?.load(&path.display().to_string(), &bytes)?, &bytes)?;
@@ -26,7 +26,7 @@ pub fn inspect(path: &Path, as_json: bool, out: &mut impl Write) -> Result<()> {
     }?)
 }
 
-pub fn check(subject: &Subject, cases: Option<&Path>, out: &mut impl Write) -> Result<()> {
+pub(crate) fn check(subject: &Subject, cases: Option<&Path>, out: &mut impl Write) -> Result<()> {
     let cases = cases.map(Cases::read).transpose()?;
     let sandbox = Sandbox::for_user()?;
     let (component, settings) = subject.load(&sandbox)?;
@@ -36,7 +36,7 @@ pub fn check(subject: &Subject, cases: Option<&Path>, out: &mut impl Write) -> R
     cases.map_or(Ok(()), |cases| cases.run(&component, &settings, out))
 }
 
-pub fn bench(subject: &Subject, out: &mut impl Write) -> Result<()> {
+pub(crate) fn bench(subject: &Subject, out: &mut impl Write) -> Result<()> {
     let started = Instant::now();
     let (component, settings) = subject.load(&Sandbox::new(Limits::default(), None)?)?;
     writeln!(out, "compile  {:.1?}, once for each terminal", started.elapsed())?;

@@ -6,7 +6,7 @@ use alpine_protocol::{SecretKey, component::Parts};
 use anyhow::{Context, Result, ensure};
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub(crate) enum Command {
     /// Makes an Ed25519 key pair: NAME.key, which is secret, and NAME.pub
     Keygen { name: PathBuf },
     /// Embeds a signature in a component
@@ -29,7 +29,7 @@ pub enum Command {
 }
 
 impl Command {
-    pub fn run(self, out: &mut impl Write) -> Result<()> {
+    pub(crate) fn run(self, out: &mut impl Write) -> Result<()> {
         match self {
             Self::Keygen { name } => {
                 let stem = if name.extension().is_some_and(|extension| extension == "key") {

@@ -11,7 +11,11 @@ use tract_onnx::pb::{
 };
 
 /// The model with only the output `wanted`, as a tensor within `bounds`, and without the exporter's notes.
-pub fn with_one_output(onnx: &[u8], wanted: Option<&str>, bounds: Option<[f32; 2]>) -> Result<Vec<u8>> {
+pub(crate) fn with_one_output(
+    onnx: &[u8],
+    wanted: Option<&str>,
+    bounds: Option<[f32; 2]>,
+) -> Result<Vec<u8>> {
     ensure!(inference::structure_bytes(onnx)? <= 1 << 20, "its graph is too large");
     let mut model = ModelProto::decode(onnx).context("it is not an ONNX file")?;
     let graph = model.graph.as_mut().context("it is not an ONNX file: it has no graph")?;

@@ -9,7 +9,7 @@ use alpine_protocol::{Preference, Risk, component};
 use alpine_runtime::{
     builtin, inference,
     inference::Model,
-    sandbox::{Policy, Sandbox, Scorer, Slot, Surroundings},
+    sandbox::{Policy, Role, Sandbox, Scorer, Surroundings},
 };
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
@@ -17,7 +17,7 @@ use serde_json::json;
 use crate::model;
 
 #[derive(clap::Subcommand)]
-pub enum Pack {
+pub(crate) enum Pack {
     /// An actor: one risk in, one ε out
     Policy {
         #[command(flatten)]
@@ -46,7 +46,7 @@ pub enum Pack {
 }
 
 #[derive(clap::Args)]
-pub struct Source {
+pub(crate) struct Source {
     /// The ONNX file
     model: PathBuf,
     /// Where to write the component
@@ -67,7 +67,7 @@ pub struct Source {
 }
 
 impl Pack {
-    pub fn run(self, out: &mut impl Write) -> Result<()> {
+    pub(crate) fn run(self, out: &mut impl Write) -> Result<()> {
         let (Self::Policy { source, .. } | Self::Scorer { source, .. }) = &self;
         let refused = || format!("the model {} is refused", source.model.display());
         let exported = alpine_files::read(&source.model, inference::MAX_MODEL_BYTES)?;
@@ -110,7 +110,7 @@ impl Pack {
         };
 
         let component = Sandbox::for_user()?.load(&source.out.display().to_string(), &packed)?;
-        if component.slot() == Slot::Scorer {
+        if component.role() == Role::Scorer {
             Scorer::start(&component, &Default::default(), &Surroundings::default())?;
         } else {
             let mut policy = Policy::start(&component, &Default::default())?;
@@ -125,7 +125,7 @@ impl Pack {
 }
 
 /// Writes a new component, and says so.
-pub fn write(component: &[u8], file: &Path, out: &mut impl Write) -> Result<()> {
+pub(crate) fn write(component: &[u8], file: &Path, out: &mut impl Write) -> Result<()> {
     alpine_files::replace(file, component)?;
     Ok(writeln!(out, "wrote {} ({} bytes)", file.display(), component.len())?)
 }

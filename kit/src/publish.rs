@@ -8,7 +8,7 @@ use alpine_runtime::{builtin, sandbox::Sandbox};
 use anyhow::{Context, Result};
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub(crate) enum Command {
     /// Uploads a component to an OCI registry, and prints its address, pinned by digest
     Push {
         component: PathBuf,
@@ -33,7 +33,7 @@ pub enum Command {
 }
 
 impl Command {
-    pub fn run(self, out: &mut impl Write) -> Result<()> {
+    pub(crate) fn run(self, out: &mut impl Write) -> Result<()> {
         let pinned = match self {
             Self::Push { component, address, transport } => {
                 let artifact = describe(&component.display().to_string(), builtin::read(&component)?)?;
@@ -64,9 +64,9 @@ fn describe(origin: &str, bytes: Vec<u8>) -> Result<Artifact> {
             "{origin} has no valid signature, so an operator must vouch for it; see `alpine-kit sign`"
         );
     }
-    let slot = component.slot();
-    let mut exports = vec![format!("alpine:plugin/{slot}@{}", component.contract())];
-    exports.extend(component.has_direct_calls().then(|| format!("alpine:plugin/direct-{slot}@1.1.0")));
+    let role = component.role();
+    let mut exports = vec![format!("alpine:plugin/{role}@{}", component.contract())];
+    exports.extend(component.has_direct_calls().then(|| format!("alpine:plugin/direct-{role}@1.1.0")));
     Ok(Artifact {
         bytes,
         imports: component.imports(),

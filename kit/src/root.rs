@@ -10,7 +10,7 @@ use alpine_protocol::{Envelope, Quorum, Trust};
 use anyhow::{Context, Result};
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub(crate) enum Command {
     /// Makes a root of several keys, of which some must sign each delegation
     Root {
         /// The public keys, as files or in hex
@@ -35,7 +35,7 @@ pub enum Command {
 }
 
 #[derive(clap::Args)]
-pub struct Delegate {
+pub(crate) struct Delegate {
     /// The current root's secret key; repeat it for a root of several
     #[arg(long, value_name = "FILE", required_unless_present = "root")]
     root_key: Vec<PathBuf>,
@@ -63,7 +63,7 @@ pub struct Delegate {
 }
 
 impl Command {
-    pub fn run(self, out: &mut impl Write) -> Result<()> {
+    pub(crate) fn run(self, out: &mut impl Write) -> Result<()> {
         match self {
             Self::Root { keys, threshold, out: file } => {
                 let keys = keys.iter().map(|key| read_public_key(key)).collect::<Result<_>>()?;

@@ -4,14 +4,14 @@ use std::{io::Write, path::PathBuf};
 
 use alpine_protocol::{ComponentSettings, Domain, Risk, Share};
 use alpine_readings::{Column, Format, Table, channel_signal, slug};
-use alpine_runtime::sandbox::{Component, Fusion, Mechanism, Policy, Sandbox, Scorer, Slot, Surroundings};
+use alpine_runtime::sandbox::{Component, Fusion, Mechanism, Policy, Role, Sandbox, Scorer, Surroundings};
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
 use crate::subject::Subject;
 
 #[derive(clap::Args)]
-pub struct Run {
+pub(crate) struct Run {
     #[command(flatten)]
     subject: Subject,
     /// For a policy: the risk, from 0 to 1
@@ -44,15 +44,15 @@ fn named_number(text: &str) -> Result<(String, f64), &'static str> {
 }
 
 impl Run {
-    pub fn run(self, out: &mut impl Write) -> Result<()> {
+    pub(crate) fn run(self, out: &mut impl Write) -> Result<()> {
         let (component, settings) = self.subject.load(&Sandbox::for_user()?)?;
-        let answer = match component.slot() {
-            Slot::Scorer => return self.score(&component, &settings, out),
-            Slot::Policy => {
+        let answer = match component.role() {
+            Role::Scorer => return self.score(&component, &settings, out),
+            Role::Policy => {
                 let risk = Risk::new(self.risk.context("this is a policy; give it a --risk")?)?;
                 json!({"risk": risk, "epsilon": Policy::start(&component, &settings)?.propose(risk)?})
             }
-            Slot::Fusion => {
+            Role::Fusion => {
                 ensure!(
                     !self.signals.is_empty(),
                     "this is a fusion; give each dimension's risk, as in --signal channel=0.8"
@@ -61,7 +61,7 @@ impl Run {
                 risks.iter().try_for_each(|&risk| Risk::new(risk).map(drop))?;
                 json!({"risk": Fusion::start(&component, &settings, dimensions)?.fuse(&risks)?})
             }
-            Slot::Mechanism => {
+            Role::Mechanism => {
                 let share = self
                     .epsilon
                     .and_then(Share::nearest)

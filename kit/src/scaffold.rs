@@ -31,7 +31,7 @@ const SDK: [(&str, &str); 9] = sdk!(
 );
 
 #[derive(clap::Args)]
-pub struct New {
+pub(crate) struct New {
     kind: Kind,
     /// The project's folder, whose name becomes the component's
     dir: PathBuf,
@@ -56,7 +56,7 @@ enum Language {
 }
 
 impl New {
-    pub fn run(self, out: &mut impl Write) -> Result<()> {
+    pub(crate) fn run(self, out: &mut impl Write) -> Result<()> {
         let rust = |source| {
             let own =
                 [("src/lib.rs", source), ("Cargo.toml", include_str!("../templates/rust/manifest.toml"))];

@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 
 /// A component file and its settings.
 #[derive(clap::Args)]
-pub struct Subject {
+pub(crate) struct Subject {
     /// A .wasm file, or builtin:NAME
     pub component: PathBuf,
     /// Its settings, as a JSON object
@@ -20,7 +20,7 @@ pub struct Subject {
 }
 
 impl Subject {
-    pub fn load(&self, sandbox: &Sandbox) -> Result<(Component, ComponentSettings)> {
+    pub(crate) fn load(&self, sandbox: &Sandbox) -> Result<(Component, ComponentSettings)> {
         let component =
             sandbox.load(&self.component.display().to_string(), &builtin::read(&self.component)?)?;
         let mut settings = ComponentSettings::new();

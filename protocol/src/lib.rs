@@ -2,10 +2,10 @@
 //! signatures. Nothing here does I/O or reads a clock.
 
 mod budget;
+mod compat;
 pub mod component;
 mod control;
 mod digest;
-mod enrolment;
 mod field;
 mod keys;
 mod name;
@@ -17,25 +17,45 @@ mod seal;
 mod signed;
 mod standing;
 mod status;
+mod task;
+mod token;
 pub mod topic;
 mod trust;
 
 pub use budget::{Epsilon, Preference, Risk, Share};
-pub use control::{Addressed, AnyReceipt, Feedback, PacedTask, Receipt, SealedRanges, Split, Task};
+#[doc(hidden)]
+#[allow(deprecated)]
+pub use compat::{
+    Announcement, AnyReceipt, Bulletin, Enrolment, JoinToken, Pace, PacedTask, Receipt, Received, Report,
+    Status, Task, Timing,
+};
+pub use control::{Addressed, Feedback, SealedRanges};
 pub use digest::Digest;
-pub use enrolment::{Access, Enrolment, JoinToken};
 pub use field::{Domain, Field, MAX_FIELDS, Scale};
 pub use keys::{PublicKey, SecretKey};
 pub use name::Name;
-pub use pace::{Budget, Length, Pace, Span, Summary};
+pub use pace::{Budget, Length, Span, Summary};
 pub use quorum::Quorum;
 pub use release::{Artifact, Chunk, ChunkRequest, ComponentSettings, Manifest};
-pub use report::{Report, Timing};
 pub use seal::{DeviceId, DeviceKey, InvitationKey, KeyOffer, Mark, Seal, TerminalKey};
 pub use signed::{Document, Envelope};
 pub use standing::{Rejection, Standing};
-pub use status::{Announcement, Bulletin, Condition, Failure, Pacing, Received, Sender, Signer, Status};
+pub use status::{Condition, Failure, Pacing, Sender, Signer};
+pub use task::Split;
+pub use token::Access;
 pub use trust::{Root, Trust};
+
+/// The messages as ALPINE's own crates use them. They grow with each release, and are not offered.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::{
+        control::Receipt,
+        report::Report,
+        status::{Received, Status, StatusMessage},
+        task::Task,
+        token::JoinToken,
+    };
+}
 
 /// Why a value or a message was refused.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

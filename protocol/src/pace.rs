@@ -41,17 +41,6 @@ pub enum Summary {
     Last,
 }
 
-/// The slot and the summary that a task or an owner asks for.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
-pub struct Pace {
-    /// The time that one report stands for, such as `1h`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub slot: Option<Length>,
-    /// How a slot's readings become one.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub summary: Option<Summary>,
-}
-
 impl Budget {
     /// The time that it is for.
     pub fn window(self) -> Length {

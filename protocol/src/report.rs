@@ -2,10 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Epsilon, Error, Length, MAX_FIELDS, Result, Seal, require};
+use crate::{Epsilon, Error, Length, MAX_FIELDS, Result, Seal, Share, Split, require};
 
 const PLAIN: u8 = 1;
-/// The format of a report that has a [`Timing`].
+/// The format of a report that is of a slot, or has a recorded time.
 const TIMED: u8 = 2;
 /// Set in the first byte when a mask says which fields are present. Without it, the outputs belong
 /// to the task's first fields.
@@ -18,6 +18,10 @@ pub struct Report {
     pub seq: u64,
     /// Seconds since 1970: when it was read, or when its slot began.
     pub time: u32,
+    /// The length of the slot that it summarises; none for a single reading.
+    pub slot: Option<Length>,
+    /// Whether the time came with the readings, and not from the terminal's clock.
+    pub recorded: bool,
     /// The task that defines the fields.
     pub task: u32,
     /// The release whose mechanism gave the tables; 0 for the built-in components.
@@ -28,15 +32,6 @@ pub struct Report {
     pub mask: u32,
     /// The output's index in its table, for each field that is present.
     pub outputs: Vec<u8>,
-}
-
-/// What a report's time means. The default is one reading, at that time by the terminal's clock.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Timing {
-    /// The length of the slot that begins then, and that the report summarises.
-    pub slot: Option<Length>,
-    /// Whether the time came with the readings, and not from the terminal's clock.
-    pub recorded: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -52,15 +47,16 @@ impl Report {
     /// The most bytes that a report can take, without its seal.
     pub const MAX_BYTES: usize = 34 + MAX_FIELDS;
 
-    /// The wire form. With one field it is at most 16 bytes, while `seq` is below 2^35 and the task
-    /// and the release are below 2^14.
-    pub fn encode(&self) -> Vec<u8> {
-        self.encode_timed(Timing::default())
+    /// A single reading's report of the first field of `task`, at the time 0, by the built-in components.
+    pub fn of(seq: u64, task: u32, epsilon: Epsilon, output: u8) -> Self {
+        let outputs = vec![output];
+        Self { seq, time: 0, slot: None, recorded: false, task, release: 0, epsilon, mask: 1, outputs }
     }
 
-    /// The wire form with a timing, which takes up to three more bytes unless it is the default.
-    pub fn encode_timed(&self, timing: Timing) -> Vec<u8> {
-        let Self { seq, time, task, release, epsilon, mask, outputs } = self;
+    /// The wire form. With one field it is at most 16 bytes, while `seq` is below 2^35 and the task and the
+    /// release are below 2^14. A slot or a recorded time takes up to three more.
+    pub fn encode(&self) -> Vec<u8> {
+        let Self { seq, time, slot, recorded, task, release, epsilon, mask, outputs } = self;
         let header = Header {
             seq: *seq,
             time: time.to_le_bytes(),
@@ -68,7 +64,7 @@ impl Report {
             release: *release,
             step: epsilon.step(),
         };
-        let timing = timing.slot.map_or(0, Length::seconds) << 1 | u32::from(timing.recorded);
+        let timing = slot.map_or(0, Length::seconds) << 1 | u32::from(*recorded);
         let format = if timing == 0 { PLAIN } else { TIMED };
         let mut buffer = [0; Self::MAX_BYTES];
         let written = match (format, *mask == leading_mask(outputs.len())) {
@@ -80,24 +76,12 @@ impl Report {
         [written.expect("the buffer holds any header"), outputs.as_slice()].concat()
     }
 
-    /// Parses the wire form.
+    /// Parses the wire form. A seal is passed over; see [`Seal::of`].
     pub fn decode(bytes: &[u8]) -> Result<Self> {
-        Self::decode_timed(bytes).map(|(report, _)| report)
-    }
-
-    /// Parses the wire form, and gives its timing too.
-    pub fn decode_timed(bytes: &[u8]) -> Result<(Self, Timing)> {
-        Self::decode_sealed(bytes).map(|(report, timing, _)| (report, timing))
-    }
-
-    /// Parses the wire form, and gives its timing and its seal too. The seal is not checked.
-    pub fn decode_sealed(bytes: &[u8]) -> Result<(Self, Timing, Option<Seal>)> {
         let cut = |_| Error::Invalid("the report is cut off or malformed".into());
+        let seal = Seal::of(bytes);
+        let bytes = &bytes[..bytes.len() - seal.map_or(0, |_| Seal::BYTES)];
         let (first, rest) = postcard::take_from_bytes::<u8>(bytes).map_err(cut)?;
-        let (rest, seal) = match rest.split_last_chunk().filter(|_| first & Seal::FLAG != 0) {
-            Some((rest, seal)) => (rest, Some(Seal::from_bytes(*seal))),
-            None => (rest, None),
-        };
         crate::check_size("the report", 1 + rest.len(), Self::MAX_BYTES)?;
         let format = first & !HAS_MASK & !seal.map_or(0, |_| Seal::FLAG);
         if format != TIMED {
@@ -120,22 +104,31 @@ impl Report {
         require!(i64::try_from(seq).is_ok(), "the report's sequence number is too large");
         let epsilon = Epsilon::from_step(step)
             .ok_or_else(|| Error::Invalid("the report's ε is not on the ladder".into()))?;
-        let report = Self {
+        let time = u32::from_le_bytes(time);
+        Ok(Self {
             seq,
-            time: u32::from_le_bytes(time),
+            time,
+            slot,
+            recorded: timing & 1 == 1,
             task,
             release,
             epsilon,
             mask,
             outputs: outputs.into(),
-        };
-        Ok((report, Timing { slot, recorded: timing & 1 == 1 }, seal))
+        })
     }
 
     /// Each present field's index in the task, with its output.
     pub fn fields(&self) -> impl Iterator<Item = (usize, u8)> + Clone {
         let mask = self.mask;
         (0..MAX_FIELDS).filter(move |i| mask >> i & 1 == 1).zip(self.outputs.iter().copied())
+    }
+
+    /// Each present field as its index, its share of ε under `split`, and its output.
+    pub fn shares(&self, split: &Split) -> impl Iterator<Item = (usize, Share, u8)> {
+        let total = self.fields().map(|(index, _)| split.weight(index)).sum();
+        self.fields()
+            .map(move |(index, output)| (index, self.epsilon.share(split.weight(index), total), output))
     }
 }
 
@@ -149,15 +142,8 @@ mod tests {
 
     fn report(mask: u32) -> Report {
         let outputs = vec![255; mask.count_ones() as usize];
-        Report {
-            seq: (1 << 35) - 1,
-            time: u32::MAX,
-            task: 16_383,
-            release: 16_383,
-            epsilon: Epsilon::MAX,
-            mask,
-            outputs,
-        }
+        let first = Report::of((1 << 35) - 1, 16_383, Epsilon::MAX, 0);
+        Report { time: u32::MAX, release: 16_383, mask, outputs, ..first }
     }
 
     #[test]
@@ -177,17 +163,16 @@ mod tests {
         let largest =
             Report { seq: i64::MAX as u64, task: u32::MAX, release: u32::MAX, ..report(u32::MAX - 1) };
         for (slot, recorded) in [(Some(Length::WEEK), true), (Some(Length::HOUR), false), (None, true)] {
-            let timing = Timing { slot, recorded };
-            assert_eq!(Report::decode_timed(&largest.encode_timed(timing)), Ok((largest.clone(), timing)));
+            let report = Report { slot, recorded, ..largest.clone() };
+            assert_eq!(Report::decode(&report.encode()), Ok(report));
         }
     }
 
     #[test]
     fn format_two_stays_readable() {
-        let (report, timing) =
-            Report::decode_timed(&[2, 7, 0x10, 0x0e, 0, 0, 2, 3, 80, 0xa1, 0x38, 9]).unwrap();
+        let report = Report::decode(&[2, 7, 0x10, 0x0e, 0, 0, 2, 3, 80, 0xa1, 0x38, 9]).unwrap();
         assert_eq!((report.seq, report.time, report.outputs), (7, 3600, vec![9]));
-        assert_eq!(timing, Timing { slot: Some(Length::HOUR), recorded: true });
+        assert_eq!((report.slot, report.recorded), (Some(Length::HOUR), true));
     }
 
     #[test]

@@ -133,8 +133,12 @@ impl Seal {
     /// Set in the first byte of a report that has one.
     pub(crate) const FLAG: u8 = 0x40;
 
-    pub(crate) fn from_bytes([low, high, tag @ ..]: [u8; Self::BYTES]) -> Self {
-        Self { mark: Mark(u16::from_le_bytes([low, high])), tag }
+    /// The seal of a report on the wire, if it has one. It is not checked.
+    #[doc(hidden)]
+    pub fn of(report: &[u8]) -> Option<Self> {
+        let (_, rest) = report.split_first().filter(|(first, _)| *first & Self::FLAG != 0)?;
+        let &[low, high, tag @ ..] = rest.last_chunk::<{ Self::BYTES }>()?;
+        Some(Self { mark: Mark(u16::from_le_bytes([low, high])), tag })
     }
 }
 
@@ -154,7 +158,7 @@ fn leading<const N: usize>(bytes: [u8; 32]) -> [u8; N] {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Report;
+    use crate::report::Report;
 
     const REPORT: [u8; 12] = [2, 7, 0x10, 0x0e, 0, 0, 2, 3, 80, 0xa1, 0x38, 9];
 
@@ -172,8 +176,8 @@ mod tests {
     #[test]
     fn no_flipped_bit_of_a_sealed_report_passes() {
         let key = TerminalKey([1; 32]);
-        let passes = |bytes: &[u8]| match Report::decode_sealed(bytes) {
-            Ok((report, timing, Some(seal))) => key.has_sealed(&report.encode_timed(timing), seal),
+        let passes = |bytes: &[u8]| match (Report::decode(bytes), Seal::of(bytes)) {
+            (Ok(report), Some(seal)) => key.has_sealed(&report.encode(), seal),
             _ => false,
         };
         let sealed = key.seal(&REPORT, Mark(5));

@@ -169,12 +169,12 @@ impl Envelope {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Receipt, Trust};
+    use crate::{Trust, control::Receipt};
 
     #[test]
     fn no_flipped_bit_yields_another_document() {
         let key = SecretKey::generate();
-        let receipt = Receipt { terminal: "a".parse().unwrap(), stored: vec![(1, 5)] };
+        let receipt = Receipt { terminal: "a".parse().unwrap(), stored: vec![(1, 5)], sealed: None };
         let bytes = Envelope::seal(&receipt, &[&key]).encode();
         let open = |bytes: &[u8]| Envelope::decode(bytes).and_then(|e| e.open::<Receipt>(&key.public()));
         assert_eq!(open(&bytes), Ok(receipt.clone()));

@@ -5,9 +5,9 @@ use crate::Name;
 /// What a topic carries.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Topic {
-    /// From a terminal: [`Report`](crate::Report)s.
+    /// From a terminal: reports.
     Report,
-    /// From a terminal: its [`Status`](crate::Status).
+    /// From a terminal: its status.
     Status,
     /// From a terminal: [`ChunkRequest`](crate::ChunkRequest)s.
     Request,

@@ -4,14 +4,13 @@
 
 use std::{hint::black_box, time::Instant};
 
-use alpine_diagnostics::Lock;
-use alpine_host::{
+use alpine_host::internal::{
     config::Config,
-    round::{Entropy, Plan},
+    round::{Entropy, Occasion, Plan},
     swap::SharedTerminal,
 };
 use alpine_privacy::{CheckedTable, Ledger, Reading, Sampler};
-use alpine_protocol::{Domain, Epsilon, Field, Report, Split, component::Parts};
+use alpine_protocol::{Domain, Epsilon, Field, Split, component::Parts, internal::Report};
 use alpine_readings::statistics::quantiles;
 use alpine_runtime::{
     builtin,
@@ -34,12 +33,12 @@ struct Sandboxed(SharedTerminal, [Signal; 3]);
 
 impl Round for Sandboxed {
     fn round(&mut self, sample: Option<&[f64; 3]>, reading: Reading) -> Vec<u8> {
-        let mut terminal = self.0.terminal.locked();
+        let mut terminal = self.0.lock();
         self.1
             .iter()
             .zip(sample.into_iter().flatten())
-            .for_each(|(&signal, &value)| terminal.signals.set(signal, Some(value)));
-        terminal.round(&[Some(reading)]).unwrap().unwrap().report.encode()
+            .for_each(|(&signal, &value)| terminal.chooser.signals.set(signal, Some(value)));
+        terminal.release(&[Some(reading)], Occasion::Now).unwrap().unwrap().report.encode()
     }
 }
 
@@ -106,16 +105,8 @@ impl Round for Native {
         if let Some(entropy) = self.entropy.add(table.values()[usize::from(output)]) {
             (self.risks[1], self.stale) = (entropy, true);
         }
-        Report {
-            seq: charge.seq(),
-            time: alpine_privacy::unix_time() as u32,
-            task: 0,
-            release: 0,
-            epsilon,
-            mask: 1,
-            outputs: vec![output],
-        }
-        .encode()
+        Report { time: alpine_privacy::unix_time() as u32, ..Report::of(charge.seq(), 0, epsilon, output) }
+            .encode()
     }
 }
 
@@ -158,7 +149,7 @@ fn main() {
     let mut signals = Signals::default();
     let [channel @ .., _, _] = ["channel.rssi", "channel.quality", "channel.rtt", "cpu", "memory"]
         .map(|name| signals.register(name));
-    let mut sandboxed = Sandboxed(SharedTerminal::open(settings.clone(), signals).unwrap(), channel);
+    let mut sandboxed = Sandboxed(SharedTerminal::open(&settings.clone(), signals).unwrap(), channel);
     sandboxed.0.adopt(Plan::everything(&settings.fields, Split::Even));
 
     let sandbox = Sandbox::new(Default::default(), None).unwrap();

@@ -8,7 +8,13 @@ use alpine_tests::{
 };
 use serde_json::{Value, json};
 
-pub fn request(fleet: &Fleet, method: &str, path: &str, token: Option<&str>, body: &[u8]) -> (u16, String) {
+pub(crate) fn request(
+    fleet: &Fleet,
+    method: &str,
+    path: &str,
+    token: Option<&str>,
+    body: &[u8],
+) -> (u16, String) {
     let mut request = ureq::http::Request::builder().method(method).uri(format!("{}{path}", fleet.api.url));
     if let Some(token) = token {
         request = request.header("Authorization", format!("Bearer {token}"));

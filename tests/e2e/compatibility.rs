@@ -1,21 +1,23 @@
-//! What version 0.1 wrote must work in every later one. The files in `fixtures/0.1` are never
-//! regenerated; its README says how they were made.
+//! What a release wrote must work in every later one. The fixtures are never regenerated; each one's README
+//! says how it was made.
 
 use alpine_protocol::{Domain, Epsilon};
 use alpine_runtime::{
     builtin,
     sandbox::{Mechanism, Sandbox},
 };
-use alpine_tests::{assert_says, fleet::Fleet, free_port, inputs::hourly, process::Scratch, repo};
-use serde_json::json;
-
-/// Every public item of its libraries, which only has to compile.
-#[rustfmt::skip]
-#[path = "../api/release_0_1.rs"]
-mod public_items;
+use alpine_tests::{
+    assert_says,
+    fleet::Fleet,
+    free_port,
+    inputs::{DAY, MONDAY, hourly},
+    process::Scratch,
+    repo,
+};
+use serde_json::{Value, json};
 
 #[test]
-fn its_components_load_conform_and_verify() {
+fn the_components_of_0_1_load_conform_and_verify() {
     let scratch = Scratch::default();
     let files: Vec<_> = std::fs::read_dir(repo("tests/fixtures/0.1/components"))
         .unwrap()
@@ -32,7 +34,7 @@ fn its_components_load_conform_and_verify() {
 
 /// An edge debiases with its own built-in mechanisms, whatever version the terminal has.
 #[test]
-fn the_built_in_mechanisms_still_give_its_tables() {
+fn the_built_in_mechanisms_still_give_the_tables_of_0_1() {
     let sandbox = Sandbox::new(Default::default(), None).unwrap();
     for mechanism in builtin::MECHANISMS {
         let old =
@@ -72,7 +74,7 @@ fn a_calendar_a_slot_in_progress_timed_reports_and_their_counts_open_whole() {
 }
 
 #[test]
-fn its_ledger_spool_keys_and_database_open_whole() {
+fn the_ledger_spool_keys_and_database_of_0_1_open_whole() {
     let scratch = Scratch::default();
     let port = free_port();
     scratch.run("cp -R repo/tests/fixtures/0.1/{edge,a} .");
@@ -115,4 +117,41 @@ fn a_device_key_its_sealed_spool_and_its_identity_open_whole() {
     assert_eq!(fleet.report("a", &mut host, 1)["seq"], 25);
     assert_eq!(fleet.cli("task estimate 1").json()[0]["reports"], 26);
     assert_eq!(fleet.events("conflict"), "");
+}
+
+#[test]
+fn the_fleet_of_0_2_gives_the_same_answers_and_goes_on_in_the_middle_of_a_slot() {
+    let scratch = Scratch::default();
+    let port = free_port();
+    scratch.run("cp -R repo/tests/fixtures/0.2/* .");
+    scratch.run(&format!(
+        "alpine-host join $(cat token-of-a) --state a --offline --broker mqtt://127.0.0.1:{port}"
+    ));
+    let fleet = Fleet::around(scratch, None, port, format!("--broker-listen 127.0.0.1:{port}"));
+    for list in
+        ["terminal list", "task list", "release list", "group list", "token list", "events", "reports"]
+    {
+        let file = fleet.scratch.path(&format!("answers/{}.jsonl", list.trim_end_matches(" list")));
+        let (then, now) = (std::fs::read_to_string(file).unwrap(), fleet.cli(list).stdout);
+        assert_eq!(then.lines().count(), now.lines().count(), "{list}");
+        for (then, now) in then.lines().zip(now.lines()) {
+            let [then, now] = [then, now].map(|line| serde_json::from_str::<Value>(line).unwrap());
+            assert!(then.as_object().unwrap().iter().all(|(key, value)| &now[key] == value), "{then}\n{now}");
+        }
+    }
+    let approve =
+        |token: &str| format!("ALPINE_TOKEN=$(cat {token}) alpine-edge release approve 5 --data edge");
+    assert_says!(fleet.scratch.fail(&approve("viewer-token")), "the token `viewer-1` has the role viewer");
+
+    // The sixth day has its readings in the checkpoint. The moved terminal knows its task by another number.
+    fleet.scratch.write("x.csv", hourly((0..5 * 24).chain([6 * 24]), |_| 50.0));
+    fleet
+        .scratch
+        .run("alpine-host --state a --input x.csv --time-column time --field x:0:100 --budget 4/day");
+    let reports = fleet.all("/reports");
+    let found: Vec<_> =
+        reports[5..].iter().map(|r| json!([r["seq"], r["time"], r["task"], r["release"]])).collect();
+    assert_eq!(found, [json!([5, MONDAY + 5 * DAY, 1, 4]), json!([6, MONDAY + 6 * DAY, 1, 4])]);
+    assert_eq!(fleet.events("conflict") + &fleet.events("restored"), "");
+    assert_eq!(fleet.scratch.run(&approve("operator-token")).json()["stage"], "trial");
 }

@@ -11,7 +11,7 @@ use alpine_tests::{
 use serde_json::{Value, json};
 
 /// Feeds a host for as long as it lives, and at most ten minutes.
-pub fn keep_feeding(host: &mut Process) {
+pub(crate) fn keep_feeding(host: &mut Process) {
     let mut input = host.take_input();
     thread::spawn(move || {
         (0..60_000)
@@ -21,7 +21,7 @@ pub fn keep_feeding(host: &mut Process) {
 }
 
 /// Watches the group, on reference data in which `x` tells whether something is on, as well as ε allows.
-pub fn watch(fleet: &Fleet, settings: &str) {
+pub(crate) fn watch(fleet: &Fleet, settings: &str) {
     let row = |step: u32| {
         if step.wrapping_mul(2_654_435_761).count_ones().is_multiple_of(2) {
             format!("{},1\n", 70 + step % 9)

@@ -1,6 +1,9 @@
 //! Who speaks under a terminal's name: re-images, clones, forgeries, tokens and groups.
 
-use alpine_protocol::{Epsilon, Report, Status};
+use alpine_protocol::{
+    Epsilon,
+    internal::{Received, Report, Status, StatusMessage},
+};
 use alpine_tests::{
     assert_says,
     fleet::{Broker, Fleet},
@@ -94,13 +97,14 @@ fn nobody_else_can_report_or_speak_for_a_terminal_with_a_key() {
     let mut statuses = Peer::new(fleet.port, "alpine/a/s");
     let mut reports = Peer::new(fleet.port, "alpine/+/r");
     let mut host = fleet.reporting("a");
-    let first_status =
-        std::iter::from_fn(|| statuses.poll()).find(|bytes| Status::decode(bytes).is_ok()).unwrap();
+    let is_status = |bytes: &Vec<u8>| {
+        matches!(Received::decode(bytes).map(|received| received.message), Ok(StatusMessage::Status(_)))
+    };
+    let first_status = std::iter::from_fn(|| statuses.poll()).find(is_status).unwrap();
     fleet.join("b", "");
     fleet.report("a", &mut host, 1);
     let sealed = until_some("a report is overheard", || reports.poll());
-    let unsealed =
-        Report { seq: 7, time: 0, task: 1, release: 0, epsilon: Epsilon::MIN, mask: 1, outputs: vec![0] };
+    let unsealed = Report::of(7, 1, Epsilon::MIN, 0);
     assert_eq!(sealed.len(), Report::decode(&sealed).unwrap().encode().len() + 8);
 
     let mut altered = sealed.clone();
@@ -109,7 +113,10 @@ fn nobody_else_can_report_or_speak_for_a_terminal_with_a_key() {
         reports.publish(&format!("alpine/{topic}/r"), payload);
     }
     reports.publish("alpine/a/s", first_status);
-    reports.publish("alpine/a/s", Status { faults: 99, ..Status::default() }.encode());
+    reports.publish(
+        "alpine/a/s",
+        StatusMessage::Status(Status { faults: 99, ..Status::default() }.into()).encode(),
+    );
     until("all are judged", || {
         let metrics = fleet.api.metrics().unwrap();
         metrics.contains(r#"reason="not authenticated"} 4"#)

@@ -22,7 +22,7 @@ fn build(scratch: &Scratch, project: &str, out: &str) {
     assert!(!log.contains("warning:"), "{log}");
 }
 
-pub fn rust() -> Option<()> {
+pub(crate) fn rust() -> Option<()> {
     let installed = Command::new("rustc")
         .args(["--print", "target-libdir", "--target", "wasm32-unknown-unknown"])
         .output();

@@ -28,6 +28,7 @@ mod preview;
 mod recovery;
 mod refusals;
 mod registries;
+mod released_api;
 mod releases;
 mod replicas;
 mod restores;

@@ -10,7 +10,7 @@ use serde_json::json;
 const CASES: &str = "repo/tests/fixtures/readings";
 
 /// The values of `field`, in the rows that have one.
-pub fn values(outcome: &Outcome, field: &str) -> Vec<f64> {
+pub(crate) fn values(outcome: &Outcome, field: &str) -> Vec<f64> {
     outcome.lines().iter().filter_map(|line| line["values"][field].as_f64()).collect()
 }
 

@@ -2,8 +2,8 @@
 
 use std::{collections::BTreeSet, thread, time::Duration};
 
-use alpine_host::link::Spool;
-use alpine_protocol::Report;
+use alpine_host::internal::link::Spool;
+use alpine_protocol::{Mark, internal::Report};
 use alpine_tests::{
     assert_says,
     fleet::{Broker, Fleet},
@@ -107,7 +107,7 @@ fn an_offline_terminal_catches_up(mut fleet: Fleet) {
     until("the reports are spooled", || fleet.scratch.read("a/spool").len() >= 15 + 100 * 16);
     host.kill();
     fleet.scratch.run("cp a/spool drawn");
-    let drawn = Spool::open(&fleet.scratch.path("drawn")).unwrap();
+    let drawn = Spool::open(&fleet.scratch.path("drawn"), Mark::NONE).unwrap();
 
     fleet.restart_edge();
     let _host = fleet.host("a", "");

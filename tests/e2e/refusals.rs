@@ -2,8 +2,8 @@
 
 use alpine_mqtt::Credentials;
 use alpine_protocol::{
-    Artifact, Chunk, Document, Envelope, Feedback, Manifest, Name, Preference, Receipt, SecretKey, Split,
-    Task,
+    Artifact, Chunk, Document, Envelope, Feedback, Manifest, Name, Preference, SecretKey,
+    internal::{Receipt, Report, Task},
 };
 use alpine_tests::{
     assert_says, broker::Mosquitto, fleet::Fleet, free_port, inputs::*, on_each_broker, process::Scratch,
@@ -46,16 +46,9 @@ fn forged_and_stale_messages(fleet: Fleet) {
     let digit = flipped.iter().position(|&byte| byte == b'9').unwrap();
     flipped[digit] ^= 1;
     let huge = Artifact { size: 1 << 40, ..next.components[0] };
-    let task = Task {
-        id: 9,
-        group: group.clone(),
-        expires: u64::MAX,
-        fields: Vec::new(),
-        period_ms: 0,
-        split: Split::Even,
-    };
+    let task = Task::of(9, Vec::new()).to_sign(u64::MAX);
     let feedback = Feedback { counter: 9, group, expires: u64::MAX, preference: Preference::DEFAULT };
-    let receipt = Receipt { terminal: "b".parse().unwrap(), stored: vec![(0, 99)] };
+    let receipt = Receipt { terminal: "b".parse().unwrap(), stored: vec![(0, 99)], sealed: None };
 
     for (index, (message, cause)) in [
         (Envelope::seal(&next, &[]).encode(), "release message: it is not signed"),
@@ -224,15 +217,7 @@ fn the_shipped_acl_stops_one_terminal_from_speaking_as_another() {
         ..Default::default()
     };
     let mut b = Peer::login(&url.replace("//", "//b@"), &credentials, "alpine/a/#");
-    let report = alpine_protocol::Report {
-        seq: 777,
-        time: 0,
-        task: 1,
-        release: 0,
-        epsilon: alpine_protocol::Epsilon::MIN,
-        mask: 1,
-        outputs: vec![0],
-    };
+    let report = Report::of(777, 1, alpine_protocol::Epsilon::MIN, 0);
     ["alpine/a/r", "alpine/a/c", "alpine/b/r"].iter().for_each(|topic| b.publish(topic, report.encode()));
     fleet.until_stored("b", 1);
     assert_eq!(fleet.report("a", &mut host, 1)["seq"], 0);

@@ -1,8 +1,9 @@
 //! An edge that is restored from a backup needs no further step to be safe.
 
 use alpine_protocol::Name;
-use alpine_server::{
-    fleet::{NewTask, NewTerminals},
+use alpine_server::internal::{
+    fleet::{self, Setup, roster::Enrolling, tasks::NewTask},
+    records::Act,
     store::{Location, Store},
 };
 use alpine_tests::{
@@ -176,22 +177,22 @@ fn a_change_that_comes_before_the_restore_is_noticed_does_not_hide_it() {
     let Some(database) = empty_database("hidden") else { return };
     let scratch = Scratch::default();
     let store = Store::open(Location::Postgres(database.clone())).unwrap();
+    let act = &Act::now();
     // With no service around it, nothing looks at the database between the restore and the change.
-    let fleet = alpine_server::fleet::Fleet::open(store, &scratch.path(""), "mqtt://127.0.0.1".into(), None);
-    let fleet = fleet.unwrap();
-    let launch = |field: &str| fleet.launch(NewTask::of(vec![field.parse().unwrap()])).unwrap().id;
+    let fleet =
+        fleet::Fleet::open(store.into(), Setup { data: scratch.path(""), ..Setup::default() }, act).unwrap();
+    let launch = |field: &str| fleet.tasks.launch(act, NewTask::of(vec![field.parse().unwrap()])).unwrap().id;
     let name: Name = "a".parse().unwrap();
-    let terminals =
-        NewTerminals { names: vec![name.clone()], group: Name::default_group(), label: "".into() };
-    fleet.enrol(&terminals).unwrap();
+    let terminals = Enrolling { names: vec![name.clone()], group: None, label: "".into(), expires: None };
+    fleet.roster.invite(act, &terminals).unwrap();
     let kept = launch("temperature:0:50");
     scratch.run(&format!("pg_dump --format custom --file kept {database}"));
     let lost = launch("humidity:0:100");
     scratch.run(&format!("pg_restore --clean --single-transaction --dbname {database} kept"));
 
     assert_eq!(launch("temperature:0:50"), lost);
-    let dossier = fleet.store.view(|session| session.dossier(&name)).unwrap().unwrap();
-    assert_eq!(dossier.identity.lineage.doubt().map(|doubt| doubt.ceiling.task), Some(kept));
+    let terminal = fleet.queries.terminal(&name).unwrap().unwrap();
+    assert_eq!(terminal.identity.lineage.doubt().map(|doubt| doubt.ceiling.task), Some(kept));
     assert_eq!(
         fleet.view().groups[&Name::default_group()].task.as_ref().unwrap().fields[0].name(),
         "temperature"

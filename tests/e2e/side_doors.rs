@@ -1,6 +1,6 @@
 //! Ways around the noise, each of which is shut.
 
-use alpine_protocol::{Announcement, Condition, Failure, Length, Pacing, Preference, Status, Summary};
+use alpine_protocol::{Condition, Failure, Length, Pacing, Preference, Summary, internal::Status};
 use alpine_tests::{
     assert_says,
     fleet::{Broker, Fleet},
@@ -55,7 +55,7 @@ fn the_privacy_page_lists_every_field_of_a_status() {
         spool_full: true,
         broker_refuses: true,
     };
-    let whole = json!(Announcement { status, pacing, withholds_timing: true, condition: Some(condition) });
+    let whole = json!(Status { pacing, withholds_timing: true, condition: Some(condition), ..status });
     for key in [&whole, &whole["condition"]].into_iter().flat_map(|part| part.as_object().unwrap().keys()) {
         assert!(page.contains(&format!("`{key}`")), "{key} is not listed");
     }

@@ -8,8 +8,11 @@ use std::{
     time::Duration,
 };
 
-use alpine_host::link::Spool;
-use alpine_protocol::{AnyReceipt, Envelope, Mark, Report};
+use alpine_host::internal::link::Spool;
+use alpine_protocol::{
+    Envelope, Mark, Seal,
+    internal::{Receipt, Report},
+};
 use alpine_tests::{
     fleet::{Broker, Fleet},
     inputs::flat_policy,
@@ -218,7 +221,7 @@ impl Soak {
 
     fn wipe(&mut self, device: usize) {
         let Device { name, state, .. } = &self.devices[device];
-        let spool = Spool::open(&self.fleet.scratch.path(&format!("{state}/spool"))).unwrap();
+        let spool = Spool::open(&self.fleet.scratch.path(&format!("{state}/spool")), Mark::NONE).unwrap();
         let unconfirmed = spool.reports().iter();
         self.count.wiped.extend(
             unconfirmed.map(|(&seq, bytes)| (name.to_string(), spool.mark_of(seq).0, bytes.to_vec())),
@@ -314,7 +317,7 @@ impl Soak {
             self.devices[device].host.until_says("connected to the broker", 1);
             until(&format!("{state} has delivered all, as `{name}`"), || {
                 self.fleet.scratch.run(&format!("cp {state}/spool looked-at"));
-                Spool::open(&self.fleet.scratch.path("looked-at")).unwrap().reports().is_empty()
+                Spool::open(&self.fleet.scratch.path("looked-at"), Mark::NONE).unwrap().reports().is_empty()
             });
             self.devices[device].host.kill();
         }
@@ -351,10 +354,10 @@ impl Count {
         while let Some((topic, payload)) = self.listener.poll_with_topic() {
             let name = topic.split('/').nth(1).unwrap().to_owned();
             if topic.ends_with("/r") {
-                let (report, timing, seal) = Report::decode_sealed(&payload).unwrap();
-                self.sent.insert((name, seal.unwrap().mark.0, report.encode_timed(timing)));
+                let (report, seal) = (Report::decode(&payload).unwrap(), Seal::of(&payload));
+                self.sent.insert((name, seal.unwrap().mark.0, report.encode()));
             } else if let Ok(envelope) = Envelope::decode(&payload)
-                && let Ok(AnyReceipt { sealed: Some(sealed), .. }) =
+                && let Ok(Receipt { sealed: Some(sealed), .. }) =
                     envelope.open(&envelope.signers().next().unwrap())
             {
                 let Mark(mark) = sealed.mark;

@@ -2,7 +2,7 @@
 
 use std::thread;
 
-use alpine_protocol::{Epsilon, Report};
+use alpine_protocol::{Epsilon, internal::Report};
 use alpine_tests::{
     assert_says,
     fleet::Fleet,
@@ -77,6 +77,8 @@ fn garbage_and_floods_stall_no_one(fleet: Fleet) {
                 let report = Report {
                     seq: seq * 2,
                     time: rng.random(),
+                    slot: None,
+                    recorded: false,
                     task: rng.random_range(0..3),
                     release: rng.random_range(0..2),
                     epsilon: Epsilon::MIN,

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use alpine_protocol::{Enrolment, SecretKey};
+use alpine_protocol::{SecretKey, internal::JoinToken};
 use alpine_server::client::{Client, Target};
 use serde_json::{Value, json};
 
@@ -133,7 +133,7 @@ impl Fleet {
     /// Enrols a terminal, and gives its token. Without a `key`, it is one of release 0.1.
     pub fn token(&self, arguments: &str, key: bool) -> String {
         let token = self.cli(&format!("enrol {arguments}")).stdout.replace("alpine-host join ", "");
-        if key { token.trim().into() } else { token.parse::<Enrolment>().unwrap().to_string() }
+        if key { token.trim().into() } else { token.parse::<JoinToken>().unwrap().public().to_string() }
     }
 
     /// Starts a joined terminal that offers the field `x` from its standard input.

@@ -1,10 +1,15 @@
 //! A database that already holds a fleet's past.
 
-use alpine_privacy::unix_time;
-use alpine_protocol::{Epsilon, Length, Name, Report, Status, Timing};
-use alpine_server::{
-    fleet::{Fleet, NewTask, NewTerminals},
-    store::{Arrival, Delivery, Location, Store},
+use std::sync::Arc;
+
+use alpine_protocol::{
+    Epsilon, Length, Name,
+    internal::{Report, Status},
+};
+use alpine_server::internal::{
+    fleet::{Arrival, Fleet, Setup, roster::Enrolling, tasks::NewTask},
+    records::{Act, TerminalId},
+    store::{Location, Session, Store},
 };
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
@@ -19,48 +24,37 @@ const PARTS: usize = 4;
 pub fn store_history(scratch: &Scratch, terminals: usize, days: u64) {
     let data = scratch.path("edge");
     std::fs::create_dir(&data).unwrap();
-    let store = Store::open(Location::Sqlite(data.join("edge.sqlite"))).unwrap();
-    let fleet = Fleet::open(store, &data, "mqtt://127.0.0.1".into(), None).unwrap();
+    let store = Arc::new(Store::open(Location::Sqlite(data.join("edge.sqlite"))).unwrap());
+    let act = &Act::now();
+    let setup = Setup { data, broker: "mqtt://127.0.0.1".into(), ..Setup::default() };
+    let fleet = Fleet::open(store.clone(), setup, act).unwrap();
     let names: Vec<Name> = (0..terminals).map(|index| format!("t{index:06}").parse().unwrap()).collect();
+    let ids = || (1..=terminals as u32).map(TerminalId);
+    let first = Enrolling { names: names[..1].into(), group: None, label: String::new(), expires: None };
+    fleet.roster.invite(act, &first).unwrap();
     // With no token, as release 0.1 enrolled them, so their reports need no seal.
-    let group = Name::default_group();
-    fleet
-        .enrol(&NewTerminals { names: names[..1].into(), group: group.clone(), label: String::new() })
-        .unwrap();
-    fleet
-        .store
-        .change(|session| {
-            names.iter().try_for_each(|name| session.enrol(name, &group, "generated").map(drop))
-        })
-        .unwrap();
-    fleet.launch(NewTask::of(vec!["x:0:100".parse().unwrap()])).unwrap();
     let status = Status { trust: 1, task: 1, ..Status::default() };
-    fleet.store.record_statuses((1..=terminals as i64).map(|id| (id, &status)), unix_time()).unwrap();
+    let enrol = |session: &mut Session| {
+        names
+            .iter()
+            .try_for_each(|name| session.enrol(name, &Name::default_group(), "generated").map(drop))?;
+        session.put_statuses(ids().map(|id| (id, (&status, None))).collect(), act.now)
+    };
+    store.change(enrol).unwrap();
+    fleet.tasks.launch(act, NewTask::of(vec!["x:0:100".parse().unwrap()])).unwrap();
 
     let mut rng = StdRng::seed_from_u64(1);
     for day in 0..days {
-        let time = ((unix_time() / DAY - days + day) * DAY) as u32;
+        let time = ((act.now / DAY - days + day) * DAY) as u32;
         for part in 0..PARTS {
-            let deliver = |terminal| {
+            let arrive = |terminal| {
                 let epsilon = Epsilon::from_step(rng.random_range(60..=80)).unwrap();
-                let report = Report {
-                    seq: day,
-                    time,
-                    task: 1,
-                    release: 0,
-                    epsilon,
-                    mask: 1,
-                    outputs: vec![rng.random_range(0..64)],
-                };
-                Delivery {
-                    arrival: Arrival { terminal, report },
-                    timing: Timing { slot: Some(Length::DAY), recorded: false },
-                    seal: None,
-                }
+                let report = Report::of(day, 1, epsilon, rng.random_range(0..64));
+                Arrival { terminal, report: Report { time, slot: Some(Length::DAY), ..report }, seal: None }
             };
-            let deliveries: Vec<_> = (1..=terminals as i64).skip(part).step_by(PARTS).map(deliver).collect();
-            fleet.store.take_in(&deliveries, fleet.rules()).unwrap();
-            fleet.store.count().unwrap();
+            let arrivals: Vec<_> = ids().skip(part).step_by(PARTS).map(arrive).collect();
+            fleet.intake.store_reports(act, &arrivals).unwrap();
+            fleet.intake.count().unwrap();
         }
     }
 }

@@ -20,7 +20,7 @@ const STAMP: &str = "components/built/built-from.txt";
 /// Folders of packed components, and the shell that each is packed into.
 const PACKED: [(&str, &str); 2] = [("policies", "actor"), ("detectors", "lightae")];
 
-pub fn run(root: &Path, target: &Path, check: bool) -> Result<()> {
+pub(crate) fn run(root: &Path, target: &Path, check: bool) -> Result<()> {
     let rust = Rust::find()?;
     let sources = format!("sources {}\n", digest_of_sources(root)?);
     let stamp = format!("{sources}{}\n", rust.version()?);

@@ -18,7 +18,7 @@ const COMPLETIONS: [(&str, &str); 3] = [
 ];
 
 #[derive(clap::Args)]
-pub struct Options {
+pub(crate) struct Options {
     /// Build only the host, for a 64-bit Raspberry Pi. Needs gcc-aarch64-linux-gnu and qemu-user
     #[arg(long)]
     arm: bool,
@@ -30,7 +30,7 @@ pub struct Options {
     out: Option<PathBuf>,
 }
 
-pub fn run(root: &Path, target: &Path, options: &Options) -> Result<()> {
+pub(crate) fn run(root: &Path, target: &Path, options: &Options) -> Result<()> {
     let (built, programs) = build(root, target, options)?;
     let architecture = if options.arm {
         "arm64".into()

@@ -18,7 +18,7 @@ const UNACCEPTABLE_VERSION: [u8; 4] = [0x20, 2, 0, 1];
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Whether the broker says that it does not speak MQTT 5. One behind TLS is not asked.
-pub async fn is_too_old(options: &MqttOptions) -> bool {
+pub(crate) async fn is_too_old(options: &MqttOptions) -> bool {
     let ask = async {
         let address =
             options.broker().tcp_address().filter(|_| matches!(options.transport(), Transport::Tcp))?;

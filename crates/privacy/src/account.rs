@@ -65,19 +65,19 @@ pub(crate) struct Account {
 
 impl Account {
     /// The most that one report may cost at `now`.
-    pub fn allowance(&self, limits: &Limits, now: u64) -> Option<Epsilon> {
+    pub(crate) fn allowance(&self, limits: &Limits, now: u64) -> Option<Epsilon> {
         Epsilon::from_step(self.left(limits, now).min(limits.per_report.step().into()) as u8)
     }
 
     /// What is left of the window at `now`.
-    pub fn left(&self, limits: &Limits, now: u64) -> u64 {
+    pub(crate) fn left(&self, limits: &Limits, now: u64) -> u64 {
         let Some(window) = limits.window else { return u64::MAX };
         let memory = limits.memory_ms();
         let counted = self.recent.iter().rev().take_while(|(date, _)| now <= date.saturating_add(memory));
         window.steps().saturating_sub(counted.map(|(_, amount)| amount).sum())
     }
 
-    pub fn spend(&mut self, amount: u64, limits: &Limits, now: u64) {
+    pub(crate) fn spend(&mut self, amount: u64, limits: &Limits, now: u64) {
         self.total += amount;
         self.last_charge = Some(now);
         match self.recent.back_mut() {
@@ -108,7 +108,7 @@ impl Account {
 
     /// Treats a reservation that was open at a crash as spent, and spent just now. Each report costs
     /// at least one step, so it also covered at most this many sequence numbers.
-    pub fn forfeit(&mut self, reserved: u64, limits: &Limits, now: u64) {
+    pub(crate) fn forfeit(&mut self, reserved: u64, limits: &Limits, now: u64) {
         if reserved > 0 {
             self.spend(reserved, limits, now);
             self.next_seq += reserved;

@@ -40,7 +40,7 @@ struct Open {
 
 impl Calendar {
     /// The steps that the readings of `slot` may still cost; 0 if it is past.
-    pub fn left(&self, budget: Budget, slot: Span) -> u32 {
+    pub(crate) fn left(&self, budget: Budget, slot: Span) -> u32 {
         let window = budget.window().around(slot.start);
         let is_closed = self.closed.iter().any(|closed| closed.overlaps(window));
         match self.open.filter(|open| open.window.overlaps(window)) {
@@ -55,12 +55,19 @@ impl Calendar {
 
     /// Whether the running clock bears out the calendar. The live windows that are spent on may be
     /// ahead of it by one, since an honest terminal can report on both sides of midnight.
-    pub fn is_earned(&self, window: Span, now: u64) -> bool {
+    pub(crate) fn is_earned(&self, window: Span, now: u64) -> bool {
         self.is_open(window) || self.earned_at <= now + length_ms(window)
     }
 
     /// Records a report. The caller has checked [`Self::left`], and for live times [`Self::is_earned`].
-    pub fn spend(&mut self, length: Length, slot: Span, epsilon: Epsilon, timeline: Timeline, now: u64) {
+    pub(crate) fn spend(
+        &mut self,
+        length: Length,
+        slot: Span,
+        epsilon: Epsilon,
+        timeline: Timeline,
+        now: u64,
+    ) {
         let window = length.around(slot.start);
         if !self.is_open(window) {
             if let Some(open) = self.open {
@@ -75,7 +82,7 @@ impl Calendar {
     }
 
     /// Ends all spending on a window.
-    pub fn close(&mut self, mut window: Span) {
+    pub(crate) fn close(&mut self, mut window: Span) {
         self.open.take_if(|open| open.window == window);
         let touches = |closed: &mut Span| closed.start <= window.end && window.start <= closed.end;
         for neighbour in self.closed.extract_if(.., touches).collect::<Vec<_>>() {

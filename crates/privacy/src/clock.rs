@@ -37,7 +37,7 @@ pub(crate) struct Clock {
 }
 
 impl Clock {
-    pub fn resume(last: &Stamp) -> Self {
+    pub(crate) fn resume(last: &Stamp) -> Self {
         let started = boot_time_ms();
         let kernel = KernelTime::at(started);
         Self {
@@ -46,11 +46,11 @@ impl Clock {
         }
     }
 
-    pub fn now(&self) -> u64 {
+    pub(crate) fn now(&self) -> u64 {
         self.origin.ms + (boot_time_ms() - self.started)
     }
 
-    pub fn stamp(&self) -> Stamp {
+    pub(crate) fn stamp(&self) -> Stamp {
         let ms = self.now();
         let advance = |kernel: KernelTime| KernelTime { ms: kernel.ms + (ms - self.origin.ms), ..kernel };
         Stamp { ms, kernel: self.origin.kernel.clone().map(advance) }
@@ -58,7 +58,7 @@ impl Clock {
 
     /// Lets time pass.
     #[cfg(test)]
-    pub fn skip(&mut self, ms: u64) {
+    pub(crate) fn skip(&mut self, ms: u64) {
         self.origin.ms += ms;
     }
 }

@@ -8,19 +8,27 @@ use crate::{Charge, CheckedTable, table::TOTAL_BITS};
 
 /// A raw value. It deliberately has no `Debug`, `Display` or `Serialize`.
 #[derive(Clone, Copy)]
-pub struct Reading(f64);
+pub struct Reading {
+    /// As it was read. Only a summary uses it, and is then clamped in its turn.
+    pub(crate) unclamped: f64,
+    /// The range that the owner offers.
+    range: (f64, f64),
+}
 
 impl Reading {
-    /// `value`, clamped to the range that the owner offers. NaN is no reading.
+    /// `value`, which is clamped to the range that the owner offers before it is drawn from. NaN is no reading.
     pub fn new(value: f64, offered: &Field) -> Option<Self> {
-        let (low, high) = offered.range();
-        (!value.is_nan()).then(|| Self(value.clamp(low, high)))
+        (!value.is_nan()).then(|| Self { unclamped: value, range: offered.range() })
     }
 
     /// The reading's place in the range, for an owner who chose entropy over raw readings and was
     /// warned that ε then depends on them. Nothing else may call this.
     pub fn disclose_for_raw_entropy(self, field: &Field) -> f64 {
-        field.to_unit(self.0)
+        self.place_in(field)
+    }
+
+    fn place_in(self, field: &Field) -> f64 {
+        field.to_unit(self.unclamped.clamp(self.range.0, self.range.1))
     }
 }
 
@@ -41,7 +49,7 @@ impl Sampler {
         field: &Field,
         reading: Reading,
     ) -> Option<u8> {
-        charge.take(table.share()).then(|| table.simulate(field.to_unit(reading.0), &mut self.0))
+        charge.take(table.share()).then(|| table.simulate(reading.place_in(field), &mut self.0))
     }
 
     /// A uniform index below `count`.

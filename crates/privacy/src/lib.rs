@@ -17,12 +17,13 @@
 //!    when they end, does not depend on any value. So all that is released about a window's readings
 //!    costs at most its budget.
 //! 7. A [`Reading`] cannot be printed or serialised, and its number is private to this crate.
-//! 8. Whatever else leaves the terminal is an [`Outgoing`], of which only a report's outputs depend on
+//! 8. Whatever else leaves the terminal is an [`Outgoing`](internal::Outgoing), of which only a report's outputs depend on
 //!    a reading.
 
 mod account;
 mod calendar;
 mod clock;
+mod compat;
 mod draw;
 mod ledger;
 mod outgoing;
@@ -33,8 +34,17 @@ mod table;
 pub use account::{Limits, Window};
 pub use calendar::Timeline;
 pub use clock::unix_time;
+#[doc(hidden)]
+#[allow(deprecated)]
+pub use compat::Outgoing;
 pub use draw::{Reading, Sampler};
 pub use ledger::{Charge, Ledger, Statement};
-pub use outgoing::{Code, Outgoing, PublicText};
+pub use outgoing::{Code, PublicText};
 pub use pacer::{Division, Due, Pacer};
 pub use table::{CheckedTable, TableError};
+
+/// What ALPINE's own crates need besides. It is not offered.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::outgoing::Outgoing;
+}

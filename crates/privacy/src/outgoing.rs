@@ -4,7 +4,7 @@
 use std::fmt::Display;
 
 use alpine_diagnostics::printable;
-use alpine_protocol::{Bulletin, ChunkRequest, Mark, Signer, topic::Topic};
+use alpine_protocol::{ChunkRequest, Mark, Signer, internal::StatusMessage, topic::Topic};
 
 const MAX_TEXT_BYTES: usize = 512;
 
@@ -14,7 +14,7 @@ pub enum Outgoing {
     /// An encoded report from the spool, and the mark of its run. Only its outputs depend on readings.
     Report(Box<[u8]>, Mark),
     /// The terminal's state, or that it joins or is gone. Its texts are [`PublicText`]s.
-    Bulletin(Bulletin),
+    Status(StatusMessage),
     /// Which part of a release it wants next.
     Request(ChunkRequest),
 }
@@ -44,8 +44,8 @@ impl Outgoing {
         match (self, signer) {
             (Self::Report(bytes, mark), Some(signer)) => (Topic::Report, signer.key.seal(bytes, *mark)),
             (Self::Report(bytes, _), None) => (Topic::Report, bytes.to_vec()),
-            (Self::Bulletin(bulletin), Some(signer)) => (Topic::Status, signer.seal(bulletin)),
-            (Self::Bulletin(bulletin), None) => (Topic::Status, bulletin.encode()),
+            (Self::Status(message), Some(signer)) => (Topic::Status, signer.sign(message)),
+            (Self::Status(message), None) => (Topic::Status, message.encode()),
             (Self::Request(request), _) => (Topic::Request, request.encode()),
         }
     }

@@ -22,11 +22,8 @@ pub(crate) struct Tally {
 
 impl Tally {
     /// Adds a reading. `is_latest` says that none so far has a later time.
-    pub fn add(&mut self, value: f64, field: &Field, is_latest: bool, rng: &mut impl Rng) {
-        if value.is_nan() {
-            return;
-        }
-        let value = value.clamp(-LARGEST, LARGEST);
+    pub(crate) fn add(&mut self, reading: Reading, field: &Field, is_latest: bool, rng: &mut impl Rng) {
+        let value = reading.unclamped.clamp(-LARGEST, LARGEST);
         if self.count == 0 {
             *self = Self { count: 0, sum: 0.0, min: value, max: value, one: value };
         }
@@ -42,7 +39,7 @@ impl Tally {
     }
 
     /// The summary, clamped to the field's range; `None` if there was no reading.
-    pub fn reading(&self, summary: Summary, field: &Field) -> Option<Reading> {
+    pub(crate) fn reading(&self, summary: Summary, field: &Field) -> Option<Reading> {
         let value = match summary {
             _ if self.count == 0 => return None,
             _ if field.domain().categorical => self.one,
@@ -65,7 +62,8 @@ mod tests {
         let field: Field = field.parse().unwrap();
         let mut rng = StdRng::seed_from_u64(seed);
         let mut tally = Tally::default();
-        values.iter().for_each(|&value| tally.add(value, &field, true, &mut rng));
+        let readings = values.iter().filter_map(|&value| Reading::new(value, &field));
+        readings.for_each(|reading| tally.add(reading, &field, true, &mut rng));
         field.from_unit(tally.reading(summary, &field).unwrap().disclose_for_raw_entropy(&field))
     }
 

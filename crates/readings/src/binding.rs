@@ -29,7 +29,7 @@ const VALUES: [&str; 6] = ["value", "val", "v", "state", "reading", "payload"];
 
 /// Where a wanted column is.
 #[derive(Debug, Clone, PartialEq)]
-pub enum Place {
+pub(crate) enum Place {
     Nowhere,
     Cell(usize),
     /// In the second cell of any of these pairs whose first cell names it.
@@ -40,7 +40,7 @@ pub enum Place {
 
 impl Shape {
     /// Where `wanted` is: under its own name, or else in a long table's rows.
-    pub fn place(&self, wanted: &Wanted) -> Place {
+    pub(crate) fn place(&self, wanted: &Wanted) -> Place {
         match self.named(wanted) {
             Place::Nowhere => Some(self.labelled())
                 .filter(|pairs| !pairs.is_empty())
@@ -51,7 +51,7 @@ impl Shape {
 
     /// The cell that is called `wanted`. A whole name beats the ending of a path, and that beats an
     /// ending that takes the topic in.
-    pub fn named(&self, wanted: &Wanted) -> Place {
+    pub(crate) fn named(&self, wanted: &Wanted) -> Place {
         let of_path = |path: &str| {
             let holder = path.rsplit_once(['.', '/']).filter(|(_, last)| last.eq_ignore_ascii_case("value"));
             wanted.likeness_of_ending(path).or_else(|| wanted.likeness_of_ending(holder?.0))
@@ -70,7 +70,7 @@ impl Shape {
     }
 
     /// Why `wanted` cannot be read from these `tied` cells.
-    pub fn describe_tie(&self, wanted: &Wanted, tied: &[usize]) -> String {
+    pub(crate) fn describe_tie(&self, wanted: &Wanted, tied: &[usize]) -> String {
         let names: Vec<_> = tied.iter().map(|&index| format!("`{}`", self.names[index])).collect();
         format!(
             "it has more than one column that could be `{}`: {}; name one with --from",

@@ -7,18 +7,18 @@ use csv::StringRecord;
 use crate::number::may_be_one_number;
 
 /// What separates cells, in the order that they are tried. A space stands for any run of blanks.
-pub const DELIMITERS: [u8; 5] = [b'\t', b';', b',', b'|', b' '];
+pub(crate) const DELIMITERS: [u8; 5] = [b'\t', b';', b',', b'|', b' '];
 
 /// Texts, held in one buffer.
 #[derive(Debug, Clone, Default)]
-pub struct Cells {
+pub(crate) struct Cells {
     text: String,
     places: Vec<Range<usize>>,
 }
 
 impl Cells {
     /// Becomes the cells of a line.
-    pub fn split(&mut self, line: &str, delimiter: u8) {
+    pub(crate) fn split(&mut self, line: &str, delimiter: u8) {
         self.text.clear();
         self.places.clear();
         if memchr::memchr(b'"', line.as_bytes()).is_some() {
@@ -30,22 +30,22 @@ impl Cells {
         }
     }
 
-    pub fn push(&mut self, cell: &str) {
+    pub(crate) fn push(&mut self, cell: &str) {
         self.places.push(self.text.len()..self.text.len() + cell.len());
         self.text.push_str(cell);
     }
 
     /// A cell, without the blanks around it.
     #[inline]
-    pub fn get(&self, index: usize) -> Option<&str> {
+    pub(crate) fn get(&self, index: usize) -> Option<&str> {
         self.places.get(index).map(|place| trimmed(&self.text[place.clone()]))
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &str> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &str> {
         (0..self.len()).filter_map(|index| self.get(index))
     }
 
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.places.len()
     }
 
@@ -79,7 +79,7 @@ fn trimmed(cell: &str) -> &str {
 
 /// How a line stands with its quotes.
 #[derive(PartialEq)]
-pub enum Quotes {
+pub(crate) enum Quotes {
     /// Every quoted cell ends where a cell may end.
     Closed,
     /// It ends inside a quoted cell.
@@ -89,7 +89,7 @@ pub enum Quotes {
 }
 
 /// The delimiter is not yet known at the header, so any but the space may bound a cell.
-pub fn quotes(line: &[u8]) -> Quotes {
+pub(crate) fn quotes(line: &[u8]) -> Quotes {
     let mut line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line);
     let is_delimiter = |byte: &u8| *byte != b' ' && DELIMITERS.contains(byte);
     loop {
@@ -108,7 +108,7 @@ pub fn quotes(line: &[u8]) -> Quotes {
 
 /// Makes `width` cells of a row that has more, by joining numbers that were cut between their thousands.
 /// Cuts in the columns that are `wanted` are mended first. Returns whether that was enough.
-pub fn rejoin_thousands(cells: &mut Cells, width: usize, wanted: impl Fn(usize) -> bool) -> bool {
+pub(crate) fn rejoin_thousands(cells: &mut Cells, width: usize, wanted: impl Fn(usize) -> bool) -> bool {
     const MAX_CUTS: usize = 64;
     let mut parts: Vec<String> = cells.iter().map(Into::into).collect();
     while (width + 1..=width + MAX_CUTS).contains(&parts.len()) {

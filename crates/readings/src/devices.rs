@@ -34,14 +34,14 @@ const KEYS: [&str; 24] = [
 
 /// Where one field's last value came from.
 #[derive(Default)]
-pub struct Sender {
+pub(crate) struct Sender {
     /// The name of the field's cell, and each telling cell's name and text.
     last: Option<(String, Vec<(String, String)>)>,
     is_voiced: bool,
 }
 
 /// The cells of a record that tell devices apart.
-pub fn telling_cells(shape: &Shape) -> Vec<usize> {
+pub(crate) fn telling_cells(shape: &Shape) -> Vec<usize> {
     let own_names: Vec<String> =
         shape.names.iter().map(|name| slug(name.rsplit('.').next().unwrap_or(name))).collect();
     let by_name = KEYS.iter().filter_map(|key| own_names.iter().position(|name| name == key));
@@ -50,7 +50,7 @@ pub fn telling_cells(shape: &Shape) -> Vec<usize> {
 
 impl Sender {
     /// Notes that a value was read from `cell`. Says, once, if the one before was another device's.
-    pub fn note(&mut self, record: &Record, cell: usize, telling: &[usize]) -> Option<String> {
+    pub(crate) fn note(&mut self, record: &Record, cell: usize, telling: &[usize]) -> Option<String> {
         if self.is_voiced {
             return None;
         }

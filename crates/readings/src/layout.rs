@@ -19,27 +19,27 @@ const MAX_PREAMBLE: usize = 128;
 /// After this many rows of numbers in a row, no header is expected any more.
 const MAX_ROWS: usize = 4;
 
-pub struct Layout {
+pub(crate) struct Layout {
     pub form: Form,
     /// Whether the current line of the reader is already a row.
     pub at_row: bool,
 }
 
-pub enum Form {
+pub(crate) enum Form {
     Keyed(Syntax),
     Delimited(Header),
 }
 
 /// A line, split one way.
 #[derive(Clone)]
-pub struct Header {
+pub(crate) struct Header {
     pub delimiter: u8,
     pub shape: Shape,
     /// How many of the wanted columns it has.
     pub found: usize,
 }
 
-pub fn detect(lines: &mut Lines, given: &[String], wanted: &[Column]) -> Result<Layout> {
+pub(crate) fn detect(lines: &mut Lines, given: &[String], wanted: &[Column]) -> Result<Layout> {
     let mut search = Search::default();
     while search.lines <= MAX_PREAMBLE && search.rows < MAX_ROWS && lines.advance()? {
         ensure!(search.lines > 0 || !lines.is_cut(), "it is not text");
@@ -71,7 +71,7 @@ pub fn detect(lines: &mut Lines, given: &[String], wanted: &[Column]) -> Result<
 
 impl Header {
     /// The split of `line` that has the most wanted columns, and then the most cells.
-    pub fn best(line: &str, wanted: &[Column]) -> Self {
+    pub(crate) fn best(line: &str, wanted: &[Column]) -> Self {
         let rank = |header: &Self| {
             let width = header.shape.names.len();
             (
@@ -84,14 +84,14 @@ impl Header {
     }
 
     /// Whether none of its cells is a number, a time or the like. Only such a line is ever printed.
-    pub fn is_all_names(&self) -> bool {
+    pub(crate) fn is_all_names(&self) -> bool {
         let is_value = |cell: &String| {
             !cell.is_empty() && (cell.split(['=', ':']).any(starts_like_number) || is_missing(cell))
         };
         !self.shape.names.iter().any(is_value)
     }
 
-    pub fn split(line: &str, delimiter: u8, wanted: &[Column]) -> Self {
+    pub(crate) fn split(line: &str, delimiter: u8, wanted: &[Column]) -> Self {
         let mut cells = Cells::default();
         cells.split(if delimiter == b' ' { line.trim_start_matches("# ") } else { line }, delimiter);
         let shape = Shape { names: cells.iter().map(Into::into).collect(), ..Shape::default() };
@@ -236,6 +236,6 @@ fn has_any(syntax: Syntax, line: &str, wanted: &[Column]) -> bool {
     record.read(syntax, line).is_ok() && wanted.iter().any(|column| is_there(&record, column))
 }
 
-pub fn starts_like_number(cell: &str) -> bool {
+pub(crate) fn starts_like_number(cell: &str) -> bool {
     cell.trim_start_matches(['-', '+', '−', '.', '<', '>']).starts_with(|c: char| c.is_ascii_digit())
 }

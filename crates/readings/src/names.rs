@@ -48,11 +48,11 @@ pub(crate) enum Likeness {
 }
 
 impl Wanted {
-    pub fn new(name: &str) -> Self {
+    pub(crate) fn new(name: &str) -> Self {
         Self { name: name.trim().into(), key: key(name) }
     }
 
-    pub fn likeness(&self, name: &str) -> Option<Likeness> {
+    pub(crate) fn likeness(&self, name: &str) -> Option<Likeness> {
         let is_alike = |name: &str| !self.key.is_empty() && key(name) == self.key;
         if name == self.name {
             Some(Likeness::Exact)
@@ -65,7 +65,7 @@ impl Wanted {
     }
 
     /// The closest match of any ending of a path such as `ENERGY.Power` or `home/hall/temperature`.
-    pub fn likeness_of_ending(&self, path: &str) -> Option<Likeness> {
+    pub(crate) fn likeness_of_ending(&self, path: &str) -> Option<Likeness> {
         let starts = path.match_indices(['.', '/']).map(|(at, _)| at + 1).chain([0]);
         starts.filter_map(|start| self.likeness(&path[start..])).min()
     }

@@ -43,39 +43,39 @@ pub enum Decimal {
 }
 
 /// Reads the numbers of one file, learning its decimal mark from the first cell that shows it.
-pub struct Numbers {
+pub(crate) struct Numbers {
     mark: Option<Decimal>,
     /// Files with semicolons use them because the comma is the decimal mark.
     semicolons: bool,
 }
 
-pub fn is_missing(cell: &str) -> bool {
+pub(crate) fn is_missing(cell: &str) -> bool {
     is_among(cell, &MISSING) || is_among(cell, &NO_NUMBER)
 }
 
-pub fn is_among(cell: &str, words: &[impl AsRef<str>]) -> bool {
+pub(crate) fn is_among(cell: &str, words: &[impl AsRef<str>]) -> bool {
     words.iter().any(|word| word.as_ref().eq_ignore_ascii_case(cell))
 }
 
 /// Among categories, "none" is one like any other.
-pub fn is_missing_category(cell: &str) -> bool {
+pub(crate) fn is_missing_category(cell: &str) -> bool {
     is_among(cell, &MISSING) && !is_among(cell, &["none", "nil"])
 }
 
 /// Whether two neighbouring cells may be one number, cut at the mark between its thousands.
-pub fn may_be_one_number(first: &str, second: &str) -> bool {
+pub(crate) fn may_be_one_number(first: &str, second: &str) -> bool {
     let (whole, fraction) = second.split_once('.').unwrap_or((second, ""));
     fraction.bytes().all(|byte| byte.is_ascii_digit()) && is_grouped(&format!("{first},{whole}"), ',')
 }
 
 impl Numbers {
-    pub fn new(mark: Option<Decimal>, delimiter: u8) -> Self {
+    pub(crate) fn new(mark: Option<Decimal>, delimiter: u8) -> Self {
         Self { mark, semicolons: delimiter == b';' }
     }
 
     /// Reads a field's cell. It also takes the forms that only large or small values have, since a row
     /// that was dropped for one of those would give its value away.
-    pub fn parse_reading(
+    pub(crate) fn parse_reading(
         &mut self,
         cell: &str,
         range: RangeInclusive<f64>,
@@ -110,7 +110,7 @@ impl Numbers {
         }
     }
 
-    pub fn parse(&mut self, cell: &str) -> Result<Option<f64>, &'static str> {
+    pub(crate) fn parse(&mut self, cell: &str) -> Result<Option<f64>, &'static str> {
         let may_be_grouped = |mark| cell.len() >= 5 && is_grouped(cell, mark);
         if let Ok(number) = cell.parse::<f64>() {
             if self.mark == Some(Decimal::Comma) && may_be_grouped('.') {

@@ -49,7 +49,7 @@ pub(crate) enum Syntax {
 
 impl Syntax {
     /// The syntax of a line that is in one.
-    pub fn of(line: &str) -> Option<Self> {
+    pub(crate) fn of(line: &str) -> Option<Self> {
         let line = line.trim();
         let is_topic = |topic: &str| topic.contains('/') && !topic.contains([',', ';', '\t', '"']);
         let is_message = |(topic, payload): (&str, &str)| {

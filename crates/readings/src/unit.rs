@@ -44,13 +44,13 @@ const PREFIXES: [(&str, f64); 9] = [
 
 /// A unit, such as the kilowatt.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Unit {
+pub(crate) struct Unit {
     prefix: (&'static str, f64),
     base: &'static str,
 }
 
 impl Unit {
-    pub fn parse(text: &str) -> Option<Self> {
+    pub(crate) fn parse(text: &str) -> Option<Self> {
         let plain = PLAIN
             .iter()
             .find(|spellings| spellings.iter().any(|spelling| spelling.eq_ignore_ascii_case(text)));
@@ -69,7 +69,7 @@ impl Unit {
     }
 
     /// A cell such as `21.5 °C`, as its number and its unit.
-    pub fn split(cell: &str) -> Option<(&str, Self)> {
+    pub(crate) fn split(cell: &str) -> Option<(&str, Self)> {
         const LONGEST: usize = 12;
         let ends = cell.char_indices().skip(1).filter(|&(at, _)| cell.len() - at <= LONGEST);
         ends.map(|(at, _)| cell.split_at(at)).find_map(|(number, unit)| {
@@ -80,7 +80,7 @@ impl Unit {
     }
 
     /// How many of `other` make one of this; `None` if they measure different things.
-    pub fn size_in(self, other: Self) -> Option<f64> {
+    pub(crate) fn size_in(self, other: Self) -> Option<f64> {
         (self.base == other.base).then_some(self.prefix.1 / other.prefix.1)
     }
 }

@@ -24,7 +24,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 /// How long it may be silent during an upload, which it answers only at the end.
 const UPLOAD_PATIENCE: Duration = Duration::from_secs(600);
 
-pub struct Connection {
+pub(crate) struct Connection {
     client: Client,
     /// For the manifest, which `client` would read whatever its size.
     http: reqwest::Client,
@@ -34,7 +34,11 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub async fn open(address: &Address, operation: RegistryOperation, transport: Transport) -> Result<Self> {
+    pub(crate) async fn open(
+        address: &Address,
+        operation: RegistryOperation,
+        transport: Transport,
+    ) -> Result<Self> {
         // This fails only if the program has chosen a provider already.
         #[allow(
             deprecated,
@@ -76,7 +80,7 @@ impl Connection {
         Ok(connection)
     }
 
-    pub async fn manifest(&self) -> Result<Vec<u8>> {
+    pub(crate) async fn manifest(&self) -> Result<Vec<u8>> {
         let Self { reference, scheme, .. } = self;
         let version = reference.digest().or(reference.tag()).unwrap_or("latest");
         let url = format!(
@@ -112,7 +116,7 @@ impl Connection {
     }
 
     /// A blob that is exactly what `descriptor` says. No more than that is read.
-    pub async fn blob(&self, descriptor: &OciDescriptor) -> Result<Vec<u8>> {
+    pub(crate) async fn blob(&self, descriptor: &OciDescriptor) -> Result<Vec<u8>> {
         // Unlike the other ways to pull, this one leaves the digest to its caller.
         let response = self.client.pull_blob_stream_partial(&self.reference, descriptor, 0, None).await;
         let (BlobResponse::Full(mut body) | BlobResponse::Partial(mut body)) =
@@ -127,12 +131,12 @@ impl Connection {
         Ok(bytes)
     }
 
-    pub async fn put_blob(&self, bytes: impl AsRef<[u8]>, digest: &str) -> Result<()> {
+    pub(crate) async fn put_blob(&self, bytes: impl AsRef<[u8]>, digest: &str) -> Result<()> {
         let pushed = self.client.push_blob(&self.reference, bytes.as_ref().to_vec(), digest).await;
         pushed.map(drop).map_err(|e| self.explain(e))
     }
 
-    pub async fn put_manifest(&self, manifest: &[u8]) -> Result<()> {
+    pub(crate) async fn put_manifest(&self, manifest: &[u8]) -> Result<()> {
         let kind = header::HeaderValue::from_static(OCI_IMAGE_MEDIA_TYPE);
         let pushed = self.client.push_manifest_raw(&self.reference, manifest.to_vec(), kind).await;
         pushed.map(drop).map_err(|e| self.explain(e))

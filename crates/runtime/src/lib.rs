@@ -1,8 +1,9 @@
 //! Runs WebAssembly components. The [`sandbox`] confines one; a set of [`components`] fills every
-//! slot, from [`builtin`] ones where nothing else does, and is shown [`signals`]. Models run in the
+//! role, from [`builtin`] ones where nothing else does, and is shown [`signals`]. Models run in the
 //! host, through [`inference`]. An [`examination`] says what a component is, and whether it conforms.
 
 pub mod builtin;
+mod compat;
 pub mod components;
 pub mod examination;
 pub mod inference;

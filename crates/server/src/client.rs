@@ -13,7 +13,7 @@ use ureq::{
     tls::{Certificate, RootCerts, TlsConfig},
 };
 
-use crate::{api::Page, tls};
+use crate::internal::{api::Page, tls};
 
 const MAX_ANSWER_BYTES: u64 = 256 << 20;
 

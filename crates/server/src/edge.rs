@@ -9,11 +9,15 @@ use std::{
 };
 
 use alpine_diagnostics::Lock;
+use alpine_privacy::unix_time;
 use anyhow::Result;
 use tokio::sync::Notify;
 
-use crate::{
-    fleet::{Census, Fleet, Latest},
+use crate::internal::{
+    fleet::{
+        Fleet,
+        queries::{Census, Latest},
+    },
     memo::Memo,
     metrics::Metrics,
     mosquitto::Mosquitto,
@@ -25,12 +29,12 @@ const SMALL_FLEET: usize = 5000;
 /// What a running edge's threads share.
 pub struct Edge {
     /// The store, the keys and the operations.
-    pub fleet: Fleet,
+    pub fleet: Arc<Fleet>,
     /// Its counters.
     pub metrics: Metrics,
     /// The API's bearer token.
     pub token: String,
-    /// Tells the courier that the view has changed.
+    /// Tells the downlink that the view has changed.
     pub(crate) changed: Notify,
     /// The broker, if the edge runs it.
     pub(crate) mosquitto: Option<Mosquitto>,
@@ -46,7 +50,7 @@ pub struct Edge {
 }
 
 impl Edge {
-    pub(crate) fn new(fleet: Fleet, token: String, mosquitto: Option<Mosquitto>) -> Self {
+    pub(crate) fn new(fleet: Arc<Fleet>, token: String, mosquitto: Option<Mosquitto>) -> Self {
         Self {
             fleet,
             metrics: Metrics::default(),
@@ -72,7 +76,7 @@ impl Edge {
         self.lease.locked().is_some_and(|until| Instant::now() < until)
     }
 
-    /// Has terminals told of a change now, rather than at the courier's next look.
+    /// Has terminals told of a change now, rather than at the downlink's next look.
     pub fn announce(&self) {
         self.changed.notify_one();
     }
@@ -85,19 +89,19 @@ impl Edge {
         }
     }
 
-    /// A recent [`Fleet::census`].
+    /// A recent census.
     pub fn census(self: &Arc<Self>) -> Result<Arc<Census>> {
         if self.fleet.view().roster.len() <= SMALL_FLEET {
-            return self.fleet.census().map(Arc::new);
+            return self.fleet.queries.census(unix_time()).map(Arc::new);
         }
         let edge = self.clone();
-        self.census.get(move || edge.fleet.census())
+        self.census.get(move || edge.fleet.queries.census(unix_time()))
     }
 
-    /// A recent [`Fleet::latest`].
+    /// The recent estimates of each running task.
     pub fn latest(self: &Arc<Self>) -> Result<Arc<Vec<Latest>>> {
         let edge = self.clone();
-        self.latest.get(move || edge.fleet.latest())
+        self.latest.get(move || edge.fleet.queries.latest(unix_time()))
     }
 
     /// Has a broker that the edge runs let in the terminals on the roster, and no others.

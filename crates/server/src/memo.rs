@@ -17,7 +17,7 @@ const REST: u32 = 20;
 const GRACE: Duration = Duration::from_secs(70);
 
 /// The last answer to one question.
-pub struct Memo<T> {
+pub(super) struct Memo<T> {
     known: Mutex<Option<Known<T>>>,
     /// Held while an answer is worked out.
     working: Mutex<()>,
@@ -30,12 +30,12 @@ struct Known<T> {
 }
 
 impl<T: Send + Sync + 'static> Memo<T> {
-    pub fn new() -> Arc<Self> {
+    pub(super) fn new() -> Arc<Self> {
         Arc::new(Self { known: Mutex::new(None), working: Mutex::new(()) })
     }
 
     /// A recent answer, from `work` if there is none.
-    pub fn get(self: &Arc<Self>, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<Arc<T>> {
+    pub(super) fn get(self: &Arc<Self>, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<Arc<T>> {
         let now = Instant::now();
         if let Some(Known { answer, asked, took }) =
             self.known.locked().as_ref().filter(|known| known.took > QUICK)

@@ -1,5 +1,7 @@
 //! The edge's Prometheus metrics.
 
+use std::sync::Arc;
+
 use prometheus_client::{
     encoding::text,
     metrics::{
@@ -12,6 +14,7 @@ use prometheus_client::{
 };
 
 /// This replica's counters since it started. Each is described where it is registered.
+#[derive(Clone)]
 #[allow(missing_docs)]
 pub struct Metrics {
     pub stored: Counter,
@@ -25,7 +28,7 @@ pub struct Metrics {
     pub store_working: Gauge,
     refused: Family<[(&'static str, &'static str); 1], Counter>,
     pub(crate) outlet_working: Family<[(&'static str, String); 1], Gauge>,
-    registry: Registry,
+    registry: Arc<Registry>,
 }
 
 impl Default for Metrics {
@@ -76,7 +79,7 @@ impl Default for Metrics {
                 "Whether the last delivery to an outlet worked",
                 Family::default()
             ),
-            registry,
+            registry: Arc::new(registry),
         }
     }
 }

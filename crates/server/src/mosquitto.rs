@@ -19,7 +19,7 @@ use anyhow::{Context, Result, bail, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use sha2::{Digest as _, Sha512};
 
-use crate::{fleet::Fleet, store::Dossier, tls::Authority};
+use crate::internal::{fleet::Fleet, records::Terminal, tls::Authority};
 
 /// The edge's MQTT user. No terminal's name can have a dot.
 pub(crate) const EDGE_USER: &str = "alpine.edge";
@@ -80,7 +80,7 @@ impl BrokerAddress {
 
 impl Mosquitto {
     /// Writes the set-up into the folder `mosquitto` of `data`.
-    pub fn set_up(data: &Path, address: &BrokerAddress, authority: &Authority) -> Result<Self> {
+    pub(crate) fn set_up(data: &Path, address: &BrokerAddress, authority: &Authority) -> Result<Self> {
         let folders = env::split_paths(&env::var_os("PATH").unwrap_or_default()).collect::<Vec<_>>();
         let mut programs =
             folders.into_iter().chain(["/usr/sbin".into()]).map(|folder| folder.join("mosquitto"));
@@ -103,7 +103,7 @@ impl Mosquitto {
     }
 
     /// Starts the broker, unless it runs.
-    pub fn keep_running(&self, fleet: &Fleet) -> Result<()> {
+    pub(crate) fn keep_running(&self, fleet: &Fleet) -> Result<()> {
         let mut process = self.process.locked();
         match process.as_mut().map(Child::try_wait).transpose()? {
             Some(None) => return Ok(()),
@@ -117,7 +117,7 @@ impl Mosquitto {
     }
 
     /// Lets in the terminals on the roster. Mosquitto then hangs up on any other.
-    pub fn follow_roster(&self, fleet: &Fleet) -> Result<()> {
+    pub(crate) fn follow_roster(&self, fleet: &Fleet) -> Result<()> {
         let mut process = self.process.locked();
         self.write_passwords(fleet)?;
         if let Some(child) = process.as_mut()
@@ -129,17 +129,16 @@ impl Mosquitto {
     }
 
     /// Ends the broker, which keeps nothing.
-    pub fn stop(&self) {
+    pub(crate) fn stop(&self) {
         if let Some(mut child) = self.process.locked().take() {
             let _ = child.kill().and_then(|()| child.wait());
         }
     }
 
     fn write_passwords(&self, fleet: &Fleet) -> Result<()> {
-        let line = |Dossier { terminal, identity, .. }| {
-            Some(password_line(terminal.name.as_str(), &identity.password?))
-        };
-        let terminals = fleet.store.view(|session| session.each_dossier(None, line))?;
+        let line =
+            |terminal: Terminal| Some(password_line(terminal.name.as_str(), &terminal.identity.password?));
+        let terminals = fleet.queries.each_terminal(None, line)?;
         let lines: String =
             terminals.into_iter().flatten().chain([password_line(EDGE_USER, &self.password)]).collect();
         alpine_files::replace_secret(&self.folder.join("alpine.passwd"), lines.as_bytes())

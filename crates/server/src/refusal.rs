@@ -18,7 +18,7 @@ macro_rules! require {
     ($holds:expr, $($message:tt)+) => {
         let holds: bool = $holds;
         if !holds {
-            return Err($crate::refusal::Refusal::Invalid(format!($($message)+)).into());
+            return Err($crate::internal::refusal::Refusal::Invalid(format!($($message)+)).into());
         }
     };
 }

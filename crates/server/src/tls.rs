@@ -52,7 +52,7 @@ pub(crate) fn read_identity(chain: &Path, key: &Path) -> Result<Identity> {
 
 impl Authority {
     /// The authority in a data folder, which is made the first time.
-    pub fn open(data: &Path) -> Result<Self> {
+    pub(crate) fn open(data: &Path) -> Result<Self> {
         let certificate = data.join(AUTHORITY);
         let key = certificate.with_extension("key");
         let folder = data.join("tls");
@@ -72,7 +72,7 @@ impl Authority {
     }
 
     /// Makes a certificate for `host` and for loopback. Returns its file and its key's, named after `server`.
-    pub fn issue(&self, server: &str, host: &str) -> Result<[PathBuf; 2]> {
+    pub(crate) fn issue(&self, server: &str, host: &str) -> Result<[PathBuf; 2]> {
         let names = [host, "localhost", "127.0.0.1", "::1"].map(String::from);
         let mut parameters = timeless(CertificateParams::new(names)?, &format!("ALPINE {server}"));
         parameters.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];

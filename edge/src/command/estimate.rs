@@ -11,7 +11,7 @@ use anyhow::{Result, ensure};
 use serde::Serialize;
 
 #[derive(clap::Args)]
-pub struct EstimateFiles {
+pub(super) struct EstimateFiles {
     /// The JSON lines that alpine-host printed, or - for standard input. A file is one terminal, unless its lines name theirs
     #[arg(long = "input", value_name = "FILE", required = true, num_args = 1..)]
     inputs: Vec<PathBuf>,
@@ -53,7 +53,7 @@ struct Json {
 }
 
 impl EstimateFiles {
-    pub fn run(self, out: &mut impl Write) -> Result<()> {
+    pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
         let settings = self.settings.as_deref().map(read_toml).transpose()?.unwrap_or_default();
         let grouping = self.by.map(|by| Grouping::new(by, self.time_zone));
         let collection = Collection::new(self.field.clone(), grouping.clone());

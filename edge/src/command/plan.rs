@@ -11,7 +11,7 @@ use anyhow::Result;
 
 #[derive(clap::Args)]
 #[group(skip)]
-pub struct Plan {
+pub(super) struct Plan {
     #[command(flatten)]
     plan: estimate::Plan,
     /// The mechanism
@@ -23,7 +23,7 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub fn run(self, out: &mut impl Write) -> Result<()> {
+    pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
         let Self { plan, mechanism, json } = self;
         let component =
             Sandbox::for_user()?.load(&mechanism.display().to_string(), &builtin::read(&mechanism)?)?;

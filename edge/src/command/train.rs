@@ -15,7 +15,7 @@ use clap::{Args, Subcommand};
 use indicatif::{ProgressBar, ProgressStyle};
 
 #[derive(Subcommand)]
-pub enum Train {
+pub(super) enum Train {
     /// Trains an actor that turns risk into ε, and packs it as a policy
     Policy(Policy),
     /// Trains a LightAE anomaly detector on a trace of normal operation, and packs it as a scorer
@@ -23,7 +23,7 @@ pub enum Train {
 }
 
 #[derive(Args)]
-pub struct Channel {
+pub(super) struct Channel {
     /// The trace
     #[arg(long, value_name = "FILE")]
     input: PathBuf,
@@ -46,7 +46,7 @@ pub struct Channel {
 }
 
 #[derive(Args)]
-pub struct Policy {
+pub(super) struct Policy {
     /// The weight of privacy in the reward
     #[arg(long, allow_negative_numbers = true)]
     alpha: f64,
@@ -78,7 +78,7 @@ pub struct Policy {
 }
 
 impl Train {
-    pub fn run(self, out: &mut impl Write) -> Result<()> {
+    pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
         match self {
             Self::Policy(policy) => policy.run(out),
             Self::Channel(channel) => channel.run(out),

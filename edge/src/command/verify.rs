@@ -8,13 +8,13 @@ use alpine_runtime::{
     builtin,
     sandbox::{Mechanism, Sandbox},
 };
-use alpine_server::feedback::{NewTimedWatch, UNTIMED};
+use alpine_server::internal::fleet::watches::{NewWatch, UNTIMED};
 use alpine_training::engine::Engine;
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 
 #[derive(clap::Args)]
-pub struct Verify {
+pub(super) struct Verify {
     /// A TOML file with the reference data, as for `group watch`
     config: PathBuf,
     /// The ε that the policy proposes for a report, at each of which to measure
@@ -49,9 +49,9 @@ struct Line {
 }
 
 impl Verify {
-    pub fn run(self, out: &mut impl Write) -> Result<()> {
-        let (request, row_interval) = NewTimedWatch::read(&self.config)?.split();
-        let reference = &request.reference;
+    pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
+        let request = NewWatch::read(&self.config)?;
+        let (reference, row_interval) = (&request.reference, request.row_interval);
         self.split.validate(reference.fields.len())?;
         let budgets: Vec<_> = self
             .epsilon

@@ -10,22 +10,21 @@ use std::{
 };
 
 use alpine_diagnostics::spelling;
-use alpine_protocol::{Budget, ComponentSettings, Epsilon, Field, Length, Pace, Split, Summary};
+use alpine_protocol::{Budget, ComponentSettings, Epsilon, Field, Length, Split, Summary};
 use alpine_readings::{Decimal, TimeFormat, Zone, read_toml, slug};
 use alpine_runtime::sandbox;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::Deserialize;
 
 pub use self::input::{BrokerAccess, Texts};
-use crate::{
+use crate::internal::{
     probes::{ChannelSettings, OwnerSignal},
-    round::{EntropySettings, OwnerPace},
+    round::{EntropySettings, Terms},
 };
 
 /// Everything that the owner can set. `docs/configuration.md` describes each key.
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-#[allow(missing_docs, reason = "the manual and `--help` document the keys")]
 pub struct Config {
     pub input: Option<PathBuf>,
     pub columns: Vec<String>,
@@ -172,9 +171,9 @@ impl Config {
         self.validate_signals()
     }
 
-    /// The owner's budget, slot and summary.
-    pub fn pace(&self) -> OwnerPace {
-        OwnerPace { budget: self.budget, pace: Pace { slot: self.slot, summary: self.summary } }
+    /// The owner's say in what is reported.
+    pub fn terms(&self) -> Terms {
+        Terms { offer: self.fields.clone(), budget: self.budget, slot: self.slot, summary: self.summary }
     }
 
     /// The owner's limits on ε, besides the budget.

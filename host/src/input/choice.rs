@@ -11,10 +11,10 @@ use alpine_readings::Sensor;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::subscription::Address;
-use crate::config::Config;
+use crate::internal::config::Config;
 
 /// A source that is chosen but not opened, since opening a stream waits for its first line.
-pub enum Choice {
+pub(crate) enum Choice {
     Table(PathBuf),
     Broker(Address),
     /// One for each field.
@@ -23,7 +23,7 @@ pub enum Choice {
 
 /// Picks the source, and names the field of a sensor that it picks by itself. Refuses settings that
 /// contradict one another, or that source.
-pub fn choose(settings: &mut Config) -> Result<Choice> {
+pub(crate) fn choose(settings: &mut Config) -> Result<Choice> {
     let choice = pick(settings)?;
     settings.validate()?;
     let is_table = matches!(choice, Choice::Table(_));
@@ -59,12 +59,12 @@ pub fn choose(settings: &mut Config) -> Result<Choice> {
 
 impl Choice {
     /// Whether its rows wait until they are asked for.
-    pub fn is_file(&self) -> bool {
+    pub(crate) fn is_file(&self) -> bool {
         matches!(self, Self::Table(path) if path != Path::new("-") && path.is_file())
     }
 
     /// Refuses a file whose readings would be filed under the wrong times.
-    pub fn check_times(&self, settings: &Config) -> Result<()> {
+    pub(crate) fn check_times(&self, settings: &Config) -> Result<()> {
         let has_slots = settings.budget.is_some() || settings.slot.is_some();
         ensure!(
             settings.time_column.is_some() || !has_slots || !self.is_file() || settings.period.is_some(),
@@ -75,7 +75,7 @@ impl Choice {
     }
 
     /// Refuses to read from the fleet's own broker, where the edge can read the same.
-    pub fn check_apart_from(&self, fleets_broker: &str) -> Result<()> {
+    pub(crate) fn check_apart_from(&self, fleets_broker: &str) -> Result<()> {
         ensure!(
             !matches!(self, Self::Broker(address) if address.is_at(fleets_broker)),
             "the --input is on the fleet's broker, where the edge can read the raw readings; have the devices \

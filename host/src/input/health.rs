@@ -23,7 +23,7 @@ const RECENT_VALUES: u32 = 1000;
 const PATIENCE: (u64, Duration) = (100, Duration::from_secs(60));
 
 /// What the readings so far say of each field.
-pub struct Health {
+pub(crate) struct Health {
     pub sensors: Arc<SensorWatch>,
     state: Mutex<State>,
 }
@@ -51,7 +51,7 @@ enum Trouble {
 }
 
 impl Health {
-    pub fn new(fields: &[Field]) -> Self {
+    pub(crate) fn new(fields: &[Field]) -> Self {
         let watch = |field: &Field| Watched {
             name: field.name().into(),
             range: field.range(),
@@ -64,7 +64,7 @@ impl Health {
         Self { sensors: Arc::default(), state: Mutex::new(state) }
     }
 
-    pub fn note(&self, row: &[Option<f64>]) {
+    pub(crate) fn note(&self, row: &[Option<f64>]) {
         let mut state = self.state.locked();
         state.rows += 1;
         let is_overdue = state.rows >= PATIENCE.0;
@@ -77,14 +77,14 @@ impl Health {
     }
 
     /// Judges by what there is, however little.
-    pub fn conclude(&self) {
+    pub(crate) fn conclude(&self) {
         let mut state = self.state.locked();
         let has_rows = state.rows > 0;
         state.fields.iter_mut().for_each(|watched| watched.judge(1, has_rows));
     }
 
     /// What is wrong now. A source that is silent altogether is noticed here, if it `is_wanted`.
-    pub fn warnings(&self, is_wanted: bool) -> Vec<String> {
+    pub(crate) fn warnings(&self, is_wanted: bool) -> Vec<String> {
         let mut state = self.state.locked();
         if !is_wanted {
             state.started = Instant::now();

@@ -8,21 +8,26 @@ mod subscription;
 use std::sync::Arc;
 
 use alpine_diagnostics::Throttle;
+use alpine_privacy::Reading;
+use alpine_protocol::Field;
 use alpine_readings::{Column, Counts, Format, Lines, Origin, Picker, Selection, Sensor, Table, Times};
 use anyhow::Result;
 
 use self::subscription::Subscription;
-pub use self::{
+pub(super) use self::{
     choice::{Choice, choose},
     health::Health,
     sensor_watch::SensorWatch,
 };
-use crate::config::Config;
+use crate::internal::config::Config;
 
 /// A source that is open.
-pub struct Input {
+pub(super) struct Input {
     source: Source,
     is_stream: bool,
+    fields: Vec<Field>,
+    /// The numbers of the last row.
+    row: Vec<Option<f64>>,
     /// For each field, what its values are multiplied by.
     scales: Vec<f64>,
     health: Arc<Health>,
@@ -43,7 +48,7 @@ struct Sensors {
 
 /// When a row was read.
 #[derive(Clone, Copy)]
-pub enum Time {
+pub(crate) enum Time {
     Now,
     /// By its time column, in seconds since 1970.
     Recorded(i64),
@@ -51,7 +56,7 @@ pub enum Time {
 
 impl Input {
     /// Opens a source, which for a stream waits for its first line.
-    pub fn open(choice: Choice, settings: &Config, health: Arc<Health>) -> Result<Self> {
+    pub(super) fn open(choice: Choice, settings: &Config, health: Arc<Health>) -> Result<Self> {
         let is_stream = !choice.is_file() && !matches!(choice, Choice::Sensors(_));
         let selection = settings.selection();
         let column = |field| Column::of(field).named(settings.source_of(field));
@@ -81,11 +86,25 @@ impl Input {
             .iter()
             .map(|field| settings.scale.get(field.name()).copied().unwrap_or(1.0))
             .collect();
-        Ok(Self { source, is_stream, scales, health })
+        Ok(Self { source, is_stream, fields: settings.fields.clone(), row: Vec::new(), scales, health })
     }
 
-    /// Reads a value for each field, or `None` for one that is missing. Gives no time at the end.
-    pub fn read(&mut self, row: &mut Vec<Option<f64>>) -> Result<Option<Time>> {
+    /// Gives a reading for each field, or `None` for one that is missing. Gives no time at the end.
+    pub(super) fn read(&mut self, readings: &mut Vec<Option<Reading>>) -> Result<Option<Time>> {
+        let time = self.next_row()?;
+        readings.clear();
+        readings
+            .extend(self.row.iter().zip(&self.fields).map(|(value, field)| Reading::new((*value)?, field)));
+        Ok(time)
+    }
+
+    /// The next row as bare numbers, for the owner's eyes. Only `preview` may call this.
+    pub(super) fn disclose_for_preview(&mut self) -> Result<Option<(Time, Vec<Option<f64>>)>> {
+        Ok(self.next_row()?.map(|time| (time, self.row.clone())))
+    }
+
+    fn next_row(&mut self) -> Result<Option<Time>> {
+        let row = &mut self.row;
         let time = match &mut self.source {
             Source::Table(table, None) => table.read(row)?.then_some(Time::Now),
             Source::Table(table, Some(times)) => read_timed(table, row, times)?,
@@ -104,17 +123,17 @@ impl Input {
     }
 
     /// Whether its rows come when they come, rather than wait until they are asked for.
-    pub fn is_stream(&self) -> bool {
+    pub(super) fn is_stream(&self) -> bool {
         self.is_stream
     }
 
     /// What became of its rows so far.
-    pub fn counts(&self) -> Counts {
+    pub(super) fn counts(&self) -> Counts {
         self.picker().map(Picker::counts).unwrap_or_default()
     }
 
     /// What it is, in words.
-    pub fn describe(&self) -> String {
+    pub(super) fn describe(&self) -> String {
         match &self.source {
             Source::Table(table, _) => format!("{}, as {}", table.name(), table.form()),
             Source::Broker(subscription) => format!("the messages of {}", subscription.picker.source()),
@@ -123,7 +142,7 @@ impl Input {
     }
 
     /// Where the field with this index was found.
-    pub fn origin(&self, field: usize) -> Option<Origin> {
+    pub(super) fn origin(&self, field: usize) -> Option<Origin> {
         let Source::Sensors(Sensors { sensors, .. }) = &self.source else {
             return self.picker()?.origin(field);
         };

@@ -13,17 +13,17 @@ const FAILURES: u32 = 20;
 
 /// For each of the owner's fields, how many reads in a row its sensor has not answered.
 #[derive(Default)]
-pub struct SensorWatch([AtomicU32; MAX_FIELDS]);
+pub(crate) struct SensorWatch([AtomicU32; MAX_FIELDS]);
 
 impl SensorWatch {
-    pub fn note(&self, field: usize, read: &anyhow::Result<f64>) {
+    pub(crate) fn note(&self, field: usize, read: &anyhow::Result<f64>) {
         let is_unanswered = read.as_ref().is_err_and(is_no_answer);
         let before = self.0[field].load(Relaxed);
         self.0[field].store(if is_unanswered { FAILURES.min(before + 1) } else { 0 }, Relaxed);
     }
 
     /// Bit `i` is set when the sensor of field `i` is dead.
-    pub fn dead(&self) -> u32 {
+    pub(crate) fn dead(&self) -> u32 {
         self.0
             .iter()
             .rev()

@@ -17,7 +17,7 @@ use rumqttc::{MqttOptions, Publish, QoS};
 use tokio::sync::mpsc;
 use url::Url;
 
-use crate::config::Config;
+use crate::internal::config::Config;
 
 /// How many messages wait to be read, at most, and for how long they count as current.
 const QUEUE: usize = 256;
@@ -26,12 +26,12 @@ const FRESH: Duration = Duration::from_secs(10);
 const PATIENCE: Duration = Duration::from_secs(1);
 
 /// `mqtt://[USER@]HOST[:PORT]/TOPIC`, or the same with `mqtts`.
-pub struct Address {
+pub(crate) struct Address {
     broker: String,
     filter: String,
 }
 
-pub struct Subscription {
+pub(super) struct Subscription {
     pub picker: Picker,
     messages: mpsc::Receiver<(Instant, Publish)>,
     /// The name of the only field, if a bare value can be of nothing else.
@@ -73,7 +73,7 @@ impl fmt::Display for Address {
 
 impl Address {
     /// Whether `broker` is this one, by name or by address.
-    pub fn is_at(&self, broker: &str) -> bool {
+    pub(crate) fn is_at(&self, broker: &str) -> bool {
         let port = |url: &Url| {
             url.port().unwrap_or(if matches!(url.scheme(), "mqtts" | "ssl") { 8883 } else { 1883 })
         };
@@ -86,7 +86,7 @@ impl Address {
 }
 
 impl Subscription {
-    pub fn start(address: &Address, settings: &Config, picker: Picker) -> Result<Self> {
+    pub(super) fn start(address: &Address, settings: &Config, picker: Picker) -> Result<Self> {
         let client = format!("alpine-input-{:08x}", rand::random::<u32>());
         let credentials = settings.mqtt.credentials().or_of_the_service("input");
         let has_user = Url::parse(&address.broker).is_ok_and(|url| !url.username().is_empty());
@@ -110,7 +110,7 @@ impl Subscription {
     }
 
     /// Waits for a message with a wanted value.
-    pub fn read(&mut self, row: &mut Vec<Option<f64>>) -> Result<()> {
+    pub(super) fn read(&mut self, row: &mut Vec<Option<f64>>) -> Result<()> {
         loop {
             let (arrived, message) =
                 self.messages.blocking_recv().context("the connection to the input's broker has ended")?;

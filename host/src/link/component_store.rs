@@ -6,17 +6,17 @@ use alpine_protocol::{Artifact, Chunk, ChunkRequest, Digest, Manifest};
 use anyhow::{Context, Result, ensure};
 
 #[derive(Clone)]
-pub struct ComponentStore {
+pub(crate) struct ComponentStore {
     dir: PathBuf,
 }
 
 impl ComponentStore {
-    pub fn open(dir: PathBuf) -> Result<Self> {
+    pub(crate) fn open(dir: PathBuf) -> Result<Self> {
         alpine_files::create_private_dir(&dir).map(|()| Self { dir })
     }
 
     /// The next chunk that `manifest` needs, or `None` when all of its components are here.
-    pub fn lacking(&self, manifest: &Manifest) -> Option<(Artifact, ChunkRequest)> {
+    pub(crate) fn lacking(&self, manifest: &Manifest) -> Option<(Artifact, ChunkRequest)> {
         let artifact = *manifest.components.iter().find(|artifact| !self.path(artifact, "wasm").exists())?;
         let partial = self.path(&artifact, "part");
         let held = partial.metadata().map_or(0, |file| file.len());
@@ -27,7 +27,7 @@ impl ComponentStore {
 
     /// Adds the chunk that [`Self::lacking`] asked for. A component that turns out not to match its
     /// manifest is discarded.
-    pub fn append(&self, artifact: &Artifact, chunk: &Chunk<'_>) -> Result<()> {
+    pub(crate) fn append(&self, artifact: &Artifact, chunk: &Chunk<'_>) -> Result<()> {
         let end = chunk.offset + chunk.bytes.len() as u64;
         ensure!(end <= artifact.size, "it runs past the {} bytes that the manifest gives", artifact.size);
         let partial = self.path(artifact, "part");
@@ -43,12 +43,12 @@ impl ComponentStore {
     }
 
     /// A whole component. One that was damaged on disk is discarded, so that it is fetched again.
-    pub fn read(&self, artifact: &Artifact) -> Result<Vec<u8>> {
+    pub(crate) fn read(&self, artifact: &Artifact) -> Result<Vec<u8>> {
         verified(&self.path(artifact, "wasm"), artifact)
     }
 
     /// Deletes every component but these.
-    pub fn keep_only(&self, needed: &[Digest]) {
+    pub(crate) fn keep_only(&self, needed: &[Digest]) {
         let needed: Vec<String> = needed.iter().map(Digest::to_string).collect();
         for path in fs::read_dir(&self.dir).into_iter().flatten().flatten().map(|entry| entry.path()) {
             if !needed.iter().any(|digest| path.file_stem().is_some_and(|stem| stem == digest.as_str())) {

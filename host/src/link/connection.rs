@@ -3,8 +3,8 @@
 use std::time::{Duration, Instant};
 
 use alpine_mqtt::{Link, Unsent};
-use alpine_privacy::Outgoing;
-use alpine_protocol::{Bulletin, Name, Signer, topic::Topic};
+use alpine_privacy::internal::Outgoing;
+use alpine_protocol::{Name, Signer, internal::StatusMessage, topic::Topic};
 use anyhow::{Context, Result};
 use rumqttc::{LastWill, MqttOptions, QoS, TopicAliasPolicy};
 use tokio::task::JoinSet;
@@ -17,14 +17,14 @@ const IDLE: Duration = Duration::from_secs(2);
 const BUSY: Duration = Duration::from_millis(2);
 
 /// Runs until the disk or the connection's task fails.
-pub async fn run(
+pub(super) async fn run(
     mut driver: Driver,
     name: Name,
     mut options: MqttOptions,
     mut signer: Option<Signer>,
 ) -> Result<()> {
     // However the host ends, the broker then says so for it.
-    let (topic, will) = Outgoing::Bulletin(Bulletin::Gone).encode(signer.as_mut());
+    let (topic, will) = Outgoing::Status(StatusMessage::Gone).encode(signer.as_mut());
     options.set_last_will(LastWill::new(topic.of(&name), will, QoS::AtMostOnce, false, None));
     // A report's topic is longer than the report, so it is sent once for each connection.
     options.set_topic_alias_policy(TopicAliasPolicy::Monotonic);

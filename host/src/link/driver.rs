@@ -4,9 +4,8 @@ use std::{path::PathBuf, sync::Arc, time::Instant};
 
 use alpine_diagnostics::Lock;
 use alpine_mqtt::Trouble;
-use alpine_privacy::Outgoing;
-use alpine_protocol::{Chunk, Enrolment, Manifest, PublicKey};
-use alpine_runtime::components::ComponentSet;
+use alpine_privacy::internal::Outgoing;
+use alpine_protocol::{Chunk, Manifest, PublicKey, internal::JoinToken};
 use anyhow::{Context, Result};
 
 use super::{
@@ -15,12 +14,12 @@ use super::{
     installation::Installation,
     membership::PROGRESS,
     outbox::News,
-    session::{Action, Event, Identity, Now, Owner, Running, Session},
+    session::{Action, Event, Identity, Now, Obstacles, Owner, Session},
 };
-use crate::{config::Config, input::SensorWatch, swap::SharedTerminal};
+use crate::internal::{config::Config, input::SensorWatch, swap::SharedTerminal};
 
 /// A session, with all that it acts on but the network.
-pub struct Driver {
+pub(crate) struct Driver {
     pub outbox: Arc<Outbox>,
     session: Session,
     shared: Arc<SharedTerminal>,
@@ -35,11 +34,11 @@ pub struct Driver {
 
 impl Driver {
     /// Brings back the task and the release from before a restart.
-    pub fn restore(
+    pub(crate) fn restore(
         shared: Arc<SharedTerminal>,
         outbox: Arc<Outbox>,
         sensors: Arc<SensorWatch>,
-        enrolment: &Enrolment,
+        token: &JoinToken,
         identity: Option<Identity>,
         settings: &Config,
     ) -> Result<Self> {
@@ -47,13 +46,12 @@ impl Driver {
         let saved = state.join(PROGRESS);
         let on_disk = alpine_files::read_record(&saved).context("join again with --replace")?;
         let owner = Owner {
-            offer: settings.fields.clone(),
-            pace: settings.pace(),
+            terms: settings.terms(),
             has_recorded_times: settings.time_column.is_some(),
             period: settings.period.unwrap_or_default(),
             component_mb: settings.limits.component_mb,
         };
-        let session = Session::new(enrolment, on_disk, owner, identity);
+        let session = Session::new(token, on_disk, owner, identity);
         let store = ComponentStore::open(state.join("components"))?;
         let authors = settings
             .required_authors
@@ -67,7 +65,7 @@ impl Driver {
     }
 
     /// Tells the session of an event, and does what follows from it.
-    pub fn handle(&mut self, event: Event<'_>) -> Result<()> {
+    pub(crate) fn handle(&mut self, event: Event<'_>) -> Result<()> {
         // A swap's outcome and the release that now runs must be saved together.
         self.observe();
         self.tell(event);
@@ -76,7 +74,7 @@ impl Driver {
 
     /// Tells the session what rounds have changed, and does what follows from that. Tells the owner of
     /// the broker's `trouble`, and the edge's.
-    pub fn catch_up(&mut self, trouble: Option<Trouble>) -> Result<()> {
+    pub(crate) fn catch_up(&mut self, trouble: Option<Trouble>) -> Result<()> {
         let news = self.session.news().clone();
         let cause = trouble.as_ref().map(|trouble| trouble.cause.clone());
         *self.outbox.news.locked() = News { trouble: cause.or(news.trouble), ..news };
@@ -86,18 +84,18 @@ impl Driver {
     }
 
     /// The swap to run next. Its outcome is an event.
-    pub fn take_swap(&mut self) -> Option<Installation> {
+    pub(crate) fn take_swap(&mut self) -> Option<Installation> {
         self.swap.take()
     }
 
     /// The next message that is due, which then counts as sent.
-    pub fn next_message(&mut self) -> Option<Outgoing> {
+    pub(crate) fn next_message(&mut self) -> Option<Outgoing> {
         let spool = self.outbox.spool.locked();
         self.session.next_message(spool.reports(), |seq| spool.mark_of(seq), Instant::now())
     }
 
     /// Whether a message will be due in a moment.
-    pub fn is_behind(&self) -> bool {
+    pub(crate) fn is_behind(&self) -> bool {
         self.session.holds_back_status()
     }
 
@@ -105,7 +103,7 @@ impl Driver {
         while let Some(action) = self.session.next_action() {
             match action {
                 Action::Save(saved) => alpine_files::write_record(&self.saved, &saved)?,
-                Action::Follow(preference) => self.shared.terminal.locked().follow(Some(preference)),
+                Action::Follow(preference) => self.shared.follow(preference),
                 Action::Adopt(plan) => {
                     let task = plan.task();
                     self.shared.adopt(plan);
@@ -124,7 +122,7 @@ impl Driver {
                 Action::Restore { manifest, proven } => {
                     let event = self.prepare(manifest).run();
                     if proven && matches!(event, Event::Swapped(_, Ok(()))) {
-                        self.shared.terminal.locked().sets.vouch();
+                        self.shared.vouch();
                     }
                     self.tell(event);
                 }
@@ -139,24 +137,12 @@ impl Driver {
     }
 
     fn observe(&mut self) {
-        let manifest = |set: &ComponentSet| set.release().manifest.clone();
-        let spool_full = self.outbox.is_full();
-        let mut terminal = self.shared.terminal.locked();
-        let running = Running {
-            failure: terminal.sets.take_failure(),
-            active: manifest(terminal.sets.active()),
-            fallback: terminal.sets.fallback().and_then(manifest),
-            proven: terminal.sets.is_proven(),
+        let obstacles = Obstacles {
             dead_sensors: self.sensors.dead(),
-            spool_full,
+            spool_full: self.outbox.is_full(),
             broker_refuses: self.trouble.as_ref().is_some_and(|trouble| trouble.is_refusal),
-            policy: terminal.sets.active().policy().preference(),
-            spent: terminal.ledger.spent(),
-            withheld: terminal.counters().withheld(),
-            faults: terminal.counters().faults,
         };
-        drop(terminal);
-        self.tell(Event::Observed(Box::new(running)));
+        self.tell(Event::Observed(self.shared.observe().into(), obstacles));
     }
 
     fn prepare(&self, manifest: Manifest) -> Installation {

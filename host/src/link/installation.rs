@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use alpine_diagnostics::Lock;
 use alpine_privacy::{Code, PublicText};
 use alpine_protocol::{Artifact, Manifest, PublicKey, component::Parts};
 use alpine_runtime::{components::Release, sandbox::Sandbox};
@@ -12,10 +11,10 @@ use super::{
     component_store::ComponentStore,
     session::{Event, SwapError},
 };
-use crate::swap::SharedTerminal;
+use crate::internal::swap::SharedTerminal;
 
 /// A swap that the session has asked for. It compiles, so it belongs on a thread of its own.
-pub struct Installation {
+pub(crate) struct Installation {
     pub shared: Arc<SharedTerminal>,
     pub store: ComponentStore,
     /// If there are any, one of these must have signed each component.
@@ -25,16 +24,15 @@ pub struct Installation {
 
 impl Installation {
     /// Verifies, compiles and self-tests the release, and swaps it in.
-    pub fn run(self) -> Event<'static> {
+    pub(crate) fn run(self) -> Event<'static> {
         let outcome = self.install();
         Event::Swapped(self.manifest, outcome)
     }
 
     fn install(&self) -> Result<(), SwapError> {
-        let mut loader = self.shared.loader.locked();
-        let sandbox = loader.sandbox().clone();
+        let sandbox = self.shared.sandbox();
         let release = self.load(&sandbox)?;
-        let pause = self.shared.swap(&mut loader, release.clone()).map_err(|error| {
+        let pause = self.shared.swap(release.clone()).map_err(|error| {
             // These components were told of the owner's fields and settings, so their words stay here.
             let reason = match release.try_out(&sandbox, &[]) {
                 Err(anywhere) => PublicText::about_the_edges_own(format_args!("{anywhere:#}")),

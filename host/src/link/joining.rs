@@ -3,16 +3,18 @@
 use std::{fs, path::Path, time::Duration};
 
 use alpine_mqtt::{Credentials, Event, Link, Trouble};
-use alpine_privacy::{Ledger, Outgoing, unix_time};
+use alpine_privacy::{Ledger, internal::Outgoing, unix_time};
 use alpine_protocol::{
-    Bulletin, ChunkRequest, Digest, Enrolment, JoinToken, Name, Rejection, Signer, Standing, topic::Topic,
+    ChunkRequest, Digest, Name, Rejection, Signer, Standing,
+    internal::{JoinToken, StatusMessage},
+    topic::Topic,
 };
 use anyhow::{Context, Result, bail};
 use rumqttc::{MqttOptions, QoS};
 use tokio::{sync::mpsc, time::timeout};
 
 use super::{
-    Admitted, Membership, Verifier,
+    Membership, Order, Verifier,
     membership::{PROGRESS, SPOOL},
 };
 
@@ -46,19 +48,14 @@ enum Tried {
     Unanswered(String),
 }
 
-/// Records in `state` that the terminal belongs to a fleet, with no key and without trying the connection.
-pub fn join(state: &Path, enrolment: Enrolment, credentials: Credentials, replace: bool) -> Result<()> {
-    join_with(state, enrolment.into(), Joining { replace, offline: true, credentials })
-}
-
 /// Joins the fleet of `token`. If that fails nothing has changed, and the ledger never does.
-pub fn join_with(state: &Path, token: JoinToken, how: Joining) -> Result<()> {
+pub fn join(state: &Path, token: JoinToken, how: Joining) -> Result<()> {
     let _lock = Ledger::lock(state)?;
     let membership = Membership::new(token, how.credentials)?;
     let options = membership.options()?;
-    let new = &membership.enrolment;
+    let new = &membership.token;
     if !how.replace
-        && let Some(Membership { enrolment: old, .. }) = Membership::read(state)?
+        && let Some(Membership { token: old, .. }) = Membership::read(state)?
         && (&old.terminal, &old.group, old.root) != (&new.terminal, &new.group, new.root)
     {
         bail!(
@@ -101,18 +98,18 @@ pub(crate) fn join_as_service(state: &Path) -> Result<()> {
     let digest = Digest::of(token.to_string().as_bytes());
     let record = state.join(SERVICE_TOKEN);
     if alpine_files::read_record(&record)? != Some(digest) {
-        join_with(state, token, Joining::default())?;
+        join(state, token, Joining::default())?;
         alpine_files::write_record(&record, &digest)?;
     }
     Ok(())
 }
 
-fn try_out(enrolment: &Enrolment, options: MqttOptions, signer: Option<Signer>) -> Result<Tried> {
+fn try_out(token: &JoinToken, options: MqttOptions, signer: Option<Signer>) -> Result<Tried> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     // The connection's own warnings would promise retries that do not come.
     let _quiet = tracing::subscriber::set_default(tracing::subscriber::NoSubscriber::new());
     let tried = runtime.block_on(async {
-        let filters = Topic::DOWN.map(|topic| topic.of(&enrolment.terminal)).into();
+        let filters = Topic::DOWN.map(|topic| topic.of(&token.terminal)).into();
         let (link, mut events) = Link::open(options, filters, QoS::AtMostOnce, (4, 64));
         if !matches!(timeout(BROKER_PATIENCE, events.recv()).await, Ok(Some(Event::Up))) {
             return judge(link.trouble());
@@ -120,26 +117,24 @@ fn try_out(enrolment: &Enrolment, options: MqttOptions, signer: Option<Signer>) 
         let Some(mut signer) = signer else {
             // A request for nothing shows whether the ACL lets this terminal publish.
             let request = Outgoing::Request(ChunkRequest { digest: Digest([0; 32]), offset: 0 });
-            return send(&link, enrolment, &request, None)
-                .await
-                .map_or_else(judge, |()| Ok(Tried::Connected));
+            return send(&link, token, &request, None).await.map_or_else(judge, |()| Ok(Tried::Connected));
         };
-        ask_the_edge(&link, &mut events, enrolment, &mut signer).await
+        ask_the_edge(&link, &mut events, token, &mut signer).await
     });
     runtime.shutdown_background();
-    tried.with_context(|| format!("not joined at {}", enrolment.broker))
+    tried.with_context(|| format!("not joined at {}", token.broker))
 }
 
 async fn ask_the_edge(
     link: &Link,
     events: &mut mpsc::Receiver<Event>,
-    enrolment: &Enrolment,
+    token: &JoinToken,
     signer: &mut Signer,
 ) -> Result<Tried> {
-    let mut verifier = Verifier::new(enrolment);
+    let mut verifier = Verifier::new(token);
     for _ in 0..EDGE_PATIENCE.0 {
-        let hello = Outgoing::Bulletin(Bulletin::Hello { trust: verifier.trust.version });
-        if let Err(trouble) = send(link, enrolment, &hello, Some(signer)).await {
+        let hello = Outgoing::Status(StatusMessage::Hello { trust: verifier.trust.version });
+        if let Err(trouble) = send(link, token, &hello, Some(signer)).await {
             return judge(trouble);
         }
         match timeout(EDGE_PATIENCE.1, answer(events, &mut verifier, signer.run())).await {
@@ -156,19 +151,19 @@ async fn ask_the_edge(
 /// Fails with no trouble if the broker is silent.
 async fn send(
     link: &Link,
-    enrolment: &Enrolment,
+    token: &JoinToken,
     message: &Outgoing,
     signer: Option<&mut Signer>,
 ) -> Result<(), Option<Trouble>> {
     let (topic, payload) = message.encode(signer);
-    let delivered = timeout(BROKER_PATIENCE, link.deliver(topic.of(&enrolment.terminal), payload)).await;
+    let delivered = timeout(BROKER_PATIENCE, link.deliver(topic.of(&token.terminal), payload)).await;
     delivered.map_err(|_| None)?.map_err(Some)
 }
 
 async fn answer(events: &mut mpsc::Receiver<Event>, verifier: &mut Verifier, run: u64) -> Option<Standing> {
     loop {
         if let Event::Message(message) = events.recv().await?
-            && let Ok(Admitted::Standing(standing)) = verifier.admit_whole(&message.payload, unix_time())
+            && let Ok(Order::Standing(standing)) = verifier.admit(&message.payload, unix_time())
             && standing.run == Some(run)
         {
             return Some(standing);

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use alpine_mqtt::Credentials;
-use alpine_protocol::{Access, DeviceKey, Enrolment, JoinToken, Signer};
+use alpine_protocol::{Access, DeviceKey, Signer, internal::JoinToken};
 use anyhow::{Context, Result};
 use rumqttc::MqttOptions;
 use serde::{Deserialize, Serialize};
@@ -15,12 +15,13 @@ pub(super) const SPOOL: &str = "spool";
 /// The format of a membership that has an [`Access`]. Without one it keeps format 1.
 const WITH_ACCESS: u32 = 2;
 
-/// The fleet that a terminal has joined. Printing or serialising it leaves its secrets out.
-#[derive(Clone, Serialize, Deserialize)]
+/// The fleet that a terminal has joined. Serialising it leaves its secrets out.
+#[derive(Serialize, Deserialize)]
 pub struct Membership {
-    /// Who the terminal is, and whom it trusts.
-    pub enrolment: Enrolment,
-    credentials: Credentials,
+    /// Without its secrets.
+    #[serde(rename = "enrolment")]
+    pub token: JoinToken,
+    pub(crate) credentials: Credentials,
     #[serde(default, skip_serializing)]
     access: Option<Access>,
 }
@@ -38,15 +39,12 @@ impl Membership {
         alpine_files::read_record_up_to(WITH_ACCESS, &state.join(MEMBERSHIP))
     }
 
-    pub(super) fn new(
-        JoinToken { enrolment, access }: JoinToken,
-        mut credentials: Credentials,
-    ) -> Result<Self> {
+    pub(super) fn new(token: JoinToken, mut credentials: Credentials) -> Result<Self> {
         let Credentials { password_file, ca, cert, key } = &mut credentials;
         for path in [password_file, ca, cert, key].into_iter().flatten() {
             *path = std::path::absolute(&*path)?;
         }
-        Ok(Self { enrolment, credentials, access })
+        Ok(Self { token: token.public(), credentials, access: token.access })
     }
 
     pub(super) fn write(&self, state: &Path) -> Result<()> {
@@ -63,7 +61,7 @@ impl Membership {
 
     /// How to connect. The files named at joining come first, then a service's credentials, then the token's.
     pub(super) fn options(&self) -> Result<MqttOptions> {
-        let Enrolment { terminal, broker, .. } = &self.enrolment;
+        let JoinToken { terminal, broker, .. } = &self.token;
         let login = self.credentials.clone().or_of_the_service("broker").read()?;
         let login = login.or_of_the_token(self.access.as_ref());
         login.options(broker, terminal.as_str(), terminal.as_str())
@@ -86,11 +84,5 @@ impl Membership {
             .and_then(|key| key.with_context(|| format!("{} is missing", path.display())))
             .context("this device's key is lost; join again with a new token")?;
         Ok(Some(Signer::new(&device, &access.offer, rand::random())?))
-    }
-}
-
-impl std::fmt::Debug for Membership {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Membership").field("enrolment", &self.enrolment).finish_non_exhaustive()
     }
 }

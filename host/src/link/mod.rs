@@ -9,7 +9,6 @@ pub(crate) mod driver;
 mod installation;
 mod joining;
 mod membership;
-
 mod outbox;
 pub(crate) mod session;
 mod spool;
@@ -17,19 +16,18 @@ mod verifier;
 
 use std::sync::Arc;
 
-use alpine_diagnostics::Lock;
 use alpine_protocol::Mark;
 use anyhow::Result;
 pub(crate) use joining::join_as_service;
-pub use joining::{Joining, join, join_with};
+pub use joining::{Joining, join};
 pub use membership::Membership;
 pub(crate) use outbox::News;
 pub use outbox::Outbox;
 pub use spool::Spool;
-pub use verifier::{Admitted, Order, Verifier};
+pub use verifier::{Order, Verifier};
 
 use self::driver::Driver;
-use crate::{config::Config, input::SensorWatch, swap::SharedTerminal};
+use crate::internal::{config::Config, input::SensorWatch, swap::SharedTerminal};
 
 /// Restores the task and the release from before a restart. Returns where to put reports, and the
 /// job that talks to the edge, which runs until it fails.
@@ -42,13 +40,13 @@ pub(crate) fn start(
     let state = settings.state_dir()?;
     let options = membership.options()?;
     let signer = membership.signer(&state)?;
-    let enrolment = membership.enrolment;
-    shared.terminal.locked().ledger.skip_to(enrolment.first_seq)?;
+    let token = membership.token;
+    shared.skip_to(token.first_seq)?;
     let mark = if signer.is_some() { Mark(rand::random_range(1..=u16::MAX)) } else { Mark::NONE };
-    let spool = Spool::open_marking(&state.join(membership::SPOOL), mark)?;
+    let spool = Spool::open(&state.join(membership::SPOOL), mark)?;
     let outbox = Arc::new(Outbox::new(spool, settings.limits.spool_reports));
     let identity = signer.as_ref().map(Into::into);
-    let driver = Driver::restore(shared, outbox.clone(), sensors, &enrolment, identity, settings)?;
+    let driver = Driver::restore(shared, outbox.clone(), sensors, &token, identity, settings)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    Ok((outbox, move || runtime.block_on(connection::run(driver, enrolment.terminal, options, signer))))
+    Ok((outbox, move || runtime.block_on(connection::run(driver, token.terminal, options, signer))))
 }

@@ -6,13 +6,13 @@ use std::{
 };
 
 use alpine_diagnostics::{Lock, Throttle};
-use alpine_protocol::{Mark, Name, Report, Timing};
+use alpine_protocol::{Mark, Name, internal::Report};
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
 use super::Spool;
-use crate::swap::SharedTerminal;
+use crate::internal::swap::SharedTerminal;
 
 /// How long a host whose input has ended waits for the next receipt.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(60);
@@ -64,8 +64,8 @@ impl Outbox {
     }
 
     /// Ends a round, which may have changed the terminal's status even if it gave no report.
-    pub(crate) fn push(&self, report: Option<(&Report, Timing)>) -> Result<()> {
-        report.map_or(Ok(()), |(report, timing)| self.spool.locked().push_timed(report, timing))?;
+    pub(crate) fn push(&self, report: Option<&Report>) -> Result<()> {
+        report.map_or(Ok(()), |report| self.spool.locked().push(report))?;
         self.stirred.notify_one();
         Ok(())
     }
@@ -109,12 +109,7 @@ impl Outbox {
     /// Forgets the reports in these ranges; with a `mark`, only those that have it.
     pub(crate) fn confirm(&self, ranges: &[(u64, u64)], mark: Option<Mark>) -> Result<()> {
         let mut spool = self.spool.locked();
-        for &(first, last) in ranges {
-            match mark {
-                Some(mark) => spool.confirm_marked(first, last, mark)?,
-                None => spool.confirm(first, last)?,
-            }
-        }
+        ranges.iter().try_for_each(|&(first, last)| spool.confirm(first, last, mark))?;
         self.shrunk.notify_all();
         Ok(())
     }

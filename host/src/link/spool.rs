@@ -12,7 +12,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use alpine_protocol::{Mark, Report, Timing};
+use alpine_protocol::{Mark, internal::Report};
 use anyhow::{Context, Result, bail};
 
 const MAGIC: &[u8] = b"alpine-spool ";
@@ -42,13 +42,8 @@ struct Waiting {
 }
 
 impl Spool {
-    /// Opens a spool, or starts one, keeping every record that is whole.
-    pub fn open(path: &Path) -> Result<Self> {
-        Self::open_marking(path, Mark::NONE)
-    }
-
-    /// Like [`Self::open`], for a run whose reports get `mark`.
-    pub fn open_marking(path: &Path, mark: Mark) -> Result<Self> {
+    /// Opens a spool, or starts one, keeping every record that is whole. New reports get `mark`.
+    pub fn open(path: &Path, mark: Mark) -> Result<Self> {
         let bytes = match fs::read(path) {
             Err(e) if e.kind() == ErrorKind::NotFound => Vec::new(),
             read => read.with_context(|| format!("cannot read the spool {}", path.display()))?,
@@ -72,21 +67,27 @@ impl Spool {
         Ok(Self { file, path: path.into(), waiting, mark, obsolete: 0, unsynced: false })
     }
 
-    /// Adds a report. It survives the process at once, and a power cut after [`Self::sync`].
+    /// Adds a report. It survives the process at once, and a power cut after [`Self::sync`]. A slot's
+    /// report cannot be drawn again, so it is forced to disk at once.
     pub fn push(&mut self, report: &Report) -> Result<()> {
-        self.push_timed(report, Timing::default())
-    }
-
-    /// Adds a report with its timing. A slot's report cannot be drawn again, so it is forced to disk at once.
-    pub fn push_timed(&mut self, report: &Report, timing: Timing) -> Result<()> {
-        let bytes = report.encode_timed(timing);
+        let bytes = report.encode();
         self.append(&report_record(&bytes, self.mark))?;
         self.waiting.insert(report.seq, bytes.into(), self.mark);
-        if timing.slot.is_some() { self.sync() } else { Ok(()) }
+        if report.slot.is_some() { self.sync() } else { Ok(()) }
     }
 
-    /// Forgets the reports from `first` to `last`.
-    pub fn confirm(&mut self, first: u64, last: u64) -> Result<()> {
+    /// Forgets the reports from `first` to `last`; with a `mark`, only those that have it.
+    pub fn confirm(&mut self, first: u64, last: u64, mark: Option<Mark>) -> Result<()> {
+        let Some(mark) = mark else { return self.forget(first, last) };
+        let named: Vec<u64> = self.reports().range(first..=last).map(|(&seq, _)| seq).collect();
+        let mut own = Vec::new();
+        for run in named.chunk_by(|&a, &b| self.mark_of(a) == self.mark_of(b)) {
+            own.extend((self.mark_of(run[0]) == mark).then(|| (run[0], run[run.len() - 1])));
+        }
+        own.into_iter().try_for_each(|(first, last)| self.forget(first, last))
+    }
+
+    fn forget(&mut self, first: u64, last: u64) -> Result<()> {
         let removed = self.waiting.remove(first, last);
         if removed == 0 {
             return Ok(());
@@ -98,16 +99,6 @@ impl Spool {
         self.file = rewrite(&self.path, &self.waiting, self.mark)?;
         self.obsolete = 0;
         Ok(())
-    }
-
-    /// Forgets those of the reports from `first` to `last` that have `mark`.
-    pub fn confirm_marked(&mut self, first: u64, last: u64, mark: Mark) -> Result<()> {
-        let named: Vec<u64> = self.reports().range(first..=last).map(|(&seq, _)| seq).collect();
-        let mut own = Vec::new();
-        for run in named.chunk_by(|&a, &b| self.mark_of(a) == self.mark_of(b)) {
-            own.extend((self.mark_of(run[0]) == mark).then(|| (run[0], run[run.len() - 1])));
-        }
-        own.into_iter().try_for_each(|(first, last)| self.confirm(first, last))
     }
 
     /// The reports that await a receipt.
@@ -216,7 +207,7 @@ mod tests {
     use super::*;
 
     fn report(seq: u64) -> Report {
-        Report { seq, time: 7, task: 1, release: 0, epsilon: Epsilon::MIN, mask: 1, outputs: vec![9] }
+        Report { time: 7, ..Report::of(seq, 1, Epsilon::MIN, 9) }
     }
 
     #[test]
@@ -224,13 +215,13 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("spool");
         for (mark, seqs) in [(Mark::NONE, 0..2), (Mark(7), 2..4), (Mark(8), 4..6)] {
-            let mut spool = Spool::open_marking(&path, mark).unwrap();
+            let mut spool = Spool::open(&path, mark).unwrap();
             seqs.for_each(|seq| spool.push(&report(seq)).unwrap());
         }
-        let mut spool = Spool::open(&path).unwrap();
-        spool.confirm_marked(0, 9, Mark(99)).unwrap();
-        spool.confirm_marked(0, 9, Mark(7)).unwrap();
-        let spool = Spool::open(&path).unwrap();
+        let mut spool = Spool::open(&path, Mark::NONE).unwrap();
+        spool.confirm(0, 9, Some(Mark(99))).unwrap();
+        spool.confirm(0, 9, Some(Mark(7))).unwrap();
+        let spool = Spool::open(&path, Mark::NONE).unwrap();
         let left: Vec<_> = spool.reports().keys().map(|&seq| (seq, spool.mark_of(seq).0)).collect();
         assert_eq!(left, [(0, 0), (1, 0), (4, 8), (5, 8)]);
     }
@@ -239,11 +230,14 @@ mod tests {
     fn damage_to_any_byte_costs_at_most_one_report() {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("spool");
-        let mut spool = Spool::open_marking(&path, Mark(7)).unwrap();
+        let mut spool = Spool::open(&path, Mark(7)).unwrap();
         (0..6).for_each(|seq| spool.push(&report(seq)).unwrap());
-        spool.confirm(1, 2).unwrap();
+        spool.confirm(1, 2, None).unwrap();
         let bytes = fs::read(&path).unwrap();
-        assert_eq!(Spool::open(&path).unwrap().reports().keys().collect::<Vec<_>>(), [&0, &3, &4, &5]);
+        assert_eq!(
+            Spool::open(&path, Mark::NONE).unwrap().reports().keys().collect::<Vec<_>>(),
+            [&0, &3, &4, &5]
+        );
 
         for index in 0..bytes.len() {
             let mut damaged = bytes.clone();

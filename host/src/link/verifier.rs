@@ -3,8 +3,8 @@
 use std::cmp::Ordering;
 
 use alpine_protocol::{
-    Addressed, AnyReceipt, Document, Enrolment, Envelope, Feedback, Manifest, Name, PacedTask, Receipt,
-    Standing, Task, Trust,
+    Addressed, Document, Envelope, Feedback, Manifest, Name, Standing, Trust,
+    internal::{JoinToken, Receipt, Task},
 };
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize};
 /// What a terminal must remember to refuse forgeries and replays.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Verifier {
-    terminal: Name,
-    group: Name,
+    pub(crate) terminal: Name,
+    pub(crate) group: Name,
     /// The current delegation.
     pub trust: Trust,
     /// The highest release that was installed or given up on.
@@ -31,43 +31,27 @@ pub enum Order {
     Trust,
     /// A release to fetch. Record its outcome in [`Verifier::release`].
     Release(Manifest),
-    /// A new task.
-    Task(Task),
+    /// The current task, and whether the terminal did not have it.
+    Task { task: Task, is_new: bool },
     /// New feedback.
     Feedback(Feedback),
-    /// A receipt.
+    /// A receipt for a device of this name.
     Receipt(Receipt),
+    /// The edge's answer to a device of this name.
+    Standing(Standing),
     /// What the terminal already has: the edge has missed its status.
     Repeat,
 }
 
-/// An [`Order`], with all that its message says.
-#[derive(Debug, PartialEq)]
-pub enum Admitted {
-    /// A delegation, a release, feedback, or a repeat of one.
-    Order(Order),
-    /// The current task.
-    Task {
-        /// The task.
-        task: PacedTask,
-        /// Whether the terminal did not have it.
-        is_new: bool,
-    },
-    /// A receipt for a device of this name.
-    Receipt(AnyReceipt),
-    /// The edge's answer to a device of this name.
-    Standing(Standing),
-}
-
 impl Verifier {
     /// The verifier of a terminal that has just joined.
-    pub fn new(enrolment: &Enrolment) -> Self {
-        let terminal = enrolment.terminal.clone();
-        let group = enrolment.group.clone();
+    pub fn new(token: &JoinToken) -> Self {
+        let terminal = token.terminal.clone();
+        let group = token.group.clone();
         Self {
             terminal,
             group,
-            trust: Trust::pinned(enrolment.root, enrolment.trust),
+            trust: Trust::pinned(token.root, token.trust),
             release: 0,
             task: 0,
             feedback: 0,
@@ -76,32 +60,19 @@ impl Verifier {
 
     /// Judges a message at `now`, in seconds since 1970. A refusal changes nothing.
     pub fn admit(&mut self, message: &[u8], now: u64) -> Result<Order> {
-        Ok(match self.admit_whole(message, now)? {
-            Admitted::Order(order) => order,
-            Admitted::Task { task, is_new: true } => Order::Task(task.task),
-            Admitted::Receipt(any) => Order::Receipt(any.receipt),
-            Admitted::Standing(Standing { run: None, rejection: Some(rejection), .. }) => {
-                bail!("the edge does not hear this device: {rejection}")
-            }
-            Admitted::Task { .. } | Admitted::Standing(_) => Order::Repeat,
-        })
-    }
-
-    /// Like [`Self::admit`], but leaves nothing out.
-    pub fn admit_whole(&mut self, message: &[u8], now: u64) -> Result<Admitted> {
         let envelope = Envelope::decode(message).context("refused a message")?;
         let kind = envelope.kind();
         let judged = match kind {
-            Trust::KIND => self.judge_delegation(&envelope).map(Admitted::Order),
-            Manifest::KIND => self.judge_release(&envelope, now).map(Admitted::Order),
-            Feedback::KIND => self.judge_feedback(&envelope, now).map(Admitted::Order),
+            Trust::KIND => self.judge_delegation(&envelope),
+            Manifest::KIND => self.judge_release(&envelope, now),
+            Feedback::KIND => self.judge_feedback(&envelope, now),
             Task::KIND => self.judge_task(&envelope, now),
-            Receipt::KIND => self
-                .open_own(&envelope, |any: &AnyReceipt| Some(&any.receipt.terminal))
-                .map(Admitted::Receipt),
-            Standing::KIND => self
-                .open_own(&envelope, |standing: &Standing| Some(&standing.terminal))
-                .map(Admitted::Standing),
+            Receipt::KIND => {
+                self.open_own(&envelope, |receipt: &Receipt| Some(&receipt.terminal)).map(Order::Receipt)
+            }
+            Standing::KIND => {
+                self.open_own(&envelope, |standing: &Standing| Some(&standing.terminal)).map(Order::Standing)
+            }
             _ => bail!("refused a message: its kind is unknown"),
         };
         judged.with_context(|| format!("refused a {kind} message"))
@@ -139,12 +110,11 @@ impl Verifier {
         Ok(if is_new { Order::Feedback(feedback) } else { Order::Repeat })
     }
 
-    fn judge_task(&mut self, envelope: &Envelope, now: u64) -> Result<Admitted> {
-        let paced: PacedTask = self.open_instruction(envelope)?;
-        let task = &paced.task;
-        let is_new = self.is_new(&task.group, task.id, self.task, task.expires, now)?;
+    fn judge_task(&mut self, envelope: &Envelope, now: u64) -> Result<Order> {
+        let task: Task = self.open_instruction(envelope)?;
+        let is_new = self.is_new(&task.group, task.id, self.task, task.expires.unwrap_or(0), now)?;
         self.task = task.id;
-        Ok(Admitted::Task { task: paced, is_new })
+        Ok(Order::Task { task, is_new })
     }
 
     fn open_instruction<D: Document>(&self, envelope: &Envelope) -> Result<D> {
@@ -175,7 +145,7 @@ impl Verifier {
 
 #[cfg(test)]
 mod tests {
-    use alpine_protocol::{SecretKey, Split};
+    use alpine_protocol::SecretKey;
 
     use super::*;
 
@@ -186,39 +156,27 @@ mod tests {
         let fresh = SecretKey::generate();
         let terminal = "t".parse().unwrap();
         let group = Name::default_group();
-        let mut verifier = Verifier::new(&Enrolment {
+        let mut verifier = Verifier::new(&JoinToken {
             terminal,
-            group: group.clone(),
+            group,
             broker: String::new(),
             root: root.public(),
             trust: 1,
             first_seq: 0,
+            access: None,
         });
         let delegate = |version, key: &SecretKey| {
             Envelope::seal(&Trust { version, root: root.public(), release: Some(key.public()) }, &[&root])
                 .encode()
         };
-        let task = |id, key| {
-            Envelope::seal(
-                &Task {
-                    id,
-                    group: group.clone(),
-                    expires: 9,
-                    fields: Vec::new(),
-                    period_ms: 0,
-                    split: Split::Even,
-                },
-                &[key],
-            )
-            .encode()
-        };
+        let task = |id, key| Envelope::seal(&Task::of(id, Vec::new()).to_sign(9), &[key]).encode();
 
         assert!(verifier.admit(&task(1, &stolen), 0).is_err(), "no key is delegated yet");
         assert_eq!(verifier.admit(&delegate(1, &stolen), 0).unwrap(), Order::Trust);
-        assert!(matches!(verifier.admit(&task(u32::MAX, &stolen), 0), Ok(Order::Task(_))));
+        assert!(matches!(verifier.admit(&task(u32::MAX, &stolen), 0), Ok(Order::Task { is_new: true, .. })));
         assert_eq!(verifier.admit(&delegate(2, &fresh), 0).unwrap(), Order::Trust);
         assert!(verifier.admit(&task(u32::MAX, &stolen), 0).is_err());
-        assert!(matches!(verifier.admit(&task(2, &fresh), 0), Ok(Order::Task(_))));
+        assert!(matches!(verifier.admit(&task(2, &fresh), 0), Ok(Order::Task { is_new: true, .. })));
         assert!(verifier.admit(&delegate(1, &stolen), 0).is_err());
         assert_eq!(verifier.admit(&delegate(2, &fresh), 0).unwrap(), Order::Repeat);
         assert_eq!(verifier.task, 2);

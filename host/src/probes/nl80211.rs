@@ -19,21 +19,21 @@ use super::wireless::Link;
 type Message = Genlmsghdr<u8, u16>;
 
 /// A connection to the kernel's wireless subsystem.
-pub struct Nl80211 {
+pub(super) struct Nl80211 {
     router: NlRouter,
     family: u16,
 }
 
 impl Nl80211 {
     /// `None` if the kernel has no such subsystem.
-    pub fn connect() -> Option<Self> {
+    pub(super) fn connect() -> Option<Self> {
         let (router, _) = NlRouter::connect(NlFamily::Generic, None, Groups::empty()).ok()?;
         let family = router.resolve_genl_family("nl80211").ok()?;
         Some(Self { router, family })
     }
 
     /// The link of `interface`, or of the first interface that has one.
-    pub fn link(&self, interface: Option<&str>) -> Option<Link> {
+    pub(super) fn link(&self, interface: Option<&str>) -> Option<Link> {
         let interfaces = self.dump(NL80211_CMD_GET_INTERFACE, None)?;
         let mut clients = interfaces.iter().filter_map(|message| client_index(message, interface));
         clients.find_map(|index| self.dump(NL80211_CMD_GET_STATION, Some(index))?.iter().find_map(link_of))

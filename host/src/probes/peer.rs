@@ -11,7 +11,7 @@ use std::{
 /// A probe that gets no answer counts as this long.
 const TIMEOUT: Duration = Duration::from_secs(1);
 
-pub struct Peer {
+pub(super) struct Peer {
     name: String,
     address: Option<SocketAddr>,
     last_ms: Option<f64>,
@@ -19,12 +19,12 @@ pub struct Peer {
 }
 
 impl Peer {
-    pub fn new(name: String) -> Self {
+    pub(super) fn new(name: String) -> Self {
         Self { name, address: None, last_ms: None, jitter_ms: 0.0 }
     }
 
     /// The round-trip time and its jitter in milliseconds; `None` while the name does not resolve.
-    pub fn sample(&mut self) -> Option<(f64, f64)> {
+    pub(super) fn sample(&mut self) -> Option<(f64, f64)> {
         let address = self.address.or_else(|| self.name.to_socket_addrs().ok()?.next())?;
         let started = Instant::now();
         let answered = TcpStream::connect_timeout(&address, TIMEOUT)

@@ -2,14 +2,14 @@
 
 /// A wireless link's state.
 #[derive(Debug, PartialEq)]
-pub struct Link {
+pub(super) struct Link {
     pub rssi_dbm: f64,
     /// In the driver's own units.
     pub quality: f64,
 }
 
 /// The link of `interface`, or of the first interface that has one.
-pub fn parse(table: &str, interface: Option<&str>) -> Option<Link> {
+pub(super) fn parse(table: &str, interface: Option<&str>) -> Option<Link> {
     table.lines().skip(2).find_map(|line| {
         let (name, columns) = line.split_once(':')?;
         // A dot after a number marks it as updated.

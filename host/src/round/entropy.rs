@@ -2,6 +2,8 @@
 
 use std::collections::VecDeque;
 
+use alpine_protocol::Field;
+use alpine_runtime::signals::{Signal, Signals};
 use serde::Deserialize;
 
 const BINS: usize = 16;
@@ -22,6 +24,18 @@ pub struct EntropySettings {
 impl Default for EntropySettings {
     fn default() -> Self {
         Self { source: EntropySource::Released, prior: 1.0 }
+    }
+}
+
+impl EntropySettings {
+    /// Registers each offered field's signal. Call it before making the loader, so that scorers can find them.
+    pub(crate) fn register(self, signals: &mut Signals, offer: &[Field]) -> Vec<Signal> {
+        let register = |field: &Field| {
+            let signal = signals.register(&format!("entropy.{}", field.name()));
+            signals.set(signal, Some(self.prior));
+            signal
+        };
+        offer.iter().map(register).collect()
     }
 }
 
@@ -63,6 +77,27 @@ impl Entropy {
                 .map(|&count| f64::from(count) / self.recent.len() as f64);
             shares.map(|p| -p * p.ln()).sum::<f64>() / (BINS as f64).ln()
         })
+    }
+}
+
+/// Keeps the entropy signal of each offered field.
+pub struct Entropies {
+    pub(super) source: EntropySource,
+    fields: Vec<(Signal, Entropy)>,
+}
+
+impl Entropies {
+    pub fn new(settings: EntropySettings, signals: &mut Signals, offer: &[Field]) -> Self {
+        let fields = settings.register(signals, offer).into_iter().map(|signal| (signal, Entropy::default()));
+        Self { source: settings.source, fields: fields.collect() }
+    }
+
+    /// Adds a value's place in the range of the offered field with this index.
+    pub(super) fn add(&mut self, offered: usize, unit: f64, signals: &mut Signals) {
+        let (signal, entropy) = &mut self.fields[offered];
+        if let Some(entropy) = entropy.add(unit) {
+            signals.set(*signal, Some(entropy));
+        }
     }
 }
 

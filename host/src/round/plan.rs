@@ -2,77 +2,87 @@
 
 use std::time::Duration;
 
-use alpine_protocol::{Budget, Domain, Field, Length, Pace, PacedTask, Pacing, Scale, Split, Task, Timing};
+use alpine_protocol::{Budget, Domain, Field, Length, Pacing, Scale, Split, Summary, internal::Task};
 
 /// The fields to report, and how often.
 #[derive(Debug, Clone, Default)]
 pub struct Plan {
-    pub(super) task: u32,
-    /// Each field, and its index in the owner's offer if it is there.
-    pub(super) fields: Vec<(Field, Option<usize>)>,
+    task: u32,
+    pub(super) served: Vec<Served>,
+    not_offered: Vec<Field>,
     pub(super) split: Split,
     period: Duration,
     pacing: Option<Pacing>,
-    /// Whether the edge is too old to read a report's timing.
-    omits_timing: bool,
+    /// Whether the edge is too old to read a report's slot.
+    pub(super) omits_timing: bool,
 }
 
-/// The owner's say in how reports are spaced.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct OwnerPace {
-    /// The budget.
+/// A field that is asked for, and offered.
+#[derive(Debug, Clone)]
+pub(super) struct Served {
+    /// As it is asked for.
+    pub field: Field,
+    /// Its index in the task, and in the owner's offer.
+    pub index: usize,
+    pub offered: usize,
+}
+
+/// The owner's say in what is reported.
+#[derive(Debug, Clone, Default)]
+pub struct Terms {
+    pub offer: Vec<Field>,
     pub budget: Option<Budget>,
-    /// The shortest slot, and the summary for a task that names none.
-    pub pace: Pace,
+    /// The shortest slot.
+    pub slot: Option<Length>,
+    /// The summary for a task that names none.
+    pub summary: Option<Summary>,
 }
 
-impl OwnerPace {
-    /// The slots to report in when a task asks for `asked`. Its slot is taken if it is no shorter than
-    /// the owner's, and divides the budget's window.
-    pub fn with(self, asked: Pace) -> Option<Pacing> {
+impl Terms {
+    /// The slots to report in, under `task` or on the owner's own. A task's slot is taken if it is no
+    /// shorter than the owner's, and divides the budget's window.
+    pub fn pacing(&self, task: Option<&Task>) -> Option<Pacing> {
         let window = self.budget.map(Budget::window);
         let suits =
-            |slot: &Length| Some(*slot) >= self.pace.slot && window.is_none_or(|window| slot.divides(window));
-        let slot = asked.slot.filter(suits).or(self.pace.slot).or(window)?;
-        Some(Pacing {
-            budget: self.budget,
-            slot,
-            summary: asked.summary.or(self.pace.summary).unwrap_or_default(),
-        })
+            |slot: &Length| Some(*slot) >= self.slot && window.is_none_or(|window| slot.divides(window));
+        let slot = task.and_then(|task| task.slot).filter(suits).or(self.slot).or(window)?;
+        let summary = task.and_then(|task| task.summary).or(self.summary).unwrap_or_default();
+        Some(Pacing { budget: self.budget, slot, summary })
+    }
+
+    /// Reports the task's fields that the owner offers. A task may choose a number's range: the
+    /// reading is clamped to the owner's range first, and a table's guarantee holds for any range.
+    pub fn plan(&self, task: &Task) -> Plan {
+        let mut plan = Plan {
+            task: task.id,
+            split: task.split.clone(),
+            period: Duration::from_millis(task.period_ms),
+            omits_timing: !task.reads_timing,
+            ..Plan::default()
+        };
+        for (index, field) in task.fields.iter().cloned().enumerate() {
+            let serves = |offered: &Field| {
+                let both_numbers = matches!(
+                    (offered.scale(), field.scale()),
+                    (Scale::Numeric { .. }, Scale::Numeric { .. })
+                );
+                offered.name() == field.name() && (both_numbers || offered.scale() == field.scale())
+            };
+            match self.offer.iter().position(serves) {
+                Some(offered) => plan.served.push(Served { field, index, offered }),
+                None => plan.not_offered.push(field),
+            }
+        }
+        plan.paced(self.pacing(Some(task)))
     }
 }
 
 impl Plan {
     /// Reports every offered field.
     pub fn everything(offer: &[Field], split: Split) -> Self {
-        Self { fields: offer.iter().cloned().zip((0..).map(Some)).collect(), split, ..Self::default() }
-    }
-
-    /// Reports the task's fields that the owner offers. A task may choose a number's range: the
-    /// reading is clamped to the owner's range first, and a table's guarantee holds for any range.
-    pub fn for_task(offer: &[Field], task: &Task) -> Self {
-        let serves = |offered: &Field, asked: &Field| {
-            let both_numbers =
-                matches!((offered.scale(), asked.scale()), (Scale::Numeric { .. }, Scale::Numeric { .. }));
-            offered.name() == asked.name() && (both_numbers || offered.scale() == asked.scale())
-        };
-        let fields = task
-            .fields
-            .iter()
-            .map(|asked| (asked.clone(), offer.iter().position(|offered| serves(offered, asked))));
-        Self {
-            task: task.id,
-            fields: fields.collect(),
-            split: task.split.clone(),
-            period: Duration::from_millis(task.period_ms),
-            ..Self::default()
-        }
-    }
-
-    /// Serves a task at the pace that the owner allows.
-    pub fn for_paced_task(offer: &[Field], owner: OwnerPace, task: &PacedTask) -> Self {
-        Self { omits_timing: !task.reads_timing, ..Self::for_task(offer, &task.task) }
-            .paced(owner.with(task.pace))
+        let served =
+            offer.iter().cloned().zip(0..).map(|(field, index)| Served { field, index, offered: index });
+        Self { served: served.collect(), split, ..Self::default() }
     }
 
     /// Reports in slots, if there is a `pacing`. Readings are then taken as often as the owner allows.
@@ -91,24 +101,37 @@ impl Plan {
         self.pacing
     }
 
-    /// As much of a report's timing as its receiver can read.
-    pub(super) fn readable(&self, timing: Timing) -> Timing {
-        if self.omits_timing { Timing::default() } else { timing }
+    /// The mask of the fields that share a report's ε: all that are present, or under
+    /// [`Split::OneAtRandom`] the one that `choose` picks among so many.
+    pub(super) fn split_among(
+        &self,
+        is_present: impl Fn(&Served) -> bool,
+        choose: impl FnOnce(usize) -> usize,
+    ) -> u32 {
+        let mut present =
+            self.served.iter().filter(|served| is_present(served)).map(|served| 1 << served.index);
+        if self.split != Split::OneAtRandom {
+            return present.sum();
+        }
+        match present.clone().count() {
+            0 => 0,
+            count => present.nth(choose(count)).unwrap_or(0),
+        }
     }
 
     /// The fields that were asked for but are not offered.
     pub fn not_offered(&self) -> impl Iterator<Item = &Field> {
-        self.fields.iter().filter(|(_, offered)| offered.is_none()).map(|(field, _)| field)
+        self.not_offered.iter()
     }
 
     /// The index in the owner's offer of each field that it reports.
     pub(crate) fn served(&self) -> impl Iterator<Item = usize> {
-        self.fields.iter().filter_map(|(_, offered)| *offered)
+        self.served.iter().map(|served| served.offered)
     }
 
     /// Whether there is nothing to report.
     pub fn is_idle(&self) -> bool {
-        self.fields.iter().all(|(_, offered)| offered.is_none())
+        self.served.is_empty()
     }
 
     /// The time between readings that is asked for.
@@ -137,8 +160,8 @@ mod tests {
             ("", "", "15m", "15m"),
             ("", "", "", ""),
         ] {
-            let pace = |slot: &str| Pace { slot: slot.parse().ok(), summary: None };
-            let pacing = OwnerPace { budget: budget.parse().ok(), pace: pace(own) }.with(pace(asked));
+            let terms = Terms { budget: budget.parse().ok(), slot: own.parse().ok(), ..Terms::default() };
+            let pacing = terms.pacing(Some(&Task { slot: asked.parse().ok(), ..Task::of(1, Vec::new()) }));
             assert_eq!(pacing.map(|pacing| pacing.slot), taken.parse().ok(), "{budget}, {own}, {asked}");
         }
     }

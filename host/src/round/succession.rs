@@ -18,11 +18,13 @@ pub struct Succession {
     clean: u32,
     strikes: u32,
     failure: Option<Failure>,
+    /// Rises whenever another set takes over.
+    pub(super) turn: u64,
 }
 
 impl Succession {
     pub(super) fn new(active: ComponentSet) -> Self {
-        Self { active, fallback: None, proven: true, clean: 0, strikes: 0, failure: None }
+        Self { active, fallback: None, proven: true, clean: 0, strikes: 0, failure: None, turn: 0 }
     }
 
     /// The set that runs.
@@ -58,6 +60,7 @@ impl Succession {
         let previous = std::mem::replace(&mut self.active, set);
         self.clean = 0;
         self.strikes = 0;
+        self.turn += 1;
         if std::mem::take(&mut self.proven) { self.fallback.replace(previous) } else { Some(previous) }
     }
 
@@ -79,7 +82,7 @@ impl Succession {
             release: self.active.release().counter(),
             reason: PublicText::from(Code::Faulted).into(),
         };
-        *self = Self { failure: Some(failure), ..Self::new(fallback) };
+        *self = Self { failure: Some(failure), turn: self.turn + 1, ..Self::new(fallback) };
         true
     }
 }

@@ -9,11 +9,10 @@ use std::{
 
 use alpine_diagnostics::{Lock, Throttle};
 use alpine_privacy::Reading;
-use alpine_protocol::MAX_FIELDS;
 use anyhow::{Result, ensure};
 
 use self::turns::Turns;
-use crate::{
+use crate::internal::{
     config::Config,
     input::{Choice, Health, Input, Time},
     link::Outbox,
@@ -28,7 +27,7 @@ const SENSOR_PERIOD: Duration = Duration::from_secs(2);
 const MIN_SENSOR_PERIOD: Duration = Duration::from_millis(1);
 const TEN_MINUTES: Duration = Duration::from_secs(600);
 
-pub struct Sampling {
+pub(super) struct Sampling {
     pub shared: Arc<SharedTerminal>,
     pub settings: Config,
     pub trace: Option<Trace>,
@@ -38,7 +37,7 @@ pub struct Sampling {
 }
 
 /// The least time between two readings that the owner allows.
-pub fn least_period(settings: &Config, choice: &Choice) -> Duration {
+pub(super) fn least_period(settings: &Config, choice: &Choice) -> Duration {
     match choice {
         Choice::Sensors(_) => settings.period.unwrap_or(SENSOR_PERIOD).max(MIN_SENSOR_PERIOD),
         Choice::Table(_) | Choice::Broker(_) => settings.period.unwrap_or_default(),
@@ -46,14 +45,14 @@ pub fn least_period(settings: &Config, choice: &Choice) -> Duration {
 }
 
 /// Ends slots by the clock while the rounds wait for input, until the host stops.
-pub fn keep_time(shared: &SharedTerminal, slots: &Mutex<Slots>, mut output: Output) -> Result<()> {
-    let mut terminal = shared.terminal.locked();
+pub(super) fn keep_time(shared: &SharedTerminal, slots: &Mutex<Slots>, mut output: Output) -> Result<()> {
+    let mut terminal = shared.lock();
     while !shared.is_stopping() {
         let pause = slots.locked().tick(&mut terminal, &mut output)?;
         if output.has_lines() {
             drop(terminal);
             output.flush()?;
-            terminal = shared.terminal.locked();
+            terminal = shared.lock();
         } else {
             terminal = shared.wait(terminal, pause);
         }
@@ -62,14 +61,14 @@ pub fn keep_time(shared: &SharedTerminal, slots: &Mutex<Slots>, mut output: Outp
 }
 
 impl Sampling {
-    pub fn run(mut self, choice: Choice, health: Arc<Health>) -> Result<()> {
+    pub(super) fn run(mut self, choice: Choice, health: Arc<Health>) -> Result<()> {
         let least = least_period(&self.settings, &choice);
         let mut input = Input::open(choice, &self.settings, health)?;
         let outcome = self.repeat(&mut input, least);
         self.output.flush()?;
         outcome?;
 
-        let counters = self.shared.terminal.locked().counters();
+        let counters = self.shared.lock().counters();
 
         tracing::info!(
             "{} reports released, {} withheld, {} malformed rows skipped",
@@ -111,7 +110,7 @@ impl Sampling {
             }
             let time = input.read(&mut row)?;
 
-            let mut terminal = shared.terminal.locked();
+            let mut terminal = shared.lock();
             let Some(time) = time else { return self.slots.locked().finish(&mut terminal, &mut self.output) };
             // The task's period has some slack, or a stream of the same period would lose half its rows.
             let period = least.max(terminal.plan().period() / 10 * 9);
@@ -134,24 +133,25 @@ impl Sampling {
     }
 
     /// Makes a round of a row, or adds it to its slot.
-    pub fn take(&mut self, time: Time, row: &[Option<f64>], terminal: &mut Terminal) -> Result<()> {
+    pub(super) fn take(
+        &mut self,
+        time: Time,
+        row: &[Option<Reading>],
+        terminal: &mut Terminal,
+    ) -> Result<()> {
         if let Some(trace) = &mut self.trace {
-            trace.advance()?.for_each(|(signal, value)| terminal.signals.set(signal, value));
+            trace.advance()?.for_each(|(signal, value)| terminal.chooser.signals.set(signal, value));
         }
         if terminal.plan().pacing().is_some() {
             return self.slots.locked().read(time, row, terminal, &mut self.output);
         }
-        let mut readings = [None; MAX_FIELDS];
-        for ((reading, value), field) in readings.iter_mut().zip(row).zip(&self.settings.fields) {
-            *reading = value.and_then(|value| Reading::new(value, field));
-        }
         let occasion = if let Time::Recorded(time) = time { Occasion::Recorded(time) } else { Occasion::Now };
-        self.output.put(terminal.release(&readings, occasion)?)
+        self.output.put(terminal.release(row, occasion)?)
     }
 
     /// The owner's period also runs from the last report before a restart. In slots, a reading is no report.
     fn first_due(&self, least: Duration) -> Instant {
-        let terminal = self.shared.terminal.locked();
+        let terminal = self.shared.lock();
         let since = terminal.ledger.since_last_charge().filter(|_| terminal.plan().pacing().is_none());
         let wait = since.map_or(Duration::ZERO, |since| least.saturating_sub(since));
         if wait > SENSOR_PERIOD {
@@ -166,7 +166,7 @@ impl Sampling {
     /// Waits for a plan with something to report, and until the time that is `due` under its period, if any.
     /// `false` means stop.
     fn wait_until_due(&self, due: impl Fn(Duration) -> Option<Instant>) -> bool {
-        let mut terminal = self.shared.terminal.locked();
+        let mut terminal = self.shared.lock();
         while !self.shared.is_stopping() {
             let plan = terminal.plan();
             let wait = if plan.is_idle() {

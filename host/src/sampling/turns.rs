@@ -3,21 +3,21 @@
 use std::time::{Duration, Instant};
 
 /// What each field is waiting for.
-pub struct Turns {
+pub(super) struct Turns<T> {
     /// The latest value of a row that came early.
-    held: Vec<Option<f64>>,
+    held: Vec<Option<T>>,
     /// When a value was last taken into a slot.
     taken: Vec<Option<Instant>>,
 }
 
-impl Turns {
-    pub fn new(fields: usize) -> Self {
+impl<T: Copy> Turns<T> {
+    pub(super) fn new(fields: usize) -> Self {
         Self { held: vec![None; fields], taken: vec![None; fields] }
     }
 
     /// For rows that are reports: holds an early row's values, and fills the gaps of a due one with them.
     /// Returns whether the row is to be reported.
-    pub fn gather(&mut self, row: &mut [Option<f64>], is_due: bool) -> bool {
+    pub(super) fn gather(&mut self, row: &mut [Option<T>], is_due: bool) -> bool {
         for (value, held) in row.iter_mut().zip(&mut self.held) {
             *value = value.or(held.take());
             *held = value.filter(|_| !is_due);
@@ -27,7 +27,7 @@ impl Turns {
 
     /// For rows that go into slots: leaves out each field that had a value within the period. Nothing is
     /// held, since a reading must never reach a later window. Returns whether the row is still of use.
-    pub fn thin(&mut self, row: &mut [Option<f64>], now: Instant, period: Duration) -> bool {
+    pub(super) fn thin(&mut self, row: &mut [Option<T>], now: Instant, period: Duration) -> bool {
         for (value, taken) in row.iter_mut().zip(&mut self.taken) {
             *value = value.filter(|_| taken.is_none_or(|taken| now >= taken + period));
             *taken = value.map(|_| now).or(*taken);

@@ -15,10 +15,10 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
 use self::outlook::Outlook;
-use crate::{
+use crate::internal::{
     input::Health,
     link::{Membership, News, Outbox},
-    round::{Counters, OwnerPace},
+    round::{Counters, Terms},
     slots::{Slots, date},
     swap::SharedTerminal,
 };
@@ -91,7 +91,7 @@ impl fmt::Display for Overview {
         writeln!(f, "host        {}", if self.running { "running" } else { "stopped" })?;
         let news = self.summary.as_ref().map(|summary| summary.link.clone()).unwrap_or_default();
         match &self.fleet {
-            Some(Membership { enrolment: e, .. }) => {
+            Some(Membership { token: e, .. }) => {
                 let group = news.group.as_ref().unwrap_or(&e.group);
                 writeln!(f, "fleet       {} in group {group} at {}", e.terminal, e.broker)?
             }
@@ -135,27 +135,27 @@ impl fmt::Display for Overview {
 /// Writes the summary when something has changed.
 pub(crate) struct Recorder {
     state: PathBuf,
-    owner: OwnerPace,
+    terms: Terms,
     health: Arc<Health>,
     /// The last summary that was written, without its time, and when that was.
     last: Option<(Summary, Instant)>,
 }
 
 impl Recorder {
-    pub fn new(state: PathBuf, owner: OwnerPace, health: Arc<Health>) -> Self {
-        Self { state, owner, health, last: None }
+    pub(crate) fn new(state: PathBuf, terms: Terms, health: Arc<Health>) -> Self {
+        Self { state, terms, health, last: None }
     }
 
     /// Records the end of a run, however recent the last summary is.
-    pub fn finish(mut self, shared: &SharedTerminal, slots: &Mutex<Slots>, outbox: Option<&Outbox>) {
+    pub(crate) fn finish(mut self, shared: &SharedTerminal, slots: &Mutex<Slots>, outbox: Option<&Outbox>) {
         self.last = None;
         self.record(shared, slots, outbox);
     }
 
-    pub fn record(&mut self, shared: &SharedTerminal, slots: &Mutex<Slots>, outbox: Option<&Outbox>) {
-        let terminal = shared.terminal.locked();
+    pub(crate) fn record(&mut self, shared: &SharedTerminal, slots: &Mutex<Slots>, outbox: Option<&Outbox>) {
+        let terminal = shared.lock();
         let limits = terminal.ledger.limits();
-        let set = terminal.sets.active();
+        let set = terminal.chooser.sets.active();
         let counters = terminal.counters();
         let summary = Summary {
             format: 1,
@@ -163,10 +163,10 @@ impl Recorder {
             as_of: 0,
             release: set.release().counter(),
             components: set.labels(),
-            fields: terminal.offer().iter().map(ToString::to_string).collect(),
+            fields: terminal.offer.iter().map(ToString::to_string).collect(),
             max_epsilon: limits.per_report.get(),
             window: limits.window.map(|window| (window.epsilon, window.length.as_secs())),
-            budget: Outlook::of(self.owner, &terminal, &slots.locked()),
+            budget: Outlook::of(&self.terms, &terminal, &slots.locked()),
             spent: terminal.ledger.spent(),
             counters,
             spooled: outbox.map_or(0, Outbox::spooled),

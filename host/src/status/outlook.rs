@@ -3,17 +3,17 @@
 use std::fmt;
 
 use alpine_privacy::{Timeline, unix_time};
-use alpine_protocol::{Budget, Epsilon, Length, Pace, Summary};
+use alpine_protocol::{Budget, Epsilon, Length, Summary};
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    round::{OwnerPace, Terminal},
+use crate::internal::{
+    round::{Terminal, Terms},
     slots::{Slots, date},
 };
 
 /// Where a budget stands. Times are seconds since 1970.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Outlook {
+pub(super) struct Outlook {
     limit: Budget,
     slot: Length,
     summary: Summary,
@@ -28,9 +28,9 @@ pub struct Outlook {
 }
 
 impl Outlook {
-    pub fn of(owner: OwnerPace, terminal: &Terminal, slots: &Slots) -> Option<Self> {
-        let limit = owner.budget?;
-        let pacing = terminal.plan().pacing().or(owner.with(Pace::default()))?;
+    pub(super) fn of(terms: &Terms, terminal: &Terminal, slots: &Slots) -> Option<Self> {
+        let limit = terms.budget?;
+        let pacing = terminal.plan().pacing().or(terms.pacing(None))?;
         let window = match slots.timeline() {
             Timeline::Live => Some(limit.window().around(unix_time() as i64)),
             Timeline::Recorded => slots.pacer().window(),
@@ -51,7 +51,7 @@ impl Outlook {
     }
 
     /// Moves on to the current window, in which a host that has stopped has spent nothing.
-    pub fn catch_up(&mut self) {
+    pub(super) fn catch_up(&mut self) {
         let window = self.limit.window().around(unix_time() as i64);
         if self.timeline == Timeline::Live && self.window_end <= Some(window.start) {
             self.left = self.limit.epsilon();

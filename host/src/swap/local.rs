@@ -7,22 +7,22 @@ use alpine_protocol::component::Parts;
 use alpine_runtime::{
     builtin,
     components::{ComponentSet, Loader, Release},
-    sandbox::{Component, Sandbox, Slot, Surroundings},
+    sandbox::{Component, Role, Sandbox, Surroundings},
 };
 use anyhow::{Context, Result, ensure};
 
 use super::SharedTerminal;
-use crate::config::Config;
+use crate::internal::config::Config;
 
 const POLL: Duration = Duration::from_millis(100);
 
-pub fn load(sandbox: &Sandbox, settings: &Config) -> Result<Vec<Component>> {
+pub(crate) fn load(sandbox: &Sandbox, settings: &Config) -> Result<Vec<Component>> {
     load_files(sandbox, settings, &settings.components)
 }
 
 /// The owner's ceiling: their policy, with their own scorers and fusion, since a release that replaced
 /// those could call any risk low.
-pub fn ceiling(
+pub(crate) fn ceiling(
     sandbox: &Sandbox,
     settings: &Config,
     surroundings: &Surroundings,
@@ -31,10 +31,10 @@ pub fn ceiling(
         return Ok(None);
     };
     ensure!(
-        policy.slot() == Slot::Policy,
+        policy.role() == Role::Policy,
         "--ceiling needs a policy, but {} is a {}",
         policy.origin(),
-        policy.slot()
+        policy.role()
     );
     let mut loader = Loader::new(
         sandbox.clone(),
@@ -64,7 +64,7 @@ fn load_files(sandbox: &Sandbox, settings: &Config, files: &[PathBuf]) -> Result
     files.iter().map(load).collect()
 }
 
-pub fn watch(shared: Arc<SharedTerminal>, settings: Config) -> Result<()> {
+pub(crate) fn watch(shared: Arc<SharedTerminal>, settings: Config) -> Result<()> {
     ensure!(!settings.components.is_empty(), "--watch needs a --component to watch");
     let files = settings.components.clone();
     let stamps = move || -> Vec<_> {
@@ -97,12 +97,12 @@ fn reload(shared: &SharedTerminal, settings: &Config) -> Result<()> {
     let mut loader = shared.loader.locked();
     let changed = load(loader.sandbox(), settings)?;
     let mechanisms =
-        |components: &[Component]| components.iter().filter(|c| c.slot() == Slot::Mechanism).count();
+        |components: &[Component]| components.iter().filter(|c| c.role() == Role::Mechanism).count();
     ensure!(
         mechanisms(&changed) <= mechanisms(&loader.local),
         "a file turned into a mechanism; restart to add one"
     );
     let previous = std::mem::replace(&mut loader.local, changed);
-    let release = shared.terminal.locked().sets.active().release().clone();
-    shared.swap(&mut loader, release).map(drop).inspect_err(|_| loader.local = previous)
+    let release = shared.lock().chooser.sets.active().release().clone();
+    shared.swap_with(&mut loader, release).map(drop).inspect_err(|_| loader.local = previous)
 }

@@ -1,11 +1,11 @@
 //! What a terminal says about itself.
 
-mod bulletin;
+mod message;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::bulletin::{Bulletin, Received, Sender, Signer};
-use crate::{Budget, Error, Length, Preference, Result, Summary};
+pub use self::message::{Received, Sender, Signer, StatusMessage};
+use crate::{Budget, Length, Preference, Summary};
 
 /// A terminal's state, from which the edge works out what to send it. Nothing here depends on the
 /// value of a reading.
@@ -41,6 +41,15 @@ pub struct Status {
     /// The last message that it refused, or part of a task that it cannot serve.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub notice: Option<String>,
+    /// How it spaces its reports, if it reports in slots.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pacing: Option<Pacing>,
+    /// Whether its reports have slots or recorded times that its task does not let it tell.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub withholds_timing: bool,
+    /// What may keep it from reporting. A terminal of release 0.1 does not say.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub condition: Option<Condition>,
 }
 
 /// A release that a terminal gave up on.
@@ -52,25 +61,8 @@ pub struct Failure {
     pub reason: String,
 }
 
-/// A status as it is sent. An edge of release 0.1 reads it as a plain [`Status`].
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Announcement {
-    /// The terminal's state.
-    #[serde(flatten)]
-    pub status: Status,
-    /// How it spaces its reports, if it reports in slots.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub pacing: Option<Pacing>,
-    /// Whether its reports have a [`Timing`](crate::Timing) that its task does not let it send.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub withholds_timing: bool,
-    /// What may keep it from reporting. A terminal of release 0.1 does not say.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub condition: Option<Condition>,
-}
-
 /// The facts from which the edge tells a terminal's health.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(default)]
 pub struct Condition {
     /// The task that it reports under. Unlike the status's number, a new release key does not reset it.
@@ -109,37 +101,6 @@ pub struct Pacing {
 impl Status {
     /// The most bytes that a status can take.
     pub const MAX_BYTES: usize = 8 << 10;
-
-    /// The wire form: a format byte, then JSON.
-    pub fn encode(&self) -> Vec<u8> {
-        Announcement { status: self.clone(), ..Announcement::default() }.encode()
-    }
-
-    /// Parses the wire form.
-    pub fn decode(bytes: &[u8]) -> Result<Self> {
-        Announcement::decode(bytes).map(|announcement| announcement.status)
-    }
-}
-
-impl Announcement {
-    /// The wire form: a format byte, then JSON.
-    pub fn encode(&self) -> Vec<u8> {
-        [&[1], crate::to_json(self).as_bytes()].concat()
-    }
-
-    /// Parses the wire form. A seal is not checked.
-    pub fn decode(bytes: &[u8]) -> Result<Self> {
-        match Received::decode(bytes)?.bulletin {
-            Bulletin::Status(announcement) => Ok(*announcement),
-            _ => Err(Error::Invalid("the message is not a status".into())),
-        }
-    }
-
-    fn decode_plain(bytes: &[u8]) -> Result<Self> {
-        let (&format, json) = bytes.split_first().unwrap_or((&1, &[]));
-        crate::check_format("the status", format.into())?;
-        crate::from_json("the status", json, Status::MAX_BYTES)
-    }
 }
 
 impl Pacing {

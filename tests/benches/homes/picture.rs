@@ -17,7 +17,7 @@ const FONT: (&str, u32) = ("sans-serif", 15);
 
 type Chart<'a, 'b> = ChartContext<'a, SVGBackend<'b>, Cartesian2d<RangedCoordf64, RangedCoordf64>>;
 
-pub fn draw() {
+pub(crate) fn draw() {
     let scratch = Scratch::default();
     let mut rng = StdRng::seed_from_u64(3);
     let homes: Vec<_> = (0..HOMES).map(|_| home(&mut rng)).collect();

@@ -14,7 +14,7 @@ const NUMBERS: [f32; 8] = [0.5, 0.0, 1.0, -1.0, 2.0, 1e30, f32::INFINITY, f32::N
 const MAX_NODES: usize = 16;
 
 /// The model that `choices` describe. Field numbers are onnx.proto's.
-pub fn model(choices: &[u8]) -> Vec<u8> {
+pub(super) fn model(choices: &[u8]) -> Vec<u8> {
     let mut builder = Builder { choices: choices.iter(), graph: Vec::new(), names: vec![b"x".into()] };
     let opset = field(8, &integer(2, OPSETS[builder.below(OPSETS.len())]));
     let axes: Vec<_> = builder.shape().iter().flat_map(|size| field(1, &integer(1, *size))).collect();

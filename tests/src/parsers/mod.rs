@@ -7,9 +7,10 @@ use std::{io::Cursor, path::Path, sync::LazyLock};
 
 use alpine_privacy::CheckedTable;
 use alpine_protocol::{
-    Artifact, Bulletin, Chunk, DeviceKey, Document, Domain, Enrolment, Envelope, Epsilon, Field,
-    InvitationKey, Length, Manifest, Mark, Name, Received, Report, SecretKey, Share, Signer, Split, Status,
-    Task, Timing, component, component::Parts,
+    Artifact, Chunk, DeviceKey, Document, Domain, Envelope, Epsilon, Field, InvitationKey, Length, Manifest,
+    Mark, Name, SecretKey, Share, Signer, Split, component,
+    component::Parts,
+    internal::{JoinToken, Received, Report, StatusMessage, Task},
 };
 use alpine_readings::{Column, Format, Lines, Picker, Record, Selection, Table, Times};
 use alpine_runtime::inference::Vetted;
@@ -37,35 +38,23 @@ const EMPTY_COMPONENT: &[u8] = b"\0asm\x0d\0\x01\0";
 
 /// Inputs that the parser called `name` accepts.
 pub fn seeds(name: &str) -> Vec<Vec<u8>> {
-    let task = Task {
-        id: 1,
-        group: Name::default_group(),
-        expires: 0,
-        fields: vec!["a:0:1".parse().unwrap(), "b:x|y".parse().unwrap()],
-        period_ms: 0,
-        split: Split::Weighted(vec![1, 2]),
-    };
-    let enrolment = Enrolment {
+    let fields = vec!["a:0:1".parse().unwrap(), "b:x|y".parse().unwrap()];
+    let task = Task { split: Split::Weighted(vec![1, 2]), ..Task::of(1, fields) }.to_sign(0);
+    let token = JoinToken {
         terminal: Name::default_group(),
         group: Name::default_group(),
         broker: String::new(),
         root: KEY.public(),
         trust: 1,
         first_seq: 0,
+        access: None,
     };
     match name {
         "report" => [1, 0b1010]
             .map(|mask: u32| {
-                Report {
-                    seq: 300,
-                    time: 1,
-                    task: 1,
-                    release: 0,
-                    epsilon: Epsilon::MIN,
-                    mask,
-                    outputs: vec![3; mask.count_ones() as usize],
-                }
-                .encode_timed(Timing { slot: (mask > 1).then_some(Length::HOUR), recorded: false })
+                let (slot, outputs) =
+                    ((mask > 1).then_some(Length::HOUR), vec![3; mask.count_ones() as usize]);
+                Report { time: 1, slot, mask, outputs, ..Report::of(300, 1, Epsilon::MIN, 0) }.encode()
             })
             .into_iter()
             .flat_map(|report| [signer().key.seal(&report, Mark(1)), report])
@@ -97,11 +86,11 @@ pub fn seeds(name: &str) -> Vec<Vec<u8>> {
             vec![
                 serde_json::to_vec(&manifest()).unwrap(),
                 serde_json::to_vec(&task).unwrap(),
-                Status::default().encode(),
-                signer().seal(&Bulletin::Status(Box::default())),
-                signer().seal(&Bulletin::Hello { trust: 1 }),
+                StatusMessage::Status(Box::default()).encode(),
+                signer().sign(&StatusMessage::Status(Box::default())),
+                signer().sign(&StatusMessage::Hello { trust: 1 }),
                 chunk,
-                enrolment.to_string().into(),
+                token.to_string().into(),
             ]
         }
         "envelope" => vec![Envelope::seal(&manifest(), &[&KEY]).encode()],
@@ -162,10 +151,10 @@ fn signer() -> Signer {
 }
 
 fn report(bytes: &[u8]) -> bool {
-    let Ok((report, timing)) = Report::decode_timed(bytes) else { return false };
-    assert_eq!(Report::decode_timed(&report.encode_timed(timing)), Ok((report.clone(), timing)));
+    let Ok(report) = Report::decode(bytes) else { return false };
+    assert_eq!(Report::decode(&report.encode()), Ok(report.clone()));
     assert!(
-        Split::Even.shares(&report).map(|(_, share, _)| share.millionths()).sum::<u32>()
+        report.shares(&Split::Even).map(|(_, share, _)| share.millionths()).sum::<u32>()
             <= Share::from(report.epsilon).millionths()
     );
     true
@@ -187,7 +176,7 @@ fn message(bytes: &[u8]) -> bool {
         assert!((0.0..=1.0).contains(&field.to_unit(0.5)));
     }
     let chunk = Chunk::decode(bytes).inspect(|chunk| assert_eq!(chunk.encode(), bytes));
-    let joins = String::from_utf8_lossy(bytes).parse::<Enrolment>().is_ok();
+    let joins = String::from_utf8_lossy(bytes).parse::<JoinToken>().is_ok();
     manifest.is_some() || task.is_some() || Received::decode(bytes).is_ok() || chunk.is_ok() || joins
 }
 

@@ -8,10 +8,10 @@ use super::{
 };
 
 /// The 97.5th percentile of the normal distribution.
-pub const NORMAL: f64 = 1.959_964;
+pub(super) const NORMAL: f64 = 1.959_964;
 
 /// An average from 0 to 1, with half the width of two 95% intervals.
-pub struct Average {
+pub(super) struct Average {
     pub value: f64,
     /// For these very terminals: it takes the reports to be independent.
     pub noise_margin: f64,
@@ -21,7 +21,7 @@ pub struct Average {
 
 impl Average {
     /// The average over the reports of the tables that are `chosen`, which has one at least.
-    pub fn of(sample: &Weighted<'_>, ladders: &[Ladder], chosen: &[usize]) -> Self {
+    pub(super) fn of(sample: &Weighted<'_>, ladders: &[Ladder], chosen: &[usize]) -> Self {
         let mass: Mass = chosen.iter().map(|&table| sample.by_table[table]).sum();
         let parts: Vec<_> = chosen.iter().map(|&table| (&ladders[table], sample.by_table[table])).collect();
         let rung = best_rung(&parts);
@@ -65,13 +65,13 @@ impl Average {
     }
 
     /// The wider of the two margins.
-    pub fn margin(&self) -> f64 {
+    pub(super) fn margin(&self) -> f64 {
         self.noise_margin.max(self.cluster_margin)
     }
 }
 
 /// The rung with the least mean square error in the worst case.
-pub fn best_rung(parts: &[(&Ladder, Mass)]) -> usize {
+pub(super) fn best_rung(parts: &[(&Ladder, Mass)]) -> usize {
     let error = |rung: usize| {
         let variance: f64 =
             parts.iter().map(|(ladder, mass)| mass.squares * ladder.rung(rung).mean_variance).sum();

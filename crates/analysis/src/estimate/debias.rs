@@ -15,15 +15,15 @@ use super::newton::{dot, factorise, solve};
 /// The price of squared bias on the first rung, against variance, and its growth from rung to rung.
 const FIRST_PRICE: f64 = 1e4;
 const GROWTH: f64 = 4.0;
-pub const RUNGS: usize = 13;
+pub(super) const RUNGS: usize = 13;
 /// Exact scores are always used if they have at most this many times the first rung's variance.
 const AFFORDABLE: f64 = 2.0;
 
 /// A table's scores, from the least noisy to the most exact.
-pub struct Ladder(Vec<Scores>);
+pub(super) struct Ladder(Vec<Scores>);
 
 /// One score for each output, and what is known of them for any reading.
-pub struct Scores {
+pub(super) struct Scores {
     pub of_output: Vec<f64>,
     pub largest_bias: f64,
     /// The variance that the noise adds: at the level where it is least, and on average.
@@ -33,7 +33,7 @@ pub struct Scores {
 
 impl Ladder {
     /// Scores for a statistic that is `target[level]` for a reading at that level, from 0 to 1.
-    pub fn new(table: &CheckedTable, target: &[f64]) -> Self {
+    pub(super) fn new(table: &CheckedTable, target: &[f64]) -> Self {
         let levels = table.levels();
         let outputs = table.values().len();
         let rows: Vec<Vec<f64>> = (0..levels)
@@ -71,11 +71,11 @@ impl Ladder {
     }
 
     /// Whether its exact scores are cheap enough to serve any number of reports.
-    pub fn is_exact(&self) -> bool {
+    pub(super) fn is_exact(&self) -> bool {
         self.0.len() == 1
     }
 
-    pub fn rung(&self, index: usize) -> &Scores {
+    pub(super) fn rung(&self, index: usize) -> &Scores {
         &self.0[index.min(self.0.len() - 1)]
     }
 }
@@ -97,7 +97,7 @@ impl Scores {
 }
 
 /// Each level's place in the range, from 0 to 1.
-pub fn units(levels: usize) -> Vec<f64> {
+pub(super) fn units(levels: usize) -> Vec<f64> {
     (0..levels).map(|level| level as f64 / (levels - 1) as f64).collect()
 }
 

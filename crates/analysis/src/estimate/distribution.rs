@@ -21,9 +21,9 @@ const BAND: f64 = 1.2;
 /// A lighter band is not searched for its extremes, and may be anywhere.
 const NEGLIGIBLE_WEIGHT: f64 = 0.002;
 /// Categories past this many get no interval each, which would take minutes.
-pub const MAX_CATEGORY_INTERVALS: usize = 32;
+pub(super) const MAX_CATEGORY_INTERVALS: usize = 32;
 
-pub struct Distribution {
+pub(super) struct Distribution {
     /// The share of the readings at each level.
     pub histogram: Vec<f64>,
     /// Each band's weight and fit.
@@ -31,7 +31,7 @@ pub struct Distribution {
 }
 
 /// The likelihood of some tables' reports, as if they were as many of equal weight as they are worth.
-pub fn likelihood(
+pub(super) fn likelihood(
     sample: &Weighted<'_>,
     tables: &[Arc<CheckedTable>],
     outputs: &[Vec<f64>],
@@ -46,7 +46,7 @@ pub fn likelihood(
 
 impl Distribution {
     /// `inflation` widens the intervals as far as the repeated reports of terminals call for.
-    pub fn fit(
+    pub(super) fn fit(
         sample: &Weighted<'_>,
         tables: &[Arc<CheckedTable>],
         outputs: &[Vec<f64>],
@@ -65,7 +65,7 @@ impl Distribution {
         Self { histogram: (0..tables[0].levels()).map(share).collect(), bands }
     }
 
-    pub fn category(&self, index: usize, label: &str) -> Category {
+    pub(super) fn category(&self, index: usize, label: &str) -> Category {
         let share = self.histogram[index];
         let is_it = self.indicator(|level| level == index);
         let interval = (self.histogram.len() <= MAX_CATEGORY_INTERVALS)
@@ -74,7 +74,7 @@ impl Distribution {
     }
 
     /// Each level stands for the half step on either side of it.
-    pub fn quantile(&self, field: &Field, q: f64) -> Quantile {
+    pub(super) fn quantile(&self, field: &Field, q: f64) -> Quantile {
         let levels: Vec<usize> = (0..self.histogram.len()).collect();
         let top = levels.len() - 1;
         let value = |position: f64| field.from_unit((position / top as f64).clamp(0.0, 1.0));

@@ -15,13 +15,13 @@ const PLAUSIBLE_DROP: f64 = 1.9208;
 /// How closely the end of an interval is found, as a share of the statistic's range.
 const PRECISION: f64 = 2e-5;
 
-pub struct Likelihood {
+pub(super) struct Likelihood {
     /// For each pair that occurred: its count, and its probability at each level.
     pairs: Vec<(f64, Vec<f64>)>,
     levels: usize,
 }
 
-pub struct Fit {
+pub(super) struct Fit {
     /// The estimate.
     pub distribution: Vec<f64>,
     likelihood: Likelihood,
@@ -32,7 +32,10 @@ pub struct Fit {
 
 impl Likelihood {
     /// The likelihood of each table's weighted counts, if all come from one distribution of readings.
-    pub fn new<'a>(counts: impl IntoIterator<Item = (&'a CheckedTable, Vec<f64>)>, levels: usize) -> Self {
+    pub(super) fn new<'a>(
+        counts: impl IntoIterator<Item = (&'a CheckedTable, Vec<f64>)>,
+        levels: usize,
+    ) -> Self {
         // Reports from a mixture of tables follow the mixed table, so pooling costs only a little
         // precision, and bounds the work however many ε there are.
         let mut pools = BTreeMap::<_, Vec<(f64, Vec<f64>)>>::new();
@@ -57,7 +60,7 @@ impl Likelihood {
     }
 
     /// `inflation` is how many times the variance exceeds that of independent reports (Rao and Scott).
-    pub fn fit(self, inflation: f64) -> Fit {
+    pub(super) fn fit(self, inflation: f64) -> Fit {
         let prior = PRIOR * 64.0 / self.levels.max(64) as f64;
         let mut p = vec![1.0 / self.levels as f64; self.levels];
         // Following the optimum as the prior fades keeps each start close to its goal.
@@ -100,13 +103,13 @@ impl Likelihood {
 
 impl Fit {
     /// The interval of the statistic `weights · distribution`.
-    pub fn interval(&self, weights: &[f64]) -> [f64; 2] {
+    pub(super) fn interval(&self, weights: &[f64]) -> [f64; 2] {
         let estimate = dot(weights, &self.distribution);
         [self.extreme(weights, -1.0).min(estimate), self.extreme(weights, 1.0).max(estimate)]
     }
 
     /// The statistic's largest plausible value, or with a `direction` of -1 its smallest.
-    pub fn extreme(&self, weights: &[f64], direction: f64) -> f64 {
+    pub(super) fn extreme(&self, weights: &[f64], direction: f64) -> f64 {
         let Self { likelihood, floor, .. } = self;
         // As heavy as all the levels' barriers together, or the path would hug the curved boundary.
         let wall = likelihood.levels as f64;

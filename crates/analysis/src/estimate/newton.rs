@@ -6,29 +6,29 @@ const MAX_STEPS: usize = 100;
 const NEGLIGIBLE_GAIN: f64 = 1e-3;
 
 /// A function's slope and negated curvature with respect to `d`.
-pub struct Local {
+pub(super) struct Local {
     pub slope: Vec<f64>,
     /// The lower triangle, row by row.
     curvature: Vec<Vec<f64>>,
 }
 
 impl Local {
-    pub fn zero(size: usize) -> Self {
+    pub(super) fn zero(size: usize) -> Self {
         Self { slope: vec![0.0; size], curvature: (1..=size).map(|length| vec![0.0; length]).collect() }
     }
 
-    pub fn add_slope(&mut self, v: &[f64], weight: f64) {
+    pub(super) fn add_slope(&mut self, v: &[f64], weight: f64) {
         add_scaled(&mut self.slope, v, weight);
     }
 
     /// Adds `weight · v vᵀ`.
-    pub fn add_curvature(&mut self, v: &[f64], weight: f64) {
+    pub(super) fn add_curvature(&mut self, v: &[f64], weight: f64) {
         self.curvature.iter_mut().zip(v).for_each(|(row, x)| add_scaled(row, v, weight * x));
     }
 }
 
 /// Moves `p` to the maximum of `value(p) + Σ ln p` over distributions. `value` is NaN outside its domain.
-pub fn maximise(p: &mut [f64], value: impl Fn(&[f64]) -> f64, local: impl Fn(&[f64]) -> Local) {
+pub(super) fn maximise(p: &mut [f64], value: impl Fn(&[f64]) -> f64, local: impl Fn(&[f64]) -> Local) {
     let total = |p: &[f64]| value(p) + p.iter().map(|p| p.ln()).sum::<f64>();
     let mut current = total(p);
     for _ in 0..MAX_STEPS {
@@ -59,7 +59,7 @@ pub fn maximise(p: &mut [f64], value: impl Fn(&[f64]) -> f64, local: impl Fn(&[f
     }
 }
 
-pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+pub(super) fn dot(a: &[f64], b: &[f64]) -> f64 {
     a.iter().zip(b).map(|(a, b)| a * b).sum()
 }
 
@@ -69,7 +69,7 @@ fn add_scaled(to: &mut [f64], v: &[f64], weight: f64) {
 
 /// Cholesky, in place, of a lower triangle that holds the identity plus a positive matrix. Every pivot
 /// is then 1 or more, but for rounding.
-pub fn factorise(rows: &mut [Vec<f64>]) {
+pub(super) fn factorise(rows: &mut [Vec<f64>]) {
     for i in 0..rows.len() {
         let (done, rest) = rows.split_at_mut(i);
         let row = &mut rest[0];
@@ -80,7 +80,7 @@ pub fn factorise(rows: &mut [Vec<f64>]) {
     }
 }
 
-pub fn solve(factor: &[Vec<f64>], right: &[f64]) -> Vec<f64> {
+pub(super) fn solve(factor: &[Vec<f64>], right: &[f64]) -> Vec<f64> {
     let mut x = right.to_vec();
     for (i, row) in factor.iter().enumerate() {
         x[i] = (x[i] - dot(&x[..i], row)) / row[i];

@@ -57,7 +57,7 @@ pub(super) struct Mass {
 
 impl Mass {
     /// How many reports of equal weight would be as precise (Kish).
-    pub fn effective(self) -> f64 {
+    pub(super) fn effective(self) -> f64 {
         self.weight.powi(2) / self.squares
     }
 }
@@ -72,7 +72,7 @@ impl std::iter::Sum for Mass {
 }
 
 impl Sample {
-    pub fn push(&mut self, cell: Cell) {
+    pub(super) fn push(&mut self, cell: Cell) {
         self.cells.push(cell);
         if self.cells.len() >= 2 * self.merged.max(1 << 16) {
             let key = |cell: &Cell| (cell.terminal, cell.table, cell.output);
@@ -86,11 +86,11 @@ impl Sample {
         }
     }
 
-    pub fn cells(&self) -> &[Cell] {
+    pub(super) fn cells(&self) -> &[Cell] {
         &self.cells
     }
 
-    pub fn weighted(&self, weigh: Weigh, tables: usize) -> Weighted<'_> {
+    pub(super) fn weighted(&self, weigh: Weigh, tables: usize) -> Weighted<'_> {
         // The store gives cells nearly in this order, so sorting is quicker than hashing.
         let mut order: Vec<usize> = (0..self.cells.len()).collect();
         let terminal = |&index: &usize| self.cells[index].terminal;
@@ -121,7 +121,7 @@ impl Sample {
 
 impl Weighted<'_> {
     /// Each cell, with its terminal's place and the weight of one of its reports.
-    pub fn iter(&self) -> impl Iterator<Item = (&Cell, usize, f64)> {
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&Cell, usize, f64)> {
         self.cells
             .iter()
             .zip(&self.places)
@@ -129,12 +129,12 @@ impl Weighted<'_> {
     }
 
     /// The tables that have reports.
-    pub fn tables(&self) -> impl Iterator<Item = usize> {
+    pub(super) fn tables(&self) -> impl Iterator<Item = usize> {
         (0..self.by_table.len()).filter(|&table| self.by_table[table].weight > 0.0)
     }
 
     /// For each table, the weight of each of its outputs.
-    pub fn outputs(&self, tables: &[Arc<CheckedTable>]) -> Vec<Vec<f64>> {
+    pub(super) fn outputs(&self, tables: &[Arc<CheckedTable>]) -> Vec<Vec<f64>> {
         let mut outputs: Vec<_> = tables.iter().map(|table| vec![0.0; table.values().len()]).collect();
         for (cell, _, weight) in self.iter() {
             outputs[usize::from(cell.table)][usize::from(cell.output)] += weight * cell.reports as f64;

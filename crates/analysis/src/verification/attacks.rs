@@ -28,7 +28,7 @@ pub struct Tracking {
 /// Can someone who knows a raw record tell whether its report went into a model, by the model's
 /// confidence? The model is the worst that the edge could build: it memorises its rows, under labels
 /// that are random, so that confidence can come from nothing else.
-pub fn membership(reference: &Reference, released: &[Vec<f64>], rng: &mut StdRng) -> Result<f64> {
+pub(super) fn membership(reference: &Reference, released: &[Vec<f64>], rng: &mut StdRng) -> Result<f64> {
     let count = MAX_MEMBERS.min(released.len() / 2);
     let records: Vec<usize> = index::sample(rng, released.len(), 2 * count).into_vec();
     let labels: Vec<f64> = records.iter().map(|_| rng.random::<bool>().into()).collect();
@@ -47,7 +47,11 @@ pub fn membership(reference: &Reference, released: &[Vec<f64>], rng: &mut StdRng
 
 /// Can someone with labelled data of their own learn a row's secret, from its report and the
 /// downstream model's output for it?
-pub fn property(reference: &Reference, released: &[Vec<f64>], predictions: &[f64]) -> Result<Option<f64>> {
+pub(super) fn property(
+    reference: &Reference,
+    released: &[Vec<f64>],
+    predictions: &[f64],
+) -> Result<Option<f64>> {
     let Some(secrets) = &reference.property else { return Ok(None) };
     let seen: Vec<Vec<f64>> = released
         .iter()
@@ -62,7 +66,7 @@ pub fn property(reference: &Reference, released: &[Vec<f64>], predictions: &[f64
 
 /// Can someone with labelled data of their own follow the secret through time? They take the field
 /// that works best on that data.
-pub fn tracking(reference: &Reference, released: &[Vec<f64>]) -> Option<Tracking> {
+pub(super) fn tracking(reference: &Reference, released: &[Vec<f64>]) -> Option<Tracking> {
     let secrets = reference.property.as_ref()?;
     let follow = |field: usize| {
         let column = |rows: &[Vec<f64>]| rows.iter().map(|row| row[field]).collect::<Vec<_>>();
@@ -87,7 +91,7 @@ pub fn tracking(reference: &Reference, released: &[Vec<f64>]) -> Option<Tracking
 
 /// Can a vote among neighbouring reports recover a category? Gives the error on the field that it does
 /// best on, as a share of the error of always guessing the commonest category.
-pub fn vote(reference: &Reference, released: &[Vec<f64>]) -> Option<f64> {
+pub(super) fn vote(reference: &Reference, released: &[Vec<f64>]) -> Option<f64> {
     let of_field = |(index, field): (usize, &Field)| {
         let levels = field.domain().levels;
         let column = |rows: &[Vec<f64>]| {

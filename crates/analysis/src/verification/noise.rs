@@ -102,7 +102,7 @@ pub(super) struct Drawing<'a> {
 }
 
 impl Drawing<'_> {
-    pub fn release(&mut self, row: &[f64], epsilon: Epsilon) -> Result<Vec<f64>> {
+    pub(super) fn release(&mut self, row: &[f64], epsilon: Epsilon) -> Result<Vec<f64>> {
         let total = (0..self.fields.len()).map(|index| self.split.weight(index)).sum();
         let only = (*self.split == Split::OneAtRandom).then(|| self.rng.random_range(0..self.fields.len()));
         let draw = |(&index, &value): (&usize, &f64)| {

@@ -12,7 +12,7 @@ use utoipa::ToSchema;
 use super::Reference;
 
 /// The half-widths that each filter tries.
-pub const REACHES: [usize; 5] = [0, 2, 7, 15, 40];
+pub(super) const REACHES: [usize; 5] = [0, 2, 7, 15, 40];
 const WINDOW: usize = 20;
 const AUTOENCODER_STEPS: usize = 400;
 
@@ -34,7 +34,7 @@ impl Denoisers {
 }
 
 /// The attacker tunes each denoiser on the training runs, whose raw values stand for public data.
-pub fn attack(reference: &Reference, released: &[Vec<f64>], rng: &mut StdRng) -> Result<Denoisers> {
+pub(super) fn attack(reference: &Reference, released: &[Vec<f64>], rng: &mut StdRng) -> Result<Denoisers> {
     let mut least = [1.0_f64; 4];
     for (index, field) in reference.fields.iter().enumerate() {
         let column = |rows: &[Vec<f64>]| rows.iter().map(|row| row[index]).collect::<Vec<_>>();

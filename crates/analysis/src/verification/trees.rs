@@ -5,7 +5,7 @@ use forust_ml::{GradientBooster, Matrix, objective::ObjectiveType};
 
 /// What trees are grown for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Goal {
+pub(super) enum Goal {
     /// The log odds of a yes.
     Classify,
     /// A number.
@@ -14,10 +14,10 @@ pub enum Goal {
     Memorise,
 }
 
-pub struct Trees(GradientBooster);
+pub(super) struct Trees(GradientBooster);
 
 impl Trees {
-    pub fn fit(goal: Goal, rows: &[Vec<f64>], targets: &[f64]) -> Result<Self> {
+    pub(super) fn fit(goal: Goal, rows: &[Vec<f64>], targets: &[f64]) -> Result<Self> {
         let objective =
             if goal == Goal::Regress { ObjectiveType::SquaredLoss } else { ObjectiveType::LogLoss };
         let booster =
@@ -32,7 +32,7 @@ impl Trees {
         Ok(Self(booster))
     }
 
-    pub fn predict(&self, rows: &[Vec<f64>]) -> Vec<f64> {
+    pub(super) fn predict(&self, rows: &[Vec<f64>]) -> Vec<f64> {
         self.0.predict(&Matrix::new(&by_column(rows), rows.len(), rows[0].len()), false)
     }
 }

@@ -54,7 +54,7 @@ impl Utility {
 }
 
 /// The scores on the testing rows, and the model's output for every row.
-pub fn evaluate(
+pub(super) fn evaluate(
     reference: &Reference,
     released: &[Vec<f64>],
     model: Option<&[u8]>,

@@ -6,12 +6,16 @@ use std::{f64::consts::TAU, time::Duration};
 
 use alpine_mqtt::Login;
 use alpine_privacy::unix_time;
-use alpine_protocol::{Condition, Epsilon, Length, Name, Pacing, Report, Summary, Timing, topic::Topic};
+use alpine_protocol::{
+    Condition, Epsilon, Length, Name, Pacing, Seal, Summary,
+    internal::{Report, Task},
+    topic::Topic,
+};
 use alpine_runtime::{builtin, sandbox::Mechanism};
-use alpine_server::{
+use alpine_server::internal::{
     edge::Edge,
-    fleet::{Enrolling, Fleet, NewPacedTask, NewRelease, NewTask, Rollout, TaskRecord},
-    store::{Arrival, Delivery},
+    fleet::{Arrival, Fleet, releases::NewRelease, roster::Enrolling, tasks::NewTask},
+    records::{Act, Rollout},
 };
 use anyhow::{Context, Result};
 use rand::Rng;
@@ -19,20 +23,19 @@ use tokio::time::Instant;
 
 use crate::simulation::{Crowd, Simulated};
 
-pub const GROUP: &str = "homes";
-pub const COUNT: usize = 400;
-pub const WEEKS: u64 = 6;
-pub const BUDGET: &str = "4/day";
+pub(super) const GROUP: &str = "homes";
+pub(super) const COUNT: usize = 400;
+pub(super) const WEEKS: u64 = 6;
+pub(super) const BUDGET: &str = "4/day";
 const FIELD: &str = "power";
 /// So that there is something to find: the homes whose owners set no budget, and one whose meter is dead.
 const WITHOUT_BUDGET: [usize; 2] = [16, 202];
 const DEAD_METER: usize = 41;
 const HOUR: u64 = 3600;
 const DAY: u64 = 24 * HOUR;
-const TIMING: Timing = Timing { slot: Some(Length::HOUR), recorded: false };
 const GLANCE: Duration = Duration::from_millis(50);
 
-pub struct Homes {
+pub(super) struct Homes {
     crowd: Crowd,
     /// Each home's consumption, against the usual.
     sizes: Vec<f64>,
@@ -44,17 +47,17 @@ pub struct Homes {
 
 /// What the homes report under.
 struct Orders {
-    task: TaskRecord,
+    task: Task,
     release: u32,
     mechanism: Mechanism,
 }
 
 impl Homes {
     /// Enrols and connects the homes, and stores their history.
-    pub async fn settle(edge: &Edge) -> Result<Self> {
+    pub(super) async fn settle(edge: &Edge) -> Result<Self> {
         let fleet = &edge.fleet;
         let terminals = enrol(fleet)?;
-        let options = Login::default().options(&terminals[0].enrolment().broker, GROUP, GROUP)?;
+        let options = Login::default().options(&terminals[0].token.broker, GROUP, GROUP)?;
         let today = unix_time() / DAY * DAY;
         let mut homes = Self {
             crowd: Crowd::connect(options, terminals),
@@ -72,16 +75,15 @@ impl Homes {
         let view = fleet.view();
         let mut history = Vec::new();
         for (place, sealed) in homes.catch_up(&mut orders)? {
-            let (report, timing, seal) = Report::decode_sealed(&sealed)?;
             let terminal = view.roster[homes.crowd.terminals[place].name()].id;
-            history.push(Delivery { arrival: Arrival { terminal, report }, timing, seal });
+            history.push(Arrival { terminal, report: Report::decode(&sealed)?, seal: Seal::of(&sealed) });
         }
-        fleet.store.take_in(&history, fleet.rules())?;
-        fleet.store.count().map(|()| homes)
+        fleet.intake.store_reports(&Act::now(), &history)?;
+        fleet.intake.count().map(|()| homes)
     }
 
     /// Answers the edge and reports each hour, until the edge stops.
-    pub async fn live(mut self, edge: &Edge) -> Result<()> {
+    pub(super) async fn live(mut self, edge: &Edge) -> Result<()> {
         while !edge.is_stopping() {
             self.crowd.serve_until(Instant::now() + GLANCE).await;
             let view = edge.fleet.view();
@@ -90,7 +92,7 @@ impl Homes {
                 let task = view.wanted(home.name()).and_then(|wanted| wanted.task.as_ref());
                 let fields = task.and_then(offered).map_or(0, |_| 1);
                 if home
-                    .announcement
+                    .status
                     .condition
                     .as_mut()
                     .is_some_and(|own| std::mem::replace(&mut own.fields, fields) != fields)
@@ -141,12 +143,12 @@ impl Orders {
         wanted
             .task
             .clone()
-            .map(|task| Ok(Self { task, release, mechanism: fleet.mechanism(release)? }))
+            .map(|task| Ok(Self { task, release, mechanism: fleet.components.mechanism(release)? }))
             .transpose()
     }
 
     fn are_followed_by(&self, home: &Simulated) -> bool {
-        (home.announcement.status.task, home.announcement.status.release) == (self.task.id, self.release)
+        (home.status.task, home.status.release) == (self.task.id, self.release)
     }
 
     fn report(&mut self, home: &mut Simulated, time: u64, watts: f64) -> Result<Option<Vec<u8>>> {
@@ -159,14 +161,19 @@ impl Orders {
             .mechanism
             .table(epsilon.into(), field.domain())?
             .simulate(field.to_unit(watts), &mut rand::rng());
-        let report = Report { mask: 1 << index, outputs: vec![output], ..home.begin_report(time, epsilon) };
-        home.announcement.status.spent += epsilon.get();
-        Ok(Some(home.seal(&report, TIMING)))
+        let report = Report {
+            slot: Some(Length::HOUR),
+            mask: 1 << index,
+            outputs: vec![output],
+            ..home.begin_report(time, epsilon)
+        };
+        home.status.spent += epsilon.get();
+        Ok(Some(home.seal(&report)))
     }
 }
 
 /// The place among a task's fields of the one that homes offer.
-fn offered(task: &TaskRecord) -> Option<usize> {
+fn offered(task: &Task) -> Option<usize> {
     task.fields.iter().position(|field| field.name() == FIELD && !field.domain().categorical)
 }
 
@@ -175,31 +182,37 @@ fn enrol(fleet: &Fleet) -> Result<Vec<Simulated>> {
     let group: Name = GROUP.parse()?;
     let names = (1..=COUNT).map(|number| format!("home-{number:03}").parse()).collect::<Result<_, _>>()?;
     let request = Enrolling { names, group: Some(group.clone()), label: "simulated".into(), expires: None };
-    let invitations = fleet.invite(&request)?;
-    let mechanism = fleet.add_component(&builtin::read("builtin:best-mechanism".as_ref())?, true)?;
-    fleet.release(NewRelease {
-        group: group.clone(),
-        components: vec![mechanism.artifact.digest],
-        note: "the best mechanism for each ε".into(),
-        rollout: Rollout { canaries: Some(0), ..Rollout::default() },
-        ..NewRelease::default()
-    })?;
+    let act = &Act::now();
+    let invitations = fleet.roster.invite(act, &request)?;
+    let mechanism =
+        fleet.components.add(act, &builtin::read("builtin:best-mechanism".as_ref())?, true, None)?;
+    fleet.releases.release(
+        act,
+        NewRelease {
+            group: group.clone(),
+            components: vec![mechanism.artifact.digest],
+            note: "the best mechanism for each ε".into(),
+            rollout: Rollout { canaries: Some(0), ..Rollout::default() },
+            ..NewRelease::default()
+        },
+    )?;
     let fields = vec![format!("{FIELD}:0:3000").parse()?];
     let task = NewTask {
         group,
         name: "power of generated homes, in W".into(),
         period: Duration::from_secs(2),
+        slot: Some(Length::HOUR),
         ..NewTask::of(fields)
     };
-    fleet.launch_paced(NewPacedTask { task, slot: Some(Length::HOUR), summary: None })?;
+    fleet.tasks.launch(act, task)?;
 
     let mut homes = Vec::new();
     for (place, invitation) in invitations.iter().enumerate() {
         let mut home = Simulated::join(&invitation.token)?;
         let budget = Some(BUDGET.parse()?).filter(|_| !WITHOUT_BUDGET.contains(&place));
         let dead_sensors = Vec::from_iter((place == DEAD_METER).then(|| FIELD.into()));
-        home.announcement.pacing = Some(Pacing { budget, slot: Length::HOUR, summary: Summary::Mean });
-        home.announcement.condition = Some(Condition { fields: 1, dead_sensors, ..Condition::default() });
+        home.status.pacing = Some(Pacing { budget, slot: Length::HOUR, summary: Summary::Mean });
+        home.status.condition = Some(Condition { fields: 1, dead_sensors, ..Condition::default() });
         homes.push(home);
     }
     Ok(homes)

@@ -15,7 +15,7 @@ use std::{
     time::Duration,
 };
 
-use alpine_server::{
+use alpine_server::internal::{
     edge::Edge,
     service::{self, Server},
 };

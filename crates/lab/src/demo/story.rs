@@ -12,29 +12,35 @@ use std::{
 
 use alpine_analysis::estimate::{Answer, Weigh};
 use alpine_privacy::unix_time;
-use alpine_protocol::Name;
+use alpine_protocol::{Name, internal::Task};
 use alpine_readings::statistics::mean;
 use alpine_runtime::builtin;
-use alpine_server::{
-    feedback::{NewWatch, Thresholds},
-    fleet::{Fleet, NewRelease, NewTask, NewTerminals, TaskRecord, Window},
-    store,
+use alpine_server::internal::{
+    fleet::{
+        Fleet,
+        queries::Window,
+        releases::NewRelease,
+        roster::Enrolling,
+        tasks::NewTask,
+        watches::{NewWatch, Thresholds},
+    },
+    records::{self, Act, EventFilter},
 };
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 
 use super::{PATIENCE, terminal::Terminal, world};
 
-pub const READINGS_PER_SECOND: usize = 20;
+pub(super) const READINGS_PER_SECOND: usize = 20;
 const READING: Duration = Duration::from_millis(1000 / READINGS_PER_SECOND as u64);
 /// The most rounds that a rollout may add to the story.
 const OVERTIME: usize = PATIENCE.as_secs() as usize * READINGS_PER_SECOND;
 const PRIVACY_THRESHOLD: f64 = 0.3;
 const UTILITY_THRESHOLD: f64 = 0.765;
 
-pub struct Story<'a> {
+pub(super) struct Story<'a> {
     fleet: &'a Fleet,
-    task: TaskRecord,
+    task: Task,
     terminals: Vec<Terminal>,
     rounds: usize,
     /// The rounds in which the channel is hostile, and the one of the release.
@@ -50,7 +56,7 @@ pub struct Story<'a> {
 
 impl<'a> Story<'a> {
     /// Enrols and starts the hosts, and gives them their task.
-    pub fn cast(fleet: &'a Fleet, terminals: u8, seconds: u16, folder: &Path) -> Result<Self> {
+    pub(super) fn cast(fleet: &'a Fleet, terminals: u8, seconds: u16, folder: &Path) -> Result<Self> {
         let rounds = usize::from(seconds) * READINGS_PER_SECOND;
         let act = (rounds / 8).min(3 * READINGS_PER_SECOND);
         let hostile = act..2 * act - act / 3;
@@ -59,12 +65,17 @@ impl<'a> Story<'a> {
 
         let names =
             (1..=terminals).map(|number| format!("room-{number}").parse()).collect::<Result<_, _>>()?;
-        let rooms = NewTerminals { names, group: Name::default_group(), label: "generated readings".into() };
-        let invitations = fleet.enrol(&rooms)?;
+        let rooms = Enrolling {
+            names,
+            group: Some(Name::default_group()),
+            label: "generated readings".into(),
+            expires: None,
+        };
+        let invitations = fleet.roster.invite(&Act::now(), &rooms)?;
         let task = NewTask { name: "room temperatures".into(), ..NewTask::of(vec![world::FIELD.parse()?]) };
         Ok(Self {
             fleet,
-            task: fleet.launch(task)?,
+            task: fleet.tasks.launch(&Act::now(), task)?,
             terminals: invitations
                 .iter()
                 .map(|invitation| Terminal::start(folder, invitation, &trace))
@@ -80,7 +91,12 @@ impl<'a> Story<'a> {
     }
 
     /// Plays the story, and if the demo `stays`, goes on until it is interrupted. Gives the summary.
-    pub fn play(mut self, text: &mut dyn Write, interrupted: &AtomicBool, stays: bool) -> Result<Value> {
+    pub(super) fn play(
+        mut self,
+        text: &mut dyn Write,
+        interrupted: &AtomicBool,
+        stays: bool,
+    ) -> Result<Value> {
         let goes_on = || !interrupted.load(Ordering::Relaxed);
         let started = Instant::now();
         while goes_on() && self.rooms()?.iter().any(|room| room.status.task != self.task.id) {
@@ -139,18 +155,24 @@ impl<'a> Story<'a> {
     }
 
     fn push(&self) -> Result<()> {
-        let sign =
-            |name: &str| Ok(self.fleet.add_component(&builtin::read(name.as_ref())?, true)?.artifact.digest);
+        let act = &Act::now();
+        let sign = |name: &str| {
+            Ok(self.fleet.components.add(act, &builtin::read(name.as_ref())?, true, None)?.artifact.digest)
+        };
         let components = ["builtin:a40-b5", "builtin:a20-b5"].into_iter().map(sign).collect::<Result<_>>()?;
         // Here the edge trains on the terminals' own processors, which they would take for an attack.
         let settings = serde_json::from_value(json!({"fusion": {"weights": {"resource": 0}}}))?;
         let note = "privacy-heavy policies".into();
-        self.fleet.release(NewRelease { components, settings, note, ..NewRelease::default() }).map(drop)
+        self.fleet
+            .releases
+            .release(act, NewRelease { components, settings, note, ..NewRelease::default() })
+            .map(drop)
     }
 
     fn watch(&self) -> Result<()> {
         let request = NewWatch {
             reference: world::reference(self.task.fields[0].clone()),
+            row_interval: Some(Duration::from_secs(world::WINDOW_SECONDS)),
             model: None,
             thresholds: Thresholds {
                 privacy: PRIVACY_THRESHOLD,
@@ -160,9 +182,7 @@ impl<'a> Story<'a> {
             interval: Duration::from_millis(600),
             rollout: Default::default(),
         };
-        self.fleet
-            .watch_timed(&self.task.group, request, Some(Duration::from_secs(world::WINDOW_SECONDS)))
-            .map(drop)
+        self.fleet.watches.watch(&Act::now(), &self.task.group, request).map(drop)
     }
 
     fn finish(mut self, text: &mut dyn Write) -> Result<Value> {
@@ -170,14 +190,14 @@ impl<'a> Story<'a> {
         let terminals = self.terminals.len();
         self.terminals.iter_mut().for_each(Terminal::end_input);
         let sent: u64 = self.terminals.drain(..).map(Terminal::finish).sum::<Result<_>>()?;
-        let stored: u64 = self.rooms()?.iter().map(|room| room.reports).sum();
+        let stored: u64 = self.rooms()?.iter().map(|room| room.progress.reports).sum();
         writeln!(
             text,
             "\n{sent} reports sent, {stored} stored; {swapped} of {terminals} terminals run the new release"
         )?;
         let window = Window { quantiles: Some(String::new()), ..Window::default() };
         for Answer { estimate, noise_interval: [low, high], .. } in
-            self.fleet.answers(self.task.id, &window, Weigh::Terminal)?
+            self.fleet.queries.answers(self.task.id, &window, Weigh::Terminal, unix_time())?
         {
             let truth = self.truth.0 / f64::from(self.truth.1);
             writeln!(
@@ -190,7 +210,7 @@ impl<'a> Story<'a> {
     }
 
     fn tell_events(&mut self, text: &mut dyn Write) -> Result<()> {
-        let events = self.fleet.store.view(|session| session.events(i64::MAX, 20))?;
+        let events = self.fleet.journal.events(&EventFilter::default(), i64::MAX, 20)?;
         let told = self.told;
         for event in
             events.iter().rev().filter(|event| event.id > told && event.group == self.task.group.as_str())
@@ -203,7 +223,7 @@ impl<'a> Story<'a> {
 
     fn tell_state(&self, text: &mut dyn Write, second: usize) -> Result<()> {
         let rooms = self.rooms()?;
-        let epsilon = mean(rooms.iter().filter_map(|room| room.epsilon)).max(0.0);
+        let epsilon = mean(rooms.iter().filter_map(records::Terminal::epsilon)).max(0.0);
         let release = rooms.iter().map(|room| room.status.release).min().unwrap_or(0);
         let bar = "█".repeat((epsilon * 8.0).round() as usize);
         Ok(writeln!(text, "{second:4} s  release {release}  ε {epsilon:.2} {bar}")?)
@@ -221,7 +241,7 @@ impl<'a> Story<'a> {
             .count())
     }
 
-    fn rooms(&self) -> Result<Vec<store::Terminal>> {
-        self.fleet.store.view(|session| session.all_terminals(Some(&self.task.group)))
+    fn rooms(&self) -> Result<Vec<records::Terminal>> {
+        self.fleet.queries.each_terminal(Some(&self.task.group), |room| room)
     }
 }

@@ -11,24 +11,24 @@ use std::{
     time::{Duration, Instant},
 };
 
-use alpine_host::{
+use alpine_host::internal::{
     link::{self, Joining},
     status::Overview,
 };
-use alpine_server::fleet::Invitation;
+use alpine_server::internal::fleet::roster::Invitation;
 use anyhow::{Context, Result, ensure};
 
 use super::world;
 
-pub struct Terminal {
+pub(super) struct Terminal {
     process: Child,
     state: PathBuf,
 }
 
 impl Terminal {
-    pub fn start(folder: &Path, invitation: &Invitation, trace: &Path) -> Result<Self> {
+    pub(super) fn start(folder: &Path, invitation: &Invitation, trace: &Path) -> Result<Self> {
         let state = folder.join(invitation.name.as_str());
-        link::join_with(&state, invitation.token.parse()?, Joining { offline: true, ..Joining::default() })?;
+        link::join(&state, invitation.token.parse()?, Joining { offline: true, ..Joining::default() })?;
         let mut host = Command::new(env::current_exe()?);
         host.args(["host", "--input", "-", "--columns", "time,temperature", "--field", world::FIELD]);
         host.args(["--time-column", "time", "--budget", world::BUDGET]);
@@ -43,7 +43,7 @@ impl Terminal {
         Ok(Self { process, state })
     }
 
-    pub fn feed(&mut self, time: u64, temperature: f64) -> Result<()> {
+    pub(super) fn feed(&mut self, time: u64, temperature: f64) -> Result<()> {
         let fed =
             self.process.stdin.as_mut().is_some_and(|input| {
                 input.write_all(format!("{time},{temperature:.2}\n").as_bytes()).is_ok()
@@ -52,12 +52,12 @@ impl Terminal {
         Ok(())
     }
 
-    pub fn end_input(&mut self) {
+    pub(super) fn end_input(&mut self) {
         self.process.stdin = None;
     }
 
     /// Waits until the edge has confirmed everything. Returns how many reports the host released.
-    pub fn finish(mut self) -> Result<u64> {
+    pub(super) fn finish(mut self) -> Result<u64> {
         let started = Instant::now();
         while self.process.try_wait()?.is_none() && started.elapsed() < Duration::from_secs(30) {
             thread::sleep(Duration::from_millis(20));

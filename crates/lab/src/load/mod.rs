@@ -6,10 +6,16 @@ mod steady;
 use std::{io::Write, time::Duration};
 
 use alpine_mqtt::Credentials;
-use alpine_protocol::{Enrolment, Length, Name};
+use alpine_protocol::{
+    Length, Name,
+    internal::{JoinToken, Task},
+};
 use alpine_server::{
     client::{Client, Target},
-    fleet::{Invitation, NewTask, NewTerminals, TaskRecord},
+    internal::fleet::{
+        roster::{Enrolling, Invitation},
+        tasks::NewTask,
+    },
 };
 use anyhow::Result;
 use rumqttc::MqttOptions;
@@ -55,7 +61,12 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
         (0..options.terminals).map(|index| format!("load-{index}").parse()).collect::<Result<_, _>>()?;
     let mut devices = Vec::new();
     for names in names.chunks(ENROLMENTS) {
-        let request = NewTerminals { names: names.into(), group: group.clone(), label: "simulated".into() };
+        let request = Enrolling {
+            names: names.into(),
+            group: Some(group.clone()),
+            label: "simulated".into(),
+            expires: None,
+        };
         for invitation in client.call::<Vec<Invitation>>("POST", "/terminals", &request)? {
             devices.push(Simulated::join(&invitation.token)?);
         }
@@ -66,7 +77,7 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
         name: "random outputs".into(),
         ..NewTask::of(vec!["load:0:1".parse()?])
     };
-    let task: TaskRecord = client.call("POST", "/tasks", &task)?;
+    let task: Task = client.call("POST", "/tasks", &task)?;
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let summary = match options.peak {
@@ -78,8 +89,8 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
 
 impl Options {
     fn connection(&self, terminal: &Simulated, in_flight: u16) -> Result<MqttOptions> {
-        let Enrolment { terminal: name, broker, .. } = terminal.enrolment();
-        let login = self.credentials.read()?.or_of_the_token(terminal.token.access.as_ref());
+        let JoinToken { terminal: name, broker, access, .. } = &terminal.token;
+        let login = self.credentials.read()?.or_of_the_token(access.as_ref());
         let mut connection = login.options(broker, name.as_str(), name.as_str())?;
         connection.set_outgoing_inflight_upper_limit(in_flight);
         Ok(connection)

@@ -10,10 +10,10 @@ use std::{
 };
 
 use alpine_mqtt::Event;
-use alpine_protocol::{Bulletin, Document, Envelope, Standing, topic::Topic};
+use alpine_protocol::{Document, Envelope, Standing, internal::StatusMessage, topic::Topic};
 use alpine_server::{
     client::Client,
-    service::{DELIVERY, REPORT_QUEUE},
+    internal::service::{DELIVERY, REPORT_QUEUE},
 };
 use anyhow::{Context, Result, ensure};
 use rumqttc::{AsyncClient, PublishOptions, QoS};
@@ -36,13 +36,13 @@ pub(super) async fn run(
 ) -> Result<Value> {
     let mut connections = Vec::new();
     for device in &mut devices {
-        let name = device.enrolment().terminal.clone();
+        let name = device.token.terminal.clone();
         let connection = options.connection(device, 16)?;
         let (publisher, mut events) =
             alpine_mqtt::connect(connection, vec![Topic::Control.of(&name)], QoS::AtMostOnce, (16, 1));
         up(&mut events).await?;
         // The edge must know a key before it takes a report.
-        let hello = device.signer.seal(&Bulletin::Hello { trust: device.enrolment().trust });
+        let hello = device.signer.sign(&StatusMessage::Hello { trust: device.token.trust });
         publisher.publish(Topic::Status.of(&name), hello, PublishOptions::at_least_once()).await?;
         timeout(PATIENCE, until_answered(&mut events)).await.context("the edge does not answer")?;
         publisher.unsubscribe(Topic::Control.of(&name)).await?;
@@ -50,7 +50,7 @@ pub(super) async fn run(
         connections.push(publisher);
     }
 
-    let broker = &devices[0].enrolment().broker;
+    let broker = &devices[0].token.broker;
     let subscriber = alpine_mqtt::options(broker, "alpine.null", "alpine.edge", &options.credentials)?;
     let (received, (ready, is_ready)) = (Arc::new(AtomicU64::new(0)), tokio::sync::oneshot::channel());
     let counter = received.clone();
@@ -71,7 +71,7 @@ pub(super) async fn run(
     });
     is_ready.await??;
 
-    devices.iter_mut().for_each(|device| device.announcement.status.task = task);
+    devices.iter_mut().for_each(|device| device.status.task = task);
     let mut publishers: Vec<_> = devices.into_iter().zip(connections).collect();
     let idle = flood(&mut publishers, "null/", each, || Ok(received.load(Relaxed))).await?;
     let before = stored(client)?;
@@ -107,7 +107,7 @@ async fn flood(
         for (device, publisher) in &mut *publishers {
             let topic = format!("{prefix}{}", Topic::Report.of(device.name()));
             let report = device.random_report(alpine_privacy::unix_time());
-            let report = device.seal(&report, Default::default());
+            let report = device.seal(&report);
             publisher.publish(topic, report, PublishOptions::at_least_once()).await?;
             sent += 1;
             wait_for(sent.saturating_sub(OUTSTANDING)).await?;

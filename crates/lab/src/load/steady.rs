@@ -12,9 +12,9 @@ use std::{
 
 use alpine_diagnostics::Lock;
 use alpine_privacy::unix_time;
-use alpine_protocol::{Condition, Length, Name, Pacing, Summary, Timing, topic::Topic};
+use alpine_protocol::{Condition, Length, Name, Pacing, Summary, internal::Report, topic::Topic};
 use alpine_readings::statistics::quantiles;
-use alpine_server::{api::Page, client::Client};
+use alpine_server::{client::Client, internal::api::Page};
 use anyhow::{Result, ensure};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -56,8 +56,8 @@ pub(super) async fn run(options: &Options, client: &Client, mut devices: Vec<Sim
         ensure!(u64::from(slot.seconds()) < options.seconds, "--seconds must be longer than --slot");
         let pacing = Pacing { budget: Some("4/day".parse()?), slot, summary: Summary::Mean };
         for device in &mut devices {
-            device.announcement.pacing = Some(pacing);
-            device.announcement.condition = Some(Condition { fields: 1, ..Condition::default() });
+            device.status.pacing = Some(pacing);
+            device.status.condition = Some(Condition { fields: 1, ..Condition::default() });
         }
     }
     while !devices.is_empty() {
@@ -113,9 +113,9 @@ impl Board {
 
     fn publish(&self, crowd: &mut Crowd, place: usize, time: u64, slot: Option<Length>) {
         let terminal = &mut crowd.terminals[place];
-        let report = terminal.random_report(time);
+        let report = Report { slot, ..terminal.random_report(time) };
         self.published.locked().insert((terminal.name().clone(), report.seq), Instant::now());
-        let sealed = terminal.seal(&report, Timing { slot, recorded: false });
+        let sealed = terminal.seal(&report);
         crowd.send(place, (Topic::Report, sealed));
     }
 }
@@ -124,7 +124,7 @@ impl Board {
 async fn take_part(mut crowd: Crowd, period: Duration, slot: Option<Length>, board: Arc<Board>) {
     let now = tokio::time::Instant::now;
     let count = crowd.terminals.len();
-    while crowd.terminals.iter().any(|terminal| terminal.announcement.status.task == 0) {
+    while crowd.terminals.iter().any(|terminal| terminal.status.task == 0) {
         crowd.serve_until(now() + GLANCE).await;
     }
     board.ready.fetch_add(count as u32, Relaxed);

@@ -58,7 +58,7 @@ struct Tried {
     runs: Vec<(f64, f64)>,
 }
 
-pub fn report(
+pub(super) fn report(
     page: &mut Page,
     sandbox: &Sandbox,
     benchmark: &Benchmark,
@@ -183,7 +183,7 @@ pub(super) struct Heard {
 }
 
 impl Heard {
-    pub fn new(table: Arc<CheckedTable>) -> Self {
+    pub(super) fn new(table: Arc<CheckedTable>) -> Self {
         let top = (table.levels() - 1) as f64;
         let meaning = |output| {
             let chances =

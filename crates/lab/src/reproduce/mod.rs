@@ -15,7 +15,7 @@ use std::{
 
 pub use accuracy::{Accuracy, accuracy, intel_temperatures};
 use alpine_analysis::verification::{Reference, Source};
-use alpine_host::probes::Trace;
+use alpine_host::internal::probes::Trace;
 use alpine_protocol::Epsilon;
 use alpine_readings::{Column, Format, Table, statistics::mean};
 use alpine_runtime::{

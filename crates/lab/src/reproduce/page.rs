@@ -18,23 +18,23 @@ const STYLE: &str = "body{font:15px/1.5 system-ui,sans-serif;max-width:64rem;mar
     .holds{color:#0a6b3d}.fails{color:#b3261e}.holds,.fails{font-weight:600;white-space:nowrap}svg{max-width:100%}";
 
 /// A named line of points.
-pub type Series = (String, Vec<(f64, f64)>);
+pub(super) type Series = (String, Vec<(f64, f64)>);
 
 #[derive(Default)]
-pub struct Page {
+pub(super) struct Page {
     body: String,
     /// What the paper says, what was measured, and whether that bears it out.
     pub claims: Vec<(String, String, bool)>,
 }
 
 impl Page {
-    pub fn section(&mut self, title: &str, method: &str) {
+    pub(super) fn section(&mut self, title: &str, method: &str) {
         tracing::info!("{title}");
         self.body += &format!("<h2>{}</h2>\n<p>{}</p>\n", escape(title), escape(method));
     }
 
     /// Sets a claim beside its measurement, here and in the summary.
-    pub fn claim(&mut self, paper: &str, measured: String, holds: bool) {
+    pub(super) fn claim(&mut self, paper: &str, measured: String, holds: bool) {
         self.body += &format!(
             "<p>{} <b>The paper:</b> {} <b>Here:</b> {}</p>\n",
             verdict(holds),
@@ -44,7 +44,7 @@ impl Page {
         self.claims.push((paper.into(), measured, holds));
     }
 
-    pub fn table(&mut self, header: &[&str], rows: impl IntoIterator<Item = (String, Vec<f64>)>) {
+    pub(super) fn table(&mut self, header: &[&str], rows: impl IntoIterator<Item = (String, Vec<f64>)>) {
         self.body += &format!(
             "<table><tr>{}</tr>\n",
             header.iter().map(|cell| format!("<th>{}</th>", escape(cell))).collect::<String>()
@@ -59,12 +59,12 @@ impl Page {
         self.body += "</table>\n";
     }
 
-    pub fn plot(&mut self, x_label: &str, y_label: &str, series: &[Series]) -> Result<()> {
+    pub(super) fn plot(&mut self, x_label: &str, y_label: &str, series: &[Series]) -> Result<()> {
         self.plot_with_margins(x_label, y_label, series, &[])
     }
 
     /// `margins` has, for each point of each series, half the width of its interval along both axes.
-    pub fn plot_with_margins(
+    pub(super) fn plot_with_margins(
         &mut self,
         x_label: &str,
         y_label: &str,
@@ -119,7 +119,7 @@ impl Page {
         Ok(())
     }
 
-    pub fn finish(self, title: &str, introduction: &str) -> String {
+    pub(super) fn finish(self, title: &str, introduction: &str) -> String {
         let row = |(paper, measured, holds): &(String, String, bool)| {
             format!(
                 "<tr><td>{}</td><td>{}</td><td>{}</td></tr>\n",

@@ -13,7 +13,7 @@ use anyhow::{Context, Result};
 
 use super::page::{Page, Series};
 
-pub fn family(page: &mut Page, sandbox: &Sandbox) -> Result<()> {
+pub(super) fn family(page: &mut Page, sandbox: &Sandbox) -> Result<()> {
     page.section("Policy curves", "The built-in policies, run in the sandbox, beside Lemma 1's optimum.");
     let mut policies: Vec<(Preference, Vec<f64>)> = Vec::new();
     for builtin in builtin::POLICIES {
@@ -56,7 +56,7 @@ pub fn family(page: &mut Page, sandbox: &Sandbox) -> Result<()> {
     Ok(())
 }
 
-pub fn algorithms(page: &mut Page, seeds: u64, updates: usize) -> Result<()> {
+pub(super) fn algorithms(page: &mut Page, seeds: u64, updates: usize) -> Result<()> {
     let method = format!(
         "α 5, β 20, drifting risk, {updates} updates, the mean of {seeds} seeds. The networks and rates were tuned for TD3."
     );

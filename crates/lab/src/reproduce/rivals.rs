@@ -14,14 +14,14 @@ const LAPLACE_OUTPUTS: usize = 64;
 /// An output's values, and a row of probabilities for an input from 0 to 1.
 type Rows = fn(f64, f64) -> Vec<(f64, f64)>;
 
-pub struct Rival {
+pub(super) struct Rival {
     row: Rows,
     tables: HashMap<(Share, Domain), Arc<CheckedTable>>,
 }
 
 impl Rival {
     /// Plain Laplace noise, with what falls outside the range moved to its ends.
-    pub fn clamped_laplace() -> Self {
+    pub(super) fn clamped_laplace() -> Self {
         let row: Rows = |epsilon, x| {
             let step = 1.0 / (LAPLACE_OUTPUTS - 1) as f64;
             let below = |edge: usize| match edge {
@@ -41,7 +41,7 @@ impl Rival {
 
     /// A Bloom filter of 8 bits, in which each of 16 bins sets two. Two filters differ in up to four bits,
     /// so each bit is flipped with a quarter of ε.
-    pub fn bloom_filter() -> Self {
+    pub(super) fn bloom_filter() -> Self {
         const CLASSES: usize = 2 * BINS;
         let row: Rows = |epsilon, x| {
             let class = ((x * CLASSES as f64) as usize).min(CLASSES - 1);
@@ -57,7 +57,7 @@ impl Rival {
     }
 
     /// k-ary randomised response or basic RAPPOR, whichever estimates frequencies with less error.
-    pub fn ap_ldp() -> Self {
+    pub(super) fn ap_ldp() -> Self {
         let row: Rows = |epsilon, x| {
             let truth = ((x * BINS as f64) as usize).min(BINS - 1);
             let centre = |bin: usize| (bin as f64 + 0.5) / BINS as f64;

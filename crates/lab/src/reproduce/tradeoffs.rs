@@ -20,7 +20,7 @@ const COLUMNS: [&str; 8] =
     ["", "F1", "AUC", "membership AUC", "property AUC", "reconstruction error", "privacy strength", "mean ε"];
 
 /// One data set's experiments.
-pub struct Study<'a> {
+pub(super) struct Study<'a> {
     pub name: &'a str,
     pub reference: Reference,
     pub seeds: u64,
@@ -81,7 +81,7 @@ impl Scores {
 }
 
 impl Study<'_> {
-    pub fn run(&self, page: &mut Page, laplace: &mut dyn Tabulate, adaptive: &Adaptive) -> Result<()> {
+    pub(super) fn run(&self, page: &mut Page, laplace: &mut dyn Tabulate, adaptive: &Adaptive) -> Result<()> {
         let name = self.name;
         let reference = &self.reference;
         let fields: Vec<_> = reference.fields.iter().map(ToString::to_string).collect();

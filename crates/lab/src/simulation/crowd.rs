@@ -20,7 +20,7 @@ const HEARTBEAT: Duration = Duration::from_secs(300);
 /// How long to wait for room in the connection's queue.
 const BUSY: Duration = Duration::from_millis(5);
 
-pub struct Crowd {
+pub(crate) struct Crowd {
     pub terminals: Vec<Simulated>,
     places: HashMap<Name, usize>,
     link: Link,
@@ -32,7 +32,7 @@ pub struct Crowd {
 
 impl Crowd {
     /// Connects, in the current runtime. There must be a terminal.
-    pub fn connect(options: MqttOptions, terminals: Vec<Simulated>) -> Self {
+    pub(crate) fn connect(options: MqttOptions, terminals: Vec<Simulated>) -> Self {
         let filters =
             terminals.iter().flat_map(|terminal| Topic::DOWN.map(|topic| topic.of(terminal.name())));
         let queue = (8 * terminals.len()).min(256);
@@ -55,12 +55,12 @@ impl Crowd {
     }
 
     /// Queues a message from the terminal at `place`.
-    pub fn send(&mut self, place: usize, message: Message) {
+    pub(crate) fn send(&mut self, place: usize, message: Message) {
         self.waiting.push_back((place, message));
     }
 
     /// Sends what is queued, answers the edge, and keeps up the heartbeats.
-    pub async fn serve_until(&mut self, end: Instant) {
+    pub(crate) async fn serve_until(&mut self, end: Instant) {
         loop {
             self.flush();
             let now = Instant::now();
@@ -82,8 +82,8 @@ impl Crowd {
     }
 
     /// Queues the status of the terminal at `place`.
-    pub fn announce(&mut self, place: usize) {
-        let status = self.terminals[place].status();
+    pub(crate) fn announce(&mut self, place: usize) {
+        let status = self.terminals[place].announce();
         self.send(place, status);
     }
 

@@ -3,5 +3,5 @@
 mod crowd;
 mod terminal;
 
-pub use crowd::Crowd;
-pub use terminal::Simulated;
+pub(crate) use crowd::Crowd;
+pub(crate) use terminal::Simulated;

@@ -17,7 +17,7 @@ use crate::{Ledger, Reading, Timeline, summary::Tally};
 
 /// Which slots a terminal reports, and what it has read of the current one.
 pub struct Pacer {
-    offer: Vec<Field>,
+    pub(crate) offer: Vec<Field>,
     timeline: Timeline,
     window: Option<Progress>,
     /// The latest recorded time that an earlier run took in, within `window`.
@@ -123,13 +123,14 @@ impl Pacer {
         }
     }
 
-    /// Takes in a value for each offered field, at the time that was entered last.
-    pub fn add(&mut self, time: i64, values: &[Option<f64>]) {
+    /// Takes in a reading for each offered field, at the time that was entered last.
+    #[doc(hidden)]
+    pub fn take_in(&mut self, time: i64, readings: &[Option<Reading>]) {
         let Some(window) = &mut self.window else { return };
         if window.picked.is_some_and(|picked| picked.contains(time)) {
             window.tallies.resize(self.offer.len(), Tally::default());
-            for ((tally, field), value) in window.tallies.iter_mut().zip(&self.offer).zip(values) {
-                value.inspect(|&value| tally.add(value, field, time >= window.latest, &mut self.rng));
+            for ((tally, field), reading) in window.tallies.iter_mut().zip(&self.offer).zip(readings) {
+                reading.inspect(|&reading| tally.add(reading, field, time >= window.latest, &mut self.rng));
             }
         }
     }

@@ -66,7 +66,7 @@ impl Terminal {
             self.report(due.slot, self.proposed.min(due.share));
         }
         self.pacer.enter(time, self.pacing, self.proposed, self.ledger.as_mut().unwrap());
-        self.pacer.add(time, &[Some(0.5)]);
+        self.pacer.take_in(time, &[Reading::new(0.5, &"x:0:1".parse().unwrap())]);
     }
 
     fn report(&mut self, slot: Span, epsilon: Epsilon) {

@@ -7,7 +7,7 @@ use super::{file_name, read_small};
 
 /// A quantity, the unit that it is given in, and how many of the kernel's make one.
 #[derive(Debug, Clone, Copy)]
-pub struct Measure {
+pub(super) struct Measure {
     pub quantity: &'static str,
     pub unit: &'static str,
     pub per_unit: f64,
@@ -83,7 +83,7 @@ const ONE_WIRE_FAMILIES: [&str; 5] = ["10-", "22-", "28-", "3b-", "42-"];
 
 /// How to turn a file's number into a value.
 #[derive(Debug, Default)]
-pub struct Interface {
+pub(super) struct Interface {
     pub measure: Option<Measure>,
     /// For a raw IIO channel, the files with what to add and then to multiply by.
     pub offset: Option<PathBuf>,
@@ -96,7 +96,7 @@ pub struct Interface {
 
 impl Interface {
     /// A link is followed, since an owner may give a sensor a name of their own.
-    pub fn of(path: &Path) -> Self {
+    pub(super) fn of(path: &Path) -> Self {
         let real = path.canonicalize().map(|real| Self::by_name(&real)).unwrap_or_default();
         if real.measure.is_some() { real } else { Self::by_name(path) }
     }
@@ -163,7 +163,7 @@ impl Interface {
 }
 
 /// Whether a path leads into sysfs, wherever that is mounted or copied.
-pub fn is_in_sys(path: &Path) -> bool {
+pub(super) fn is_in_sys(path: &Path) -> bool {
     let is_top = |folder: &Path| {
         matches!(file_name(folder), "class" | "bus" | "devices")
             && folder.parent().map(file_name) == Some("sys")

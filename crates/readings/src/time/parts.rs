@@ -24,7 +24,7 @@ const FILLERS: [&str; 9] =
 
 /// A time that is not yet checked against the calendar.
 #[derive(Clone, Copy)]
-pub struct Parts {
+pub(super) struct Parts {
     /// The year, month, day and hour.
     pub hour: [i16; 4],
     /// The seconds into that hour.
@@ -44,20 +44,20 @@ struct Found<'a> {
 }
 
 /// Whether a number is a date such as 20181029, or one with a time such as 20181029130500.
-pub fn is_compact_date(text: &str) -> bool {
+pub(super) fn is_compact_date(text: &str) -> bool {
     matches!(text.len(), 8 | 14)
         && text.bytes().all(|byte| byte.is_ascii_digit())
         && ("1970".."2107").contains(&&text[..4])
 }
 
 impl Parts {
-    pub fn of(time: DateTime) -> Self {
+    pub(super) fn of(time: DateTime) -> Self {
         let hour = [time.year(), time.month().into(), time.day().into(), time.hour().into()];
         Self { hour, seconds: i64::from(time.minute()) * 60 + i64::from(time.second()), offset: None }
     }
 
     /// Reads a text. If it shows which of day and month comes first, `format` learns that.
-    pub fn parse(text: &str, format: &mut Option<TimeFormat>) -> Result<Self, TimeError> {
+    pub(super) fn parse(text: &str, format: &mut Option<TimeFormat>) -> Result<Self, TimeError> {
         let found = Found::scan(text).ok_or(NO_TIME)?;
         let [year, month, day] = found.date(format)?;
         let [hours, minutes, seconds] = found.clock.unwrap_or_default();

@@ -1,4 +1,4 @@
-//! Puts a set together. In each slot, and each dimension of risk, a release's component comes
+//! Puts a set together. In each role, and each dimension of risk, a release's component comes
 //! first, then the owner's own, then the built-in one.
 
 use std::sync::{Arc, Mutex, Weak};
@@ -10,7 +10,7 @@ use anyhow::{Result, bail, ensure};
 use super::{ComponentSet, Release, Scoring};
 use crate::{
     builtin,
-    sandbox::{Component, Fusion, Mechanism, Policy, Sandbox, Scorer, Slot, Surroundings},
+    sandbox::{Component, Fusion, Mechanism, Policy, Role, Sandbox, Scorer, Surroundings},
     signals::Signals,
 };
 
@@ -55,7 +55,7 @@ impl Loader {
         &self.sandbox
     }
 
-    /// Starts a component for every slot.
+    /// Starts a component for every role.
     pub fn assemble(&mut self, release: Release) -> Result<ComponentSet> {
         ensure!(
             self.local.len() <= Manifest::MAX_COMPONENTS,
@@ -74,16 +74,16 @@ impl Loader {
         let (identities, scorers): (Vec<_>, Vec<_>) = self.scorers(&layers, &settings)?.into_iter().unzip();
         let dimensions = identities.iter().map(|identity| identity.dimension.clone()).collect();
         let fusion =
-            Fusion::start(&self.only(&layers, Slot::Fusion, builtin::FUSION)?, &settings, dimensions)?;
+            Fusion::start(&self.only(&layers, Role::Fusion, builtin::FUSION)?, &settings, dimensions)?;
         // The edge must be able to ask its own mechanism for the same tables.
         let from_edge = release
             .manifest
             .as_ref()
-            .filter(|_| release.components.iter().any(|c| c.slot() == Slot::Mechanism));
-        let mechanism = self.only(&layers, Slot::Mechanism, builtin::MECHANISMS[0])?;
+            .filter(|_| release.components.iter().any(|c| c.role() == Role::Mechanism));
+        let mechanism = self.only(&layers, Role::Mechanism, builtin::MECHANISMS[0])?;
         let mechanism =
             Mechanism::start(&mechanism, from_edge.map_or(&settings, |manifest| &manifest.settings))?;
-        let policies = self.choose(&layers, Slot::Policy, &builtin::POLICIES)?;
+        let policies = self.choose(&layers, Role::Policy, &builtin::POLICIES)?;
         let policies: Vec<_> =
             policies.iter().map(|policy| Policy::start(policy, &settings)).collect::<Result<_>>()?;
 
@@ -121,7 +121,7 @@ impl Loader {
         let mut scorers: Vec<(Identity, _)> = Vec::new();
         for layer in layers {
             let from_earlier_layers = scorers.len();
-            for component in layer.iter().filter(|component| component.slot() == Slot::Scorer) {
+            for component in layer.iter().filter(|component| component.role() == Role::Scorer) {
                 let (identity, scoring) = self.scorer(component, settings)?;
                 match scorers.iter().position(|(other, _)| other.dimension == identity.dimension) {
                     None => scorers.push((identity, scoring)),
@@ -174,25 +174,25 @@ impl Loader {
         Ok((identity, scoring))
     }
 
-    /// The components for `slot` from the first layer that has any.
+    /// The components for `role` from the first layer that has any.
     fn choose(
         &self,
         layers: &[Vec<Component>],
-        slot: Slot,
+        role: Role,
         defaults: &[builtin::Builtin],
     ) -> Result<Vec<Component>> {
         let mut given =
-            layers.iter().map(|layer| layer.iter().filter(|c| c.slot() == slot).cloned().collect::<Vec<_>>());
+            layers.iter().map(|layer| layer.iter().filter(|c| c.role() == role).cloned().collect::<Vec<_>>());
         given
             .find(|found| !found.is_empty())
             .map_or_else(|| defaults.iter().map(|b| b.load(&self.sandbox)).collect(), Ok)
     }
 
-    fn only(&self, layers: &[Vec<Component>], slot: Slot, default: builtin::Builtin) -> Result<Component> {
-        let mut found = self.choose(layers, slot, &[default])?;
+    fn only(&self, layers: &[Vec<Component>], role: Role, default: builtin::Builtin) -> Result<Component> {
+        let mut found = self.choose(layers, role, &[default])?;
         ensure!(
             found.len() == 1,
-            "{} and {} are both a {slot}; keep one",
+            "{} and {} are both a {role}; keep one",
             found[0].origin(),
             found[1].origin()
         );

@@ -17,7 +17,7 @@ use crate::{
 /// Feedback must favour another policy by this much, in log(α/β), before the terminal switches.
 const HYSTERESIS: f64 = 0.1;
 
-/// Components from the edge. The default has none, and leaves every slot to the terminal.
+/// Components from the edge. The default has none, and leaves every role to the terminal.
 #[derive(Clone, Default)]
 pub struct Release {
     /// What the edge signed.
@@ -49,7 +49,7 @@ impl Release {
     }
 }
 
-/// Running components for every slot.
+/// Running components for every role.
 pub struct ComponentSet {
     release: Release,
     /// Shared with other sets that have the same scorer, so that a swap does not erase what it learned.

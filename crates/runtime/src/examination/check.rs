@@ -24,7 +24,7 @@ pub fn check(
     let about = component.describe()?;
 
     let mut trial = Trial::start(component, settings)?;
-    writeln!(out, "ok  loads        {} `{}` {}", component.slot(), about.name, about.version)?;
+    writeln!(out, "ok  loads        {} `{}` {}", component.role(), about.name, about.version)?;
 
     let (answers, times) = trial.sweep(until).context("the check failed")?;
     let (low, high) = answers

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use crate::{
     inference::{Cost, Vetted},
-    sandbox::{About, Component, Policy, Slot},
+    sandbox::{About, Component, Policy, Role},
 };
 
 /// The rows of the drawing of a policy, and the columns for each of its points.
@@ -20,7 +20,8 @@ const DRAWING: (usize, usize) = (10, 2);
 pub struct Inspection {
     #[serde(flatten)]
     about: About,
-    slot: Slot,
+    #[serde(rename = "slot")]
+    role: Role,
     wit: String,
     /// Whether it also has the cheaper calls of WIT 1.1.
     direct_calls: bool,
@@ -58,7 +59,7 @@ impl Inspection {
         let policy = Policy::start(component, &Default::default());
         Ok(Self {
             about: component.describe()?,
-            slot: component.slot(),
+            role: component.role(),
             wit: component.contract().into(),
             direct_calls: component.has_direct_calls(),
             imports: component.imports(),
@@ -92,7 +93,7 @@ impl fmt::Display for Inspection {
         let About { name, version, summary } = &self.about;
         writeln!(f, "name     {name} {version}: {summary}")?;
         let direct = if self.direct_calls { ", with the direct calls of 1.1.0" } else { "" };
-        writeln!(f, "slot     {}, of alpine:plugin@{}{direct}", self.slot, self.wit)?;
+        writeln!(f, "slot     {}, of alpine:plugin@{}{direct}", self.role, self.wit)?;
         writeln!(f, "file     {} bytes, SHA-256 {}", self.size, self.digest)?;
         writeln!(f, "signer   {}", self.signer.map_or("none".into(), |key| key.to_string()))?;
         self.imports.iter().try_for_each(|import| writeln!(f, "import   {import}"))?;

@@ -6,7 +6,7 @@ use alpine_privacy::CheckedTable;
 use alpine_protocol::{ComponentSettings, Domain, Epsilon, Risk};
 use anyhow::{Context, Result, ensure};
 
-use crate::sandbox::{Component, Fusion, Mechanism, Policy, Scorer, Slot, Surroundings};
+use crate::sandbox::{Component, Fusion, Mechanism, Policy, Role, Scorer, Surroundings};
 
 const EDGE_SIGNALS: [Option<f64>; 12] = [
     None,
@@ -53,13 +53,13 @@ impl Trial {
             fields: vec![("temperature".into(), "environment".into())],
             signals: SIGNALS.map(Into::into).into(),
         };
-        Ok(match component.slot() {
-            Slot::Scorer => Self::Scorer(Scorer::start(component, settings, &surroundings)?),
-            Slot::Fusion => {
+        Ok(match component.role() {
+            Role::Scorer => Self::Scorer(Scorer::start(component, settings, &surroundings)?),
+            Role::Fusion => {
                 Self::Fusion(Fusion::start(component, settings, DIMENSIONS.map(Into::into).into())?)
             }
-            Slot::Policy => Self::Policy(Policy::start(component, settings)?),
-            Slot::Mechanism => Self::Mechanism(Mechanism::start(component, settings)?),
+            Role::Policy => Self::Policy(Policy::start(component, settings)?),
+            Role::Mechanism => Self::Mechanism(Mechanism::start(component, settings)?),
         })
     }
 

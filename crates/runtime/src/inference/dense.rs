@@ -3,16 +3,17 @@
 
 use super::{
     pointwise::{Binary, Unary},
-    program::{self, Id, Program},
+    program::Program,
+    step::{self, Id},
 };
 
 /// Past this many operations, tract's wider kernels make up for its overhead.
-pub const MAX_OPERATIONS: usize = 20_000;
+pub(super) const MAX_OPERATIONS: usize = 20_000;
 /// Outputs are computed this many at a time, in registers.
 const LANES: usize = 16;
 
 /// A chain of operators on one row, each taking the result of the one before.
-pub struct Dense {
+pub(super) struct Dense {
     steps: Vec<Step>,
     scratch: Vec<[f32; LANES]>,
 }
@@ -31,7 +32,7 @@ enum Step {
 
 impl Dense {
     /// The program in this form, if it has it.
-    pub fn recognise(program: &Program, output: Id) -> Option<Self> {
+    pub(super) fn recognise(program: &Program, output: Id) -> Option<Self> {
         let mut steps = Vec::new();
         let mut last = output;
         while last != Program::INPUT {
@@ -44,14 +45,14 @@ impl Dense {
     }
 
     /// The bytes that it holds.
-    pub fn bytes(&self) -> usize {
+    pub(super) fn bytes(&self) -> usize {
         let weights =
             |step: &Step| if let Step::Layer { groups, .. } = step { size_of_val(&groups[..]) } else { 0 };
         size_of_val(&self.steps[..]) + self.steps.iter().map(weights).sum::<usize>()
     }
 
     /// Replaces the input in `row` with the output.
-    pub fn run(&mut self, row: &mut Vec<f32>) {
+    pub(super) fn run(&mut self, row: &mut Vec<f32>) {
         for step in &self.steps {
             match *step {
                 Step::Relu => row.iter_mut().for_each(|x| *x = if *x < 0.0 { 0.0 } else { *x }),
@@ -81,13 +82,13 @@ impl Step {
             Some((Self::layer(numbers(weights).filter(|_| is_plain)?, bias), row))
         };
         let (step, before) = match program.values[result.0].step {
-            program::Step::Reshape(x) => return Some((None, x)),
-            program::Step::Map(Unary::Relu, x) => (Self::Relu, x),
-            program::Step::Map(function, x) => (Self::Map(function), x),
-            program::Step::Product(row, weights) => layer(row, weights, &vec![0.0; program.len(result)])?,
-            program::Step::Zip(function, x, constant) if program.len(x) == program.len(result) => {
+            step::Step::Reshape(x) => return Some((None, x)),
+            step::Step::Map(Unary::Relu, x) => (Self::Relu, x),
+            step::Step::Map(function, x) => (Self::Map(function), x),
+            step::Step::Product(row, weights) => layer(row, weights, &vec![0.0; program.len(result)])?,
+            step::Step::Zip(function, x, constant) if program.len(x) == program.len(result) => {
                 match (function, &program.values[x.0].step, numbers(constant)?) {
-                    (Binary::Add, &program::Step::Product(row, weights), bias) => layer(row, weights, bias)?,
+                    (Binary::Add, &step::Step::Product(row, weights), bias) => layer(row, weights, bias)?,
                     (Binary::Add, _, &[term]) => (Self::Add(term), x),
                     (Binary::Mul, _, &[factor]) => (Self::Multiply(factor), x),
                     _ => return None,

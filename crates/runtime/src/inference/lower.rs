@@ -15,13 +15,13 @@ use tract_core::{
     },
 };
 
-use super::program::{Id, Program, Reduction, Step, Value};
+use super::step::{Id, Reduction, Step, Value};
 
 /// The model that computes `output`.
-pub fn lower(program: &Program, output: Id) -> Result<TypedModel> {
+pub(super) fn lower(values: &[Value], output: Id) -> Result<TypedModel> {
     let mut builder = Builder::default();
     let mut wires = Vec::new();
-    for value in &program.values {
+    for value in values {
         let operands: Vec<OutletId> = value.step.operands().iter().map(|x| wires[x.0]).collect();
         wires.push(builder.step(value, &operands)?);
     }
@@ -30,7 +30,7 @@ pub fn lower(program: &Program, output: Id) -> Result<TypedModel> {
 }
 
 /// The result of one step on constants.
-pub fn evaluate(value: &Value, operands: &[Arc<Tensor>]) -> Result<Tensor> {
+pub(super) fn evaluate(value: &Value, operands: &[Arc<Tensor>]) -> Result<Tensor> {
     contained(|| {
         let mut builder = Builder::default();
         let operands: Vec<_> = operands.iter().map(|x| builder.constant(x.clone())).collect::<Result<_>>()?;
@@ -43,7 +43,7 @@ pub fn evaluate(value: &Value, operands: &[Arc<Tensor>]) -> Result<Tensor> {
 }
 
 /// A stranger's model must not bring the host down through a bug in tract.
-pub fn contained<T>(f: impl FnOnce() -> Result<T>) -> Result<T> {
+pub(super) fn contained<T>(f: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(f)).unwrap_or_else(|_| Err(anyhow!("the inference engine panicked on it")))
 }
 

@@ -9,6 +9,7 @@ mod onnx;
 mod operators;
 mod pointwise;
 mod program;
+mod step;
 mod vet;
 mod wire;
 
@@ -42,7 +43,8 @@ impl Vetted {
     /// Hands the model to tract, even if it is small enough for the direct path.
     pub fn load_in_tract(self) -> Result<Model> {
         let Self { program, output, cost, .. } = self;
-        let state = contained(|| lower::lower(&program, output)?.into_optimized()?.into_runnable()?.spawn())?;
+        let state =
+            contained(|| lower::lower(&program.values, output)?.into_optimized()?.into_runnable()?.spawn())?;
         let input = program.shape(Program::INPUT).to_vec();
         let mut model = Model { engine: Engine::Tract(Box::new(state), input), cost };
         let outputs = model.run(vec![0.0; cost.inputs]).context("it does not run")?.len();

@@ -12,7 +12,7 @@ use super::program;
 type Present = ();
 
 #[derive(Message)]
-pub struct ModelProto {
+pub(super) struct ModelProto {
     #[prost(message, optional, tag = "7")]
     pub graph: Option<GraphProto>,
     #[prost(message, repeated, tag = "8")]
@@ -24,7 +24,7 @@ pub struct ModelProto {
 }
 
 #[derive(Message)]
-pub struct OperatorSetIdProto {
+pub(super) struct OperatorSetIdProto {
     #[prost(string, tag = "1")]
     pub domain: String,
     #[prost(int64, tag = "2")]
@@ -32,7 +32,7 @@ pub struct OperatorSetIdProto {
 }
 
 #[derive(Message)]
-pub struct GraphProto {
+pub(super) struct GraphProto {
     #[prost(message, repeated, tag = "1")]
     pub node: Vec<NodeProto>,
     #[prost(message, repeated, tag = "5")]
@@ -46,7 +46,7 @@ pub struct GraphProto {
 }
 
 #[derive(Message)]
-pub struct NodeProto {
+pub(super) struct NodeProto {
     #[prost(string, repeated, tag = "1")]
     pub input: Vec<String>,
     #[prost(string, repeated, tag = "2")]
@@ -60,7 +60,7 @@ pub struct NodeProto {
 }
 
 #[derive(Message)]
-pub struct AttributeProto {
+pub(super) struct AttributeProto {
     #[prost(string, tag = "1")]
     pub name: String,
     #[prost(float, tag = "2")]
@@ -95,7 +95,7 @@ pub enum AttributeType {
 }
 
 #[derive(Message)]
-pub struct TensorProto {
+pub(super) struct TensorProto {
     #[prost(int64, repeated, tag = "1")]
     pub dims: Vec<i64>,
     #[prost(enumeration = "DataType", tag = "2")]
@@ -128,7 +128,7 @@ pub enum DataType {
 }
 
 #[derive(Message)]
-pub struct ValueInfoProto {
+pub(super) struct ValueInfoProto {
     #[prost(string, tag = "1")]
     pub name: String,
     #[prost(message, optional, tag = "2")]
@@ -136,13 +136,13 @@ pub struct ValueInfoProto {
 }
 
 #[derive(Message)]
-pub struct TypeProto {
+pub(super) struct TypeProto {
     #[prost(message, optional, tag = "1")]
     pub tensor_type: Option<TensorType>,
 }
 
 #[derive(Message)]
-pub struct TensorType {
+pub(super) struct TensorType {
     #[prost(enumeration = "DataType", tag = "1")]
     pub elem_type: i32,
     #[prost(message, optional, tag = "2")]
@@ -150,20 +150,20 @@ pub struct TensorType {
 }
 
 #[derive(Message)]
-pub struct TensorShapeProto {
+pub(super) struct TensorShapeProto {
     #[prost(message, repeated, tag = "1")]
     pub dim: Vec<Dimension>,
 }
 
 #[derive(Message)]
-pub struct Dimension {
+pub(super) struct Dimension {
     /// 0 for an axis that has a name instead of a size.
     #[prost(int64, tag = "1")]
     pub dim_value: i64,
 }
 
 /// The type that one of ONNX's stands for, if the host computes in it.
-pub fn kind(data_type: i32) -> Option<DatumType> {
+pub(super) fn kind(data_type: i32) -> Option<DatumType> {
     match DataType::try_from(data_type).ok()? {
         DataType::Undefined => None,
         DataType::Float => Some(DatumType::F32),
@@ -175,7 +175,7 @@ pub fn kind(data_type: i32) -> Option<DatumType> {
 
 impl TensorProto {
     /// Its numbers, in their own type.
-    pub fn read(&self) -> Result<Tensor> {
+    pub(super) fn read(&self) -> Result<Tensor> {
         ensure!(
             self.external_data.is_none() && self.data_location == 0,
             "it refers to external data; export it as one file"

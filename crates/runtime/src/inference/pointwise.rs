@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use tract_core::{broadcast::multi_broadcast, internal::*, ndarray::Zip};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Unary {
+pub(super) enum Unary {
     Abs,
     Cos,
     Elu { alpha: f32 },
@@ -31,7 +31,7 @@ pub enum Unary {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Binary {
+pub(super) enum Binary {
     Add,
     Div,
     Max,
@@ -48,7 +48,7 @@ const NO_INTEGER: &str = "its integers overflow, or it has no integer answer for
 
 impl Unary {
     #[inline]
-    pub fn of_float(self, x: f64) -> f64 {
+    pub(super) fn of_float(self, x: f64) -> f64 {
         let if_negative = |value: f64| if x < 0.0 { value } else { x };
         match self {
             Self::Abs => x.abs(),

@@ -9,75 +9,25 @@ use tract_core::prelude::{DatumType, Tensor};
 use super::{
     lower,
     pointwise::{Binary, Unary},
+    step::{Id, Reduction, Step, Value},
 };
 
-pub const MAX_RANK: usize = 4;
-pub const MAX_ELEMENTS: usize = 2 << 20;
+pub(super) const MAX_RANK: usize = 4;
+pub(super) const MAX_ELEMENTS: usize = 2 << 20;
 /// Work on constants is done while a program is written, so it is bounded step by step.
 const MAX_STEPS: usize = 4096;
 const MAX_COMPUTED_ELEMENTS: usize = 16 << 20;
 
-/// Refers to the result of a step.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Id(pub usize);
-
-pub enum Step {
-    Input,
-    Constant(Arc<Tensor>),
-    Cast(Id),
-    Map(Unary, Id),
-    /// Its operands have the result's rank, and each axis has the result's size or 1.
-    Zip(Binary, Id, Id),
-    /// The axes are in rising order, and stay, with a size of 1.
-    Reduce(Reduction, Id, Vec<usize>),
-    /// Multiplies the matrices in the last two axes. The other axes are the same in both.
-    Product(Id, Id),
-    Reshape(Id),
-    Transpose(Id, Vec<usize>),
-    Concat(Vec<Id>, usize),
-    /// Picks these positions along an axis.
-    Take(Id, usize, Vec<usize>),
-}
-
-#[derive(Clone, Copy)]
-pub enum Reduction {
-    Sum,
-    Max,
-}
-
-/// A step, and what is known of its result.
-pub struct Value {
-    pub step: Step,
-    pub kind: DatumType,
-    pub shape: Vec<usize>,
-}
-
 /// The steps, in an order in which they can run. The first is the input.
-pub struct Program {
+pub(super) struct Program {
     pub values: Vec<Value>,
     computed: usize,
 }
 
-impl Step {
-    pub fn operands(&self) -> Vec<Id> {
-        match *self {
-            Self::Input | Self::Constant(_) => Vec::new(),
-            Self::Zip(_, a, b) | Self::Product(a, b) => vec![a, b],
-            Self::Concat(ref parts, _) => parts.clone(),
-            Self::Cast(x)
-            | Self::Map(_, x)
-            | Self::Reduce(_, x, _)
-            | Self::Reshape(x)
-            | Self::Transpose(x, _)
-            | Self::Take(x, ..) => vec![x],
-        }
-    }
-}
-
 impl Program {
-    pub const INPUT: Id = Id(0);
+    pub(super) const INPUT: Id = Id(0);
 
-    pub fn new(input: Vec<usize>) -> Result<Self> {
+    pub(super) fn new(input: Vec<usize>) -> Result<Self> {
         elements(&input)?;
         Ok(Self {
             values: vec![Value { step: Step::Input, kind: DatumType::F32, shape: input }],
@@ -85,35 +35,35 @@ impl Program {
         })
     }
 
-    pub fn kind(&self, x: Id) -> DatumType {
+    pub(super) fn kind(&self, x: Id) -> DatumType {
         self.values[x.0].kind
     }
 
-    pub fn shape(&self, x: Id) -> &[usize] {
+    pub(super) fn shape(&self, x: Id) -> &[usize] {
         &self.values[x.0].shape
     }
 
-    pub fn rank(&self, x: Id) -> usize {
+    pub(super) fn rank(&self, x: Id) -> usize {
         self.shape(x).len()
     }
 
-    pub fn len(&self, x: Id) -> usize {
+    pub(super) fn len(&self, x: Id) -> usize {
         self.shape(x).iter().product()
     }
 
     /// The content of a value that does not depend on the input. Every integer is such a value.
-    pub fn known(&self, x: Id) -> Option<&Arc<Tensor>> {
+    pub(super) fn known(&self, x: Id) -> Option<&Arc<Tensor>> {
         if let Step::Constant(tensor) = &self.values[x.0].step { Some(tensor) } else { None }
     }
 
-    pub fn constant(&mut self, tensor: Tensor) -> Id {
+    pub(super) fn constant(&mut self, tensor: Tensor) -> Id {
         let kind = tensor.datum_type();
         let shape = tensor.shape().to_vec();
         self.values.push(Value { step: Step::Constant(Arc::new(tensor)), kind, shape });
         Id(self.values.len() - 1)
     }
 
-    pub fn cast(&mut self, x: Id, kind: DatumType) -> Result<Id> {
+    pub(super) fn cast(&mut self, x: Id, kind: DatumType) -> Result<Id> {
         if self.kind(x) == kind {
             return Ok(x);
         }
@@ -121,12 +71,12 @@ impl Program {
         self.push(Step::Cast(x), kind, self.shape(x).to_vec())
     }
 
-    pub fn map(&mut self, function: Unary, x: Id) -> Result<Id> {
+    pub(super) fn map(&mut self, function: Unary, x: Id) -> Result<Id> {
         self.push(Step::Map(function, x), self.kind(x), self.shape(x).to_vec())
     }
 
     /// Combines two values, broadcast as NumPy does.
-    pub fn zip(&mut self, function: Binary, a: Id, b: Id) -> Result<Id> {
+    pub(super) fn zip(&mut self, function: Binary, a: Id, b: Id) -> Result<Id> {
         let kind = self.common_kind(&[a, b])?;
         let shape = broadcast(self.shape(a), self.shape(b))?;
         let step = Step::Zip(function, self.with_rank(a, shape.len())?, self.with_rank(b, shape.len())?);
@@ -134,12 +84,12 @@ impl Program {
     }
 
     /// Combines a value with a number of its own type.
-    pub fn with_number(&mut self, function: Binary, x: Id, number: f64) -> Result<Id> {
+    pub(super) fn with_number(&mut self, function: Binary, x: Id, number: f64) -> Result<Id> {
         let number = self.constant(Tensor::from(number).cast_to_dt(self.kind(x))?.into_owned());
         self.zip(function, x, number)
     }
 
-    pub fn reduce(&mut self, reduction: Reduction, x: Id, axes: &[usize]) -> Result<Id> {
+    pub(super) fn reduce(&mut self, reduction: Reduction, x: Id, axes: &[usize]) -> Result<Id> {
         let mut shape = self.shape(x).to_vec();
         axes.iter().for_each(|&axis| shape[axis] = 1);
         if shape == self.shape(x) {
@@ -149,13 +99,13 @@ impl Program {
         self.push(Step::Reduce(reduction, x, in_order), self.kind(x), shape)
     }
 
-    pub fn mean(&mut self, x: Id, axes: &[usize]) -> Result<Id> {
+    pub(super) fn mean(&mut self, x: Id, axes: &[usize]) -> Result<Id> {
         let sum = self.reduce(Reduction::Sum, x, axes)?;
         self.with_number(Binary::Div, sum, (self.len(x) / self.len(sum)) as f64)
     }
 
     /// The product of two matrices, or of two stacks of them, which are broadcast.
-    pub fn product(&mut self, a: Id, b: Id) -> Result<Id> {
+    pub(super) fn product(&mut self, a: Id, b: Id) -> Result<Id> {
         let kind = self.common_kind(&[a, b])?;
         ensure!(kind.is_float(), "it may not multiply matrices of integers");
         let matrix = |x| self.shape(x).split_last_chunk().context("its operands must have two axes");
@@ -176,7 +126,7 @@ impl Program {
         self.push(Step::Product(a, b), kind, stacked([rows, columns]))
     }
 
-    pub fn reshape(&mut self, x: Id, shape: Vec<usize>) -> Result<Id> {
+    pub(super) fn reshape(&mut self, x: Id, shape: Vec<usize>) -> Result<Id> {
         if shape == self.shape(x) {
             return Ok(x);
         }
@@ -184,7 +134,7 @@ impl Program {
         self.push(Step::Reshape(x), self.kind(x), shape)
     }
 
-    pub fn transpose(&mut self, x: Id, order: Vec<usize>) -> Result<Id> {
+    pub(super) fn transpose(&mut self, x: Id, order: Vec<usize>) -> Result<Id> {
         let rank = self.rank(x);
         ensure!(
             order.len() == rank && (0..rank).all(|axis| order.contains(&axis)),
@@ -197,7 +147,7 @@ impl Program {
         self.push(Step::Transpose(x, order), self.kind(x), shape)
     }
 
-    pub fn concat(&mut self, parts: Vec<Id>, along: usize) -> Result<Id> {
+    pub(super) fn concat(&mut self, parts: Vec<Id>, along: usize) -> Result<Id> {
         let kind = self.common_kind(&parts)?;
         let mut shape = self.shape(parts[0]).to_vec();
         for other in parts[1..].iter().map(|&part| self.shape(part)) {
@@ -211,7 +161,7 @@ impl Program {
         self.push(Step::Concat(parts, along), kind, shape)
     }
 
-    pub fn take(&mut self, x: Id, axis: usize, positions: Vec<usize>) -> Result<Id> {
+    pub(super) fn take(&mut self, x: Id, axis: usize, positions: Vec<usize>) -> Result<Id> {
         let mut shape = self.shape(x).to_vec();
         if positions.iter().copied().eq(0..shape[axis]) {
             return Ok(x);
@@ -221,7 +171,7 @@ impl Program {
     }
 
     /// Repeats a value along its axes of size 1, to the `shape` that it broadcasts to.
-    pub fn expand(&mut self, x: Id, shape: &[usize]) -> Result<Id> {
+    pub(super) fn expand(&mut self, x: Id, shape: &[usize]) -> Result<Id> {
         elements(shape)?;
         let mut expanded = self.with_rank(x, shape.len())?;
         for (axis, &size) in shape.iter().enumerate() {
@@ -262,7 +212,7 @@ impl Program {
 }
 
 /// How many numbers a tensor of this shape holds, if that is within the limits.
-pub fn elements(shape: &[usize]) -> Result<usize> {
+pub(super) fn elements(shape: &[usize]) -> Result<usize> {
     let count = shape.iter().try_fold(1_usize, |product, &size| product.checked_mul(size));
     count
         .filter(|count| shape.len() <= MAX_RANK && (1..=MAX_ELEMENTS).contains(count))
@@ -270,7 +220,7 @@ pub fn elements(shape: &[usize]) -> Result<usize> {
 }
 
 /// The shape that two shapes broadcast to.
-pub fn broadcast(a: &[usize], b: &[usize]) -> Result<Vec<usize>> {
+pub(super) fn broadcast(a: &[usize], b: &[usize]) -> Result<Vec<usize>> {
     let (longer, shorter) = if a.len() < b.len() { (b, a) } else { (a, b) };
     let mut shape = longer.to_vec();
     for (size, &other) in shape.iter_mut().rev().zip(shorter.iter().rev()) {

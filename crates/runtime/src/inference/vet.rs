@@ -12,7 +12,8 @@ use super::{
     dense::{self, Dense},
     onnx::{DataType, Dimension, GraphProto, ModelProto, NodeProto, ValueInfoProto},
     operators::{self, Call, NEWEST_OPSET},
-    program::{Id, Program},
+    program::Program,
+    step::Id,
     wire,
 };
 

@@ -13,13 +13,15 @@ use std::{
 use alpine_diagnostics::Lock;
 use alpine_protocol::Digest;
 use anyhow::{Context, Result, ensure};
+
+use super::error::flatten;
 use wasmtime::{Engine, component::Component};
 
 const MAX_ENTRIES: usize = 64;
 const MAX_DISK_BYTES: u64 = 512 << 20;
 const EXTENSION: &str = "compiled-1";
 
-pub struct Cache {
+pub(super) struct Cache {
     engine: Engine,
     /// Changes with wasmtime's version, its settings and the processor.
     compatibility: u64,
@@ -28,7 +30,7 @@ pub struct Cache {
 }
 
 impl Cache {
-    pub fn new(engine: &Engine, dir: Option<PathBuf>) -> Self {
+    pub(super) fn new(engine: &Engine, dir: Option<PathBuf>) -> Self {
         let mut hasher = DefaultHasher::new();
         engine.precompile_compatibility_hash().hash(&mut hasher);
         let dir = dir.filter(|dir| {
@@ -37,7 +39,7 @@ impl Cache {
         Self { engine: engine.clone(), compatibility: hasher.finish(), dir, live: Mutex::default() }
     }
 
-    pub fn compile(&self, code: &[u8]) -> Result<Arc<Component>> {
+    pub(super) fn compile(&self, code: &[u8]) -> Result<Arc<Component>> {
         let digest = Digest::of(code);
         if let Some(component) = self.live.locked().get(&digest).and_then(Weak::upgrade) {
             return Ok(component);
@@ -50,7 +52,7 @@ impl Cache {
             Some(component) => component,
             None => {
                 let component = Component::from_binary(&self.engine, code)
-                    .map_err(super::flatten)
+                    .map_err(flatten)
                     .context("it does not compile")?;
                 if let Some(Err(error)) = path.map(|path| store(&path, &component)) {
                     tracing::warn!("compiled code is not cached: {error:#}");
@@ -99,7 +101,7 @@ fn checksum(path: &Path, code: &[u8]) -> [u8; 4] {
 fn store(path: &Path, component: &Component) -> Result<()> {
     let dir = path.parent().context("the cache has no folder")?;
     evict(dir)?;
-    let code = component.serialize().map_err(super::flatten)?;
+    let code = component.serialize().map_err(flatten)?;
     let mut file = tempfile::Builder::new().suffix(&format!(".{EXTENSION}")).tempfile_in(dir)?;
     file.write_all(&code)?;
     file.write_all(&checksum(path, &code))?;

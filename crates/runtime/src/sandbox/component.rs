@@ -1,53 +1,20 @@
-//! A compiled component, and the slot that its exports give it.
+//! A compiled component, and the role that its exports give it.
 
-use std::{fmt, sync::Arc};
+use std::sync::Arc;
 
 use alpine_protocol::{Digest, component::Parts};
 use anyhow::{Context, Result, bail, ensure};
-use serde::Serialize;
 use wasmtime::component::InstancePre;
 
 use super::{
-    Sandbox, direct, flatten,
+    engine::Sandbox,
+    error::flatten,
     guest::{Assets, Guest},
+    role::Role,
     wasi,
 };
 
 const PACKAGE: &str = "alpine:plugin/";
-
-/// A place in the round.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Slot {
-    /// Scores one dimension of risk.
-    Scorer,
-    /// Fuses the dimensions.
-    Fusion,
-    /// Proposes ε.
-    Policy,
-    /// Defines the noise.
-    Mechanism,
-}
-
-impl Slot {
-    const ALL: [Self; 4] = [Self::Scorer, Self::Fusion, Self::Policy, Self::Mechanism];
-
-    /// The name of the interface that a component in this slot exports.
-    pub fn interface(self) -> &'static str {
-        match self {
-            Self::Scorer => "scorer",
-            Self::Fusion => "fusion",
-            Self::Policy => "policy",
-            Self::Mechanism => "mechanism",
-        }
-    }
-}
-
-impl fmt::Display for Slot {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.interface())
-    }
-}
 
 /// A component that is compiled and linked, but not running. Cheap to clone.
 #[derive(Clone)]
@@ -59,7 +26,7 @@ pub(super) struct Inner {
     pub assets: Arc<Assets>,
     pub linked: InstancePre<Guest>,
     digest: Digest,
-    slot: Slot,
+    role: Role,
     contract: String,
     compiled: Arc<wasmtime::component::Component>,
 }
@@ -73,7 +40,7 @@ impl Sandbox {
     fn try_load(&self, origin: &str, bytes: &[u8]) -> Result<Component> {
         let parts = Parts::parse(bytes)?;
         let compiled = self.0.cache.compile(&parts.code())?;
-        let (slot, contract) = find_slot(&compiled)?;
+        let (role, contract) = find_role(&compiled)?;
 
         let mut linker = self.0.linker.clone();
         let engine = compiled.engine();
@@ -95,7 +62,7 @@ impl Sandbox {
         let sandbox = self.clone();
         let origin = origin.into();
         let digest = Digest::of(bytes);
-        Ok(Component(Arc::new(Inner { sandbox, origin, assets, linked, digest, slot, contract, compiled })))
+        Ok(Component(Arc::new(Inner { sandbox, origin, assets, linked, digest, role, contract, compiled })))
     }
 }
 
@@ -110,9 +77,9 @@ impl Component {
         self.0.digest
     }
 
-    /// The slot that it fills.
-    pub fn slot(&self) -> Slot {
-        self.0.slot
+    /// Its role.
+    pub fn role(&self) -> Role {
+        self.0.role
     }
 
     /// The version of `alpine:plugin` that it was built against.
@@ -122,7 +89,7 @@ impl Component {
 
     /// Whether it also exports the cheaper calls of WIT 1.1.
     pub fn has_direct_calls(&self) -> bool {
-        direct::is_exported(&self.0.compiled, self.slot())
+        self.role().has_direct_calls_in(&self.0.compiled)
     }
 
     /// The interfaces that it imports.
@@ -139,19 +106,19 @@ impl Component {
 pub(super) const MISMATCH: &str =
     "it does not match the WIT; rebuild it against the `wit` folder from `alpine-kit new`";
 
-fn find_slot(component: &wasmtime::component::Component) -> Result<(Slot, String)> {
+fn find_role(component: &wasmtime::component::Component) -> Result<(Role, String)> {
     let kind = component.component_type();
-    let mut slots = kind.exports(component.engine()).filter_map(|(name, _)| {
+    let mut roles = kind.exports(component.engine()).filter_map(|(name, _)| {
         let (interface, version) =
             name.strip_prefix(PACKAGE)?.split_once('@').unwrap_or((&name[PACKAGE.len()..], "none"));
-        Some((Slot::ALL.into_iter().find(|slot| slot.interface() == interface)?, version))
+        Some((Role::ALL.into_iter().find(|role| role.interface() == interface)?, version))
     });
-    let (slot, version) = slots.next().context(
+    let (role, version) = roles.next().context(
         "it exports none of alpine:plugin's scorer, fusion, policy or mechanism; start from `alpine-kit new`",
     )?;
-    ensure!(slots.next().is_none(), "it exports more than one slot; build one component for each");
+    ensure!(roles.next().is_none(), "it exports more than one role; build one component for each");
     check_version(version)?;
-    Ok((slot, version.into()))
+    Ok((role, version.into()))
 }
 
 fn check_version(version: &str) -> Result<()> {

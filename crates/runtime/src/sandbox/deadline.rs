@@ -15,7 +15,7 @@ use wasmtime::Engine;
 
 const TICK: Duration = Duration::from_millis(10);
 
-pub struct Ticker {
+pub(super) struct Ticker {
     state: Arc<State>,
     thread: Thread,
 }
@@ -29,7 +29,7 @@ struct State {
 }
 
 /// Keeps the clock running for one call.
-pub struct Running<'a> {
+pub(super) struct Running<'a> {
     state: &'a State,
     due: u64,
     /// The call's allowance, for wasmtime's epoch deadline.
@@ -37,7 +37,7 @@ pub struct Running<'a> {
 }
 
 impl Ticker {
-    pub fn start(engine: Engine) -> io::Result<Self> {
+    pub(super) fn start(engine: Engine) -> io::Result<Self> {
         let state = Arc::new(State::default());
         let shared = state.clone();
         let thread = thread::Builder::new().name("deadlines".into()).spawn(move || {
@@ -57,7 +57,7 @@ impl Ticker {
         Ok(Self { state, thread: thread.thread().clone() })
     }
 
-    pub fn run(&self, allowed: Duration) -> Running<'_> {
+    pub(super) fn run(&self, allowed: Duration) -> Running<'_> {
         self.state.calls.fetch_add(1, SeqCst);
         if self.state.parked.load(SeqCst) {
             self.thread.unpark();
@@ -77,7 +77,7 @@ impl Drop for Ticker {
 
 impl Running<'_> {
     /// Catches a call that spent its time in an import, where wasmtime does not look.
-    pub fn overran(&self) -> bool {
+    pub(super) fn overran(&self) -> bool {
         self.state.ticks.load(SeqCst) >= self.due
     }
 }

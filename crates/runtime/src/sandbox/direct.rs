@@ -7,13 +7,13 @@ use wasmtime::{
 
 use self::bindings::exports::alpine::plugin::{direct_fusion, direct_policy, direct_scorer};
 use super::{
-    Slot,
     bindings::{
         alpine::plugin::inference::HostModel,
         exports::alpine::plugin::{fusion, mechanism, policy, scorer},
     },
     guest::Guest,
     instance::{Called, mismatch},
+    role::Role,
 };
 use crate::inference::Model;
 
@@ -33,18 +33,18 @@ const MAX_NUMBERS: usize = 16;
 /// An actor is held to its policy's own answers at this many steps of risk, to within this.
 const AGREEMENT: (u8, f64) = (10, 1e-6);
 
-/// A slot's interface of 1.0, and its direct one if the component exports that.
-pub struct Exports<Plain, Direct> {
+/// A role's interface of 1.0, and its direct one if the component exports that.
+pub(super) struct Exports<Plain, Direct> {
     pub plain: Plain,
     direct: Option<Direct>,
     /// For a policy that the host evaluates itself.
     actor: Option<Actor>,
 }
 
-pub type ScorerExports = Exports<scorer::Guest, direct_scorer::Guest>;
-pub type FusionExports = Exports<fusion::Guest, direct_fusion::Guest>;
-pub type PolicyExports = Exports<policy::Guest, direct_policy::Guest>;
-pub type MechanismExports = Exports<mechanism::Guest, ()>;
+pub(super) type ScorerExports = Exports<scorer::Guest, direct_scorer::Guest>;
+pub(super) type FusionExports = Exports<fusion::Guest, direct_fusion::Guest>;
+pub(super) type PolicyExports = Exports<policy::Guest, direct_policy::Guest>;
+pub(super) type MechanismExports = Exports<mechanism::Guest, ()>;
 
 struct Actor {
     model: Resource<Model>,
@@ -52,20 +52,15 @@ struct Actor {
     offset: f64,
 }
 
-/// Whether a component exports the direct calls of its slot.
-pub fn is_exported(component: &wasmtime::component::Component, slot: Slot) -> bool {
-    component.get_export_index(None, format!("alpine:plugin/direct-{slot}@1.1.0").as_str()).is_some()
-}
-
 /// The generated bindings differ in type, but not in form.
 macro_rules! instantiate {
-    ($exports:ident, $slot:ident, $plain:ident $(, $direct:ident)?) => {
+    ($exports:ident, $role:ident, $plain:ident $(, $direct:ident)?) => {
         impl $exports {
-            pub fn start(linked: &InstancePre<Guest>, store: &mut Store<Guest>) -> wasmtime::Result<Self> {
+            pub(super) fn start(linked: &InstancePre<Guest>, store: &mut Store<Guest>) -> wasmtime::Result<Self> {
                 let indices = $plain::GuestIndices::new(linked).map_err(mismatch)?;
                 let instance = linked.instantiate(&mut *store)?;
                 let plain = indices.load(&mut *store, &instance).map_err(mismatch)?;
-                $(if is_exported(linked.component(), Slot::$slot) {
+                $(if Role::$role.has_direct_calls_in(linked.component()) {
                     let direct = $direct::GuestIndices::new(linked).and_then(|indices| indices.load(store, &instance));
                     return Ok(Self { plain, direct: Some(direct.map_err(mismatch)?), actor: None });
                 })?
@@ -81,7 +76,11 @@ instantiate!(PolicyExports, Policy, policy, direct_policy);
 instantiate!(MechanismExports, Mechanism, mechanism);
 
 impl ScorerExports {
-    pub fn score(&self, store: &mut Store<Guest>, signals: &[Option<f64>]) -> Called<scorer::Assessment> {
+    pub(super) fn score(
+        &self,
+        store: &mut Store<Guest>,
+        signals: &[Option<f64>],
+    ) -> Called<scorer::Assessment> {
         let fits = signals.len() <= MAX_NUMBERS && !signals.iter().flatten().any(|signal| signal.is_nan());
         let Some(direct) = self.direct.as_ref().filter(|_| fits) else {
             return self.plain.call_score(store, signals);
@@ -93,7 +92,7 @@ impl ScorerExports {
 }
 
 impl FusionExports {
-    pub fn fuse(&self, store: &mut Store<Guest>, risks: &[f64]) -> Called<f64> {
+    pub(super) fn fuse(&self, store: &mut Store<Guest>, risks: &[f64]) -> Called<f64> {
         let Some(direct) = self.direct.as_ref().filter(|_| risks.len() <= MAX_NUMBERS) else {
             return self.plain.call_fuse(store, risks);
         };
@@ -103,7 +102,7 @@ impl FusionExports {
 }
 
 impl PolicyExports {
-    pub fn propose(&self, store: &mut Store<Guest>, risk: f64) -> Called<f64> {
+    pub(super) fn propose(&self, store: &mut Store<Guest>, risk: f64) -> Called<f64> {
         match (&self.actor, &self.direct) {
             (Some(actor), _) => Ok(actor.evaluate(store.data_mut(), risk)),
             (None, Some(direct)) => {
@@ -116,7 +115,7 @@ impl PolicyExports {
 
     /// Takes over the evaluation of a policy that says that it is an actor. Its model counts against the
     /// component's memory, like any other.
-    pub fn adopt_actor(&mut self, store: &mut Store<Guest>) -> Called<()> {
+    pub(super) fn adopt_actor(&mut self, store: &mut Store<Guest>) -> Called<()> {
         let declared = self.direct.as_ref().map(|direct| direct.call_as_actor(&mut *store)).transpose()?;
         let Some(direct_policy::Actor { asset, scale, offset }) = declared.flatten() else {
             return Ok(Ok(()));
@@ -156,7 +155,7 @@ fn pack(values: impl Iterator<Item = f64>) -> direct_scorer::Signals {
     (a, b, c, d, e, f, g, h, i, j, k, l, m, n, o, p)
 }
 
-/// A NaN with no error behind it is the component's answer, which its slot then refuses.
+/// A NaN with no error behind it is the component's answer, which its role then refuses.
 fn or_error(answer: f64, error: impl FnOnce() -> wasmtime::Result<String>) -> Called<f64> {
     let error = if answer.is_nan() { error()? } else { String::new() };
     Ok(if error.is_empty() { Ok(answer) } else { Err(error) })

@@ -17,18 +17,18 @@ const MAX_CHAIN: usize = 8;
 const MAX_MODELS: usize = 256;
 
 /// The files that are packed into a component, by name.
-pub type Assets = BTreeMap<String, Box<[u8]>>;
+pub(super) type Assets = BTreeMap<String, Box<[u8]>>;
 
 /// All that the empty WASI remembers of a component.
 #[derive(Default)]
-pub struct WasiState {
+pub(super) struct WasiState {
     pub handles: usize,
     pub clock_ns: u64,
     /// What it has printed since the last line break.
     pub line: Vec<u8>,
 }
 
-pub struct Guest {
+pub(super) struct Guest {
     /// How messages name the component.
     pub label: String,
     pub log: Log,
@@ -40,7 +40,7 @@ pub struct Guest {
 }
 
 impl Guest {
-    pub fn new(label: String, assets: Arc<Assets>, memory_cap: usize, log: Log) -> Self {
+    pub(super) fn new(label: String, assets: Arc<Assets>, memory_cap: usize, log: Log) -> Self {
         let memory = Memory { cap: memory_cap, linear: 0, models: 0 };
         Self {
             label,
@@ -72,7 +72,7 @@ impl Guest {
 
 /// A component's allowance of log lines. It outlives restarts of the component.
 #[derive(Clone)]
-pub struct Log {
+pub(super) struct Log {
     throttle: Throttle,
     dropping: bool,
 }
@@ -142,7 +142,7 @@ impl inference::HostModel for Guest {
 }
 
 /// One cap over all of a component's memories, tables and models.
-pub struct Memory {
+pub(super) struct Memory {
     cap: usize,
     pub linear: usize,
     pub models: usize,

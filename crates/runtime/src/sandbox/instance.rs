@@ -9,11 +9,11 @@ use serde::Serialize;
 use wasmtime::{Store, Trap, component::InstancePre};
 
 use super::{
-    Component, Slot,
     bindings::alpine::plugin::types,
-    component::MISMATCH,
-    flatten,
+    component::{Component, MISMATCH},
+    error::flatten,
     guest::{Guest, Log},
+    role::Role,
 };
 
 /// The most bytes that one call may copy out of a component: a model, and then some.
@@ -40,11 +40,11 @@ pub struct Fault {
 }
 
 /// The result of a call into a component: a trap, or else the component's own answer.
-pub type Called<T> = wasmtime::Result<Result<T, String>>;
+pub(super) type Called<T> = wasmtime::Result<Result<T, String>>;
 
-/// One slot's exported interface.
-pub trait Interface: Sized {
-    const SLOT: Slot;
+/// One role's exported interface.
+pub(super) trait Interface: Sized {
+    const ROLE: Role;
     /// What `configure` takes besides the settings.
     type Context;
     /// What `configure` returns.
@@ -61,7 +61,7 @@ pub trait Interface: Sized {
     ) -> Called<Self::Configured>;
 }
 
-pub struct Instance<I: Interface> {
+pub(super) struct Instance<I: Interface> {
     pub component: Component,
     pub about: About,
     settings: String,
@@ -74,18 +74,18 @@ pub struct Instance<I: Interface> {
 }
 
 impl<I: Interface> Instance<I> {
-    pub fn start(
+    pub(super) fn start(
         component: &Component,
         settings: &ComponentSettings,
         context: I::Context,
     ) -> Result<(Self, I::Configured)> {
         let refused = || format!("component {} is refused", component.origin());
         ensure!(
-            component.slot() == I::SLOT,
+            component.role() == I::ROLE,
             "{} is a {}, not a {}",
             component.origin(),
-            component.slot(),
-            I::SLOT
+            component.role(),
+            I::ROLE
         );
         let (mut store, mut interface, about) =
             introduce::<I>(component, Log::default()).with_context(refused)?;
@@ -111,7 +111,10 @@ impl<I: Interface> Instance<I> {
     }
 
     /// Makes one call under the round's deadline.
-    pub fn call<T>(&mut self, call: impl FnOnce(&I, &mut Store<Guest>) -> Called<T>) -> Result<T, Fault> {
+    pub(super) fn call<T>(
+        &mut self,
+        call: impl FnOnce(&I, &mut Store<Guest>) -> Called<T>,
+    ) -> Result<T, Fault> {
         let interface = match &self.interface {
             Some(interface) => interface,
             None => {
@@ -127,21 +130,21 @@ impl<I: Interface> Instance<I> {
     }
 
     /// Starts the component afresh, so that it remembers no earlier call.
-    pub fn renew(&mut self) -> Result<(), Fault> {
+    pub(super) fn renew(&mut self) -> Result<(), Fault> {
         self.interface = Some(self.restart()?);
         Ok(())
     }
 
-    pub fn fault(&self, cause: impl ToString) -> Fault {
+    pub(super) fn fault(&self, cause: impl ToString) -> Fault {
         Fault { component: self.label().into(), cause: printable(&cause.to_string(), 512) }
     }
 
-    pub fn label(&self) -> &str {
+    pub(super) fn label(&self) -> &str {
         &self.store.data().label
     }
 
     /// Bytes in use: linear memory, and loaded models.
-    pub fn memory(&self) -> (usize, usize) {
+    pub(super) fn memory(&self) -> (usize, usize) {
         (self.store.data().memory.linear, self.store.data().memory.models)
     }
 
@@ -173,16 +176,16 @@ impl<I: Interface> Instance<I> {
     }
 }
 
-pub fn is_identifier(name: &str) -> bool {
+pub(super) fn is_identifier(name: &str) -> bool {
     (1..=48).contains(&name.len())
         && name.bytes().all(|b| matches!(b, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_'))
 }
 
 /// Starts a component and asks who it is.
-pub fn introduce<I: Interface>(component: &Component, log: Log) -> Result<(Store<Guest>, I, About)> {
+pub(super) fn introduce<I: Interface>(component: &Component, log: Log) -> Result<(Store<Guest>, I, About)> {
     let inner = &component.0;
     let limits = inner.sandbox.limits();
-    let guest = Guest::new(format!("{} {}", I::SLOT, inner.origin), inner.assets.clone(), limits.memory, log);
+    let guest = Guest::new(format!("{} {}", I::ROLE, inner.origin), inner.assets.clone(), limits.memory, log);
     let mut store = Store::new(inner.linked.engine(), guest);
     store.limiter(|guest| &mut guest.memory);
     store.set_hostcall_fuel(MAX_COPY_BYTES);
@@ -197,7 +200,7 @@ pub fn introduce<I: Interface>(component: &Component, log: Log) -> Result<(Store
         "its name {:?} must be 1 to 48 of a-z, 0-9, `-` and `_`",
         printable(&name, 64)
     );
-    store.data_mut().label = format!("{} `{name}` ({})", I::SLOT, inner.origin);
+    store.data_mut().label = format!("{} `{name}` ({})", I::ROLE, inner.origin);
     Ok((
         store,
         interface,
@@ -206,7 +209,7 @@ pub fn introduce<I: Interface>(component: &Component, log: Log) -> Result<(Store
 }
 
 /// Marks an error as a mismatch between a component's exports and the WIT.
-pub fn mismatch(error: wasmtime::Error) -> wasmtime::Error {
+pub(super) fn mismatch(error: wasmtime::Error) -> wasmtime::Error {
     error.context(MISMATCH)
 }
 

@@ -1,108 +1,22 @@
 //! Runs components with no ambient access, a memory cap and a deadline.
 
+mod bindings;
 mod cache;
 mod component;
 mod deadline;
 mod direct;
+mod engine;
+mod error;
 mod guest;
 mod instance;
-mod slots;
+mod role;
+mod running;
 mod wasi;
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
-
-use anyhow::Result;
-pub use component::{Component, Slot};
+pub use component::Component;
+pub use engine::{Limits, Sandbox};
 pub use instance::{About, Fault};
-pub use slots::{Assessment, Fusion, Mechanism, Policy, Scorer, Surroundings};
-use wasmtime::{
-    Config, Engine,
-    component::{HasSelf, Linker},
-};
-
-mod bindings {
-    wasmtime::component::bindgen!({
-        path: "../../wit/1.0.0",
-        inline: "package alpine:host;
-            world slots {
-                include alpine:plugin/imports@1.0.0;
-                export alpine:plugin/scorer@1.0.0;
-                export alpine:plugin/fusion@1.0.0;
-                export alpine:plugin/policy@1.0.0;
-                export alpine:plugin/mechanism@1.0.0;
-            }",
-        with: { "alpine:plugin/inference.model": crate::inference::Model },
-    });
-}
-
-/// What one component may use.
-#[derive(Debug, Clone, Copy)]
-pub struct Limits {
-    /// Bytes of linear memory, tables and loaded models together.
-    pub memory: usize,
-    /// The time for one call in a round, imports included.
-    pub deadline: Duration,
-}
-
-impl Limits {
-    /// The time for starting and configuring a component.
-    pub fn setup_deadline(&self) -> Duration {
-        (self.deadline * 25).max(Duration::from_secs(5))
-    }
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Self { memory: 64 << 20, deadline: Duration::from_millis(250) }
-    }
-}
-
-/// The compiler, the imports and the clock that all components share. Cheap to clone.
-#[derive(Clone)]
-pub struct Sandbox(Arc<Shared>);
-
-struct Shared {
-    linker: Linker<guest::Guest>,
-    cache: cache::Cache,
-    ticker: deadline::Ticker,
-    limits: Limits,
-}
-
-impl Sandbox {
-    /// A sandbox that keeps compiled code in `cache`, which only this user may be able to write.
-    pub fn new(limits: Limits, cache: Option<PathBuf>) -> Result<Self> {
-        let mut config = Config::new();
-        config
-            .epoch_interruption(true)
-            .max_wasm_stack(512 << 10)
-            .wasm_backtrace_max_frames(None)
-            .generate_address_map(false)
-            .native_unwind_info(false)
-            // A terminal and the edge must get the same table from the same mechanism.
-            .relaxed_simd_deterministic(true)
-            // The default of 4 GiB per memory exhausts the address space of 39-bit kernels.
-            .memory_reservation(64 << 20)
-            .memory_reservation_for_growth(64 << 20)
-            .memory_guard_size(64 << 10);
-        let engine = Engine::new(&config).map_err(flatten)?;
-        let mut linker = Linker::new(&engine);
-        bindings::Slots::add_to_linker::<_, HasSelf<_>>(&mut linker, |guest| guest).map_err(flatten)?;
-        let cache = cache::Cache::new(&engine, cache);
-        Ok(Self(Arc::new(Shared { linker, cache, ticker: deadline::Ticker::start(engine)?, limits })))
-    }
-
-    /// A sandbox for tools, with the default limits and the user's cache folder.
-    pub fn for_user() -> Result<Self> {
-        Self::new(Limits::default(), alpine_files::user_dir("XDG_CACHE_HOME", ".cache"))
-    }
-
-    /// What each component may use.
-    pub fn limits(&self) -> Limits {
-        self.0.limits
-    }
-}
-
-/// wasmtime has an error type of its own.
-fn flatten(error: wasmtime::Error) -> anyhow::Error {
-    anyhow::anyhow!("{}", alpine_diagnostics::printable(&format!("{error:#}"), 1024))
-}
+pub use role::Role;
+#[doc(hidden)]
+pub use role::Role as Slot;
+pub use running::{Assessment, Fusion, Mechanism, Policy, Scorer, Surroundings};

@@ -26,12 +26,12 @@ const CLOCK_STEP_NS: u64 = 1_000_000;
 /// Every WASI resource: none of them refers to anything.
 struct Handle;
 
-pub fn is_answered(import: &str) -> bool {
+pub(super) fn is_answered(import: &str) -> bool {
     import.starts_with("wasi:") && import.contains("@0.2.")
 }
 
 /// Defines the interface `import` with whichever items the component expects of it.
-pub fn link(linker: &mut Linker<Guest>, import: &str, item: &ComponentItem) -> Result<()> {
+pub(super) fn link(linker: &mut Linker<Guest>, import: &str, item: &ComponentItem) -> Result<()> {
     let ComponentItem::ComponentInstance(interface) = item else { bail!("`{import}` is not an interface") };
     let engine = linker.engine().clone();
     let mut instance = linker.instance(import)?;

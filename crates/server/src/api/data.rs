@@ -1,6 +1,9 @@
 //! Routes for tasks and what they collect.
 
-use alpine_protocol::{Length, Name, Timing};
+use alpine_protocol::{
+    Length, Name,
+    internal::{Report, Task},
+};
 use axum::Json;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -10,50 +13,46 @@ use super::{
     Page, Routes,
     extract::{Answer, Body, Handle, Paging, Path, Problem, Query},
 };
-use crate::{
-    fleet::{NewPacedTask, PacedTaskRecord, TaskRecord},
-    refusal::OrMissing,
-    store::{Entry, EventFilter, StoredReport},
+use crate::internal::{
+    fleet::tasks::NewTask,
+    records::{Event, EventFilter, StoredReport},
 };
 
-pub fn routes() -> Routes {
+pub(super) fn routes() -> Routes {
     let tasks =
         Routes::default().routes(routes!(list_tasks, launch_task)).routes(routes!(show_task, stop_task));
     tasks.routes(routes!(list_reports)).routes(routes!(list_events)).routes(routes!(back_up))
 }
 
 /// Lists tasks, newest first.
-#[utoipa::path(get, path = "/tasks", params(Paging), responses((status = OK, body = Page<PacedTaskRecord>)))]
-async fn list_tasks(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page<PacedTaskRecord>> {
-    edge.documents(paging, |task: &PacedTaskRecord| task.record.id.to_string()).await
+#[utoipa::path(get, path = "/tasks", params(Paging), responses((status = OK, body = Page<Task>)))]
+async fn list_tasks(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page<Task>> {
+    edge.documents(paging, |task: &Task| task.id.to_string()).await
 }
 
 /// Launches a task, in place of its group's current one.
-#[utoipa::path(post, path = "/tasks", request_body = NewPacedTask, responses((status = OK, body = PacedTaskRecord)))]
-async fn launch_task(edge: Handle, Body(request): Body<NewPacedTask>) -> Answer<PacedTaskRecord> {
-    edge.run(move |fleet| fleet.launch_paced(request)).await
+#[utoipa::path(post, path = "/tasks", request_body = NewTask, responses((status = OK, body = Task)))]
+async fn launch_task(edge: Handle, Body(request): Body<NewTask>) -> Answer<Task> {
+    edge.change(move |fleet, act| fleet.tasks.launch(act, request)).await
 }
 
 /// Shows one task.
-#[utoipa::path(get, path = "/tasks/{id}", params(("id" = u32, Path)), responses((status = OK, body = PacedTaskRecord)))]
-async fn show_task(edge: Handle, Path(id): Path<u32>) -> Answer<PacedTaskRecord> {
-    edge.run(move |fleet| {
-        Ok(fleet.store.view(|session| session.get(id))?.or_missing(format_args!("task {id}"))?)
-    })
-    .await
+#[utoipa::path(get, path = "/tasks/{id}", params(("id" = u32, Path)), responses((status = OK, body = Task)))]
+async fn show_task(edge: Handle, Path(id): Path<u32>) -> Answer<Task> {
+    edge.document(id).await
 }
 
 /// Stops a task, by launching one with no fields.
-#[utoipa::path(delete, path = "/tasks/{id}", params(("id" = u32, Path)), responses((status = OK, body = TaskRecord)))]
-async fn stop_task(edge: Handle, Path(id): Path<u32>) -> Answer<TaskRecord> {
-    edge.run(move |fleet| fleet.stop_task(id)).await
+#[utoipa::path(delete, path = "/tasks/{id}", params(("id" = u32, Path)), responses((status = OK, body = Task)))]
+async fn stop_task(edge: Handle, Path(id): Path<u32>) -> Answer<Task> {
+    edge.change(move |fleet, act| fleet.tasks.stop(act, id)).await
 }
 
 /// A stored report.
 #[derive(Serialize, ToSchema)]
 struct ReportRow {
     /// Rises with each stored report.
-    id: i64,
+    id: u64,
     terminal: Name,
     seq: u64,
     /// When it was read, or when its slot began, in seconds since 1970.
@@ -74,26 +73,26 @@ struct ReportRow {
 /// Lists reports, oldest first.
 #[utoipa::path(get, path = "/reports", params(Paging), responses((status = OK, body = Page<ReportRow>)))]
 async fn list_reports(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page<ReportRow>> {
-    let row = |(StoredReport { id, terminal, received, report }, timing): (_, Timing)| {
-        let outputs = report.fields().collect();
-        let epsilon = report.epsilon.get();
+    let row = |(terminal, StoredReport { id, received, report, .. })| {
+        let Report { seq, time, task, release, .. } = report;
+        let (slot, epsilon) = (report.slot.map(Length::seconds), report.epsilon.get());
         ReportRow {
             id,
             terminal,
-            seq: report.seq,
-            time: report.time,
-            slot: timing.slot.map(Length::seconds),
+            seq,
+            time,
+            slot,
             received,
-            task: report.task,
-            release: report.release,
+            task,
+            release,
             epsilon,
-            outputs,
+            outputs: report.fields().collect(),
         }
     };
     let after = paging.after_number()?.unwrap_or(0);
-    edge.run(move |fleet| {
+    edge.query(move |fleet| {
         paging.fill(
-            |limit| Ok(fleet.store.timed_reports(after, limit)?.into_iter().map(row).collect()),
+            |limit| Ok(fleet.queries.reports(after, limit)?.into_iter().map(row).collect()),
             |row| row.id.to_string(),
         )
     })
@@ -101,18 +100,15 @@ async fn list_reports(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page
 }
 
 /// Lists decisions and incidents, newest first.
-#[utoipa::path(get, path = "/events", params(EventFilter, Paging), responses((status = OK, body = Page<Entry>)))]
+#[utoipa::path(get, path = "/events", params(EventFilter, Paging), responses((status = OK, body = Page<Event>)))]
 async fn list_events(
     edge: Handle,
     Query(filter): Query<EventFilter>,
     Query(paging): Query<Paging>,
-) -> Answer<Page<Entry>> {
+) -> Answer<Page<Event>> {
     let before = paging.after_number()?.unwrap_or(i64::MAX);
-    edge.run(move |fleet| {
-        paging.fill(
-            |limit| fleet.store.view(|session| session.entries(&filter, before, limit)),
-            |entry| entry.event.id.to_string(),
-        )
+    edge.query(move |fleet| {
+        paging.fill(|limit| fleet.journal.events(&filter, before, limit), |event| event.id.to_string())
     })
     .await
 }
@@ -127,5 +123,6 @@ pub struct NewBackup {
 /// Copies the store, the keys and the token into a new folder under `backups` in the data folder.
 #[utoipa::path(post, path = "/backups", responses((status = OK, body = NewBackup)))]
 async fn back_up(edge: Handle) -> Result<Json<NewBackup>, Problem> {
-    edge.run(|fleet| Ok(NewBackup { folder: fleet.back_up()?.display().to_string() })).await
+    edge.change(|fleet, act| Ok(NewBackup { folder: fleet.restores.back_up(act)?.display().to_string() }))
+        .await
 }

@@ -15,9 +15,9 @@ use super::{
     Routes,
     extract::{Handle, Path, Problem, Query},
 };
-use crate::{fleet::Window, refusal::OrInvalid};
+use crate::internal::{fleet::queries::Window, refusal::OrInvalid};
 
-pub fn routes() -> Routes {
+pub(super) fn routes() -> Routes {
     Routes::default().routes(routes!(estimates)).routes(routes!(series)).routes(routes!(plan))
 }
 
@@ -43,7 +43,8 @@ async fn estimates(
     Query(window): Query<Window>,
     Query(form): Query<Form>,
 ) -> Result<Response, Problem> {
-    let answers = edge.run(move |fleet| fleet.answers(id, &window, form.weigh.unwrap_or_default())).await?;
+    let weigh = form.weigh.unwrap_or_default();
+    let answers = edge.read(move |edge, now| edge.fleet.queries.answers(id, &window, weigh, now)).await?;
     if !form.csv {
         return Ok(answers.into_response());
     }
@@ -110,8 +111,9 @@ async fn series(
         Grouping::new(by.unwrap_or(By::Day), time_zone.map(|zone| zone.parse()).transpose().or_invalid()?);
     let window = Window { field, from, to, quantiles: None };
     let asked = grouping.clone();
-    let Json(series) =
-        edge.run(move |fleet| fleet.series(id, &window, weigh.unwrap_or_default(), &asked)).await?;
+    let Json(series) = edge
+        .read(move |edge, now| edge.fleet.queries.series(id, &window, weigh.unwrap_or_default(), &asked, now))
+        .await?;
     let wants_csv =
         csv || headers.get(header::ACCEPT).is_some_and(|kind| kind.as_bytes().starts_with(b"text/csv"));
     match format.unwrap_or(if wants_csv { Format::Csv } else { Format::Json }) {
@@ -135,9 +137,9 @@ async fn plan(
     Query(plan): Query<Plan>,
     Query(Mechanism { group }): Query<Mechanism>,
 ) -> Result<Json<Outlook>, Problem> {
-    edge.run(move |fleet| {
+    edge.query(move |fleet| {
         let release = group.and_then(|group| Some(fleet.view().groups.get(&group)?.group.live));
-        Ok(plan.outlook(&mut fleet.mechanism(release.unwrap_or(0))?).or_invalid()?)
+        Ok(plan.outlook(&mut fleet.components.mechanism(release.unwrap_or(0))?).or_invalid()?)
     })
     .await
 }

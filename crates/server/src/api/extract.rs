@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use alpine_diagnostics::spelling;
+use alpine_privacy::unix_time;
 use alpine_protocol::Name;
 use axum::{
     Json,
@@ -14,19 +15,20 @@ use axum::{
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use utoipa::{IntoParams, ToSchema};
 
-use crate::{
+use crate::internal::{
     edge::Edge,
-    fleet::{Caller, Fleet},
-    refusal::{Refusal, require},
-    store::{Document, acting_as},
+    fleet::{Fleet, roster::Roster},
+    records::{Act, Caller},
+    refusal::{OrMissing, Refusal, require},
+    store::Document,
 };
 
 const MAX_PAGE: u32 = 10_000;
 
-pub type Answer<T> = Result<Json<T>, Problem>;
+pub(super) type Answer<T> = Result<Json<T>, Problem>;
 
 /// An error, as the API gives it.
-pub struct Problem(pub StatusCode, pub String);
+pub(super) struct Problem(pub StatusCode, pub String);
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
@@ -50,80 +52,91 @@ impl<E: Into<anyhow::Error>> From<E> for Problem {
 }
 
 /// The edge, for handlers.
-pub struct Handle {
+pub(super) struct Handle {
     edge: Arc<Edge>,
-    /// For a request that may change something: its token's name, and its method and path.
-    change: Option<(Name, String)>,
+    /// The name of the request's token.
+    caller: Option<Name>,
+    /// Its method and path.
+    request: String,
 }
 
 impl FromRequestParts<Arc<Edge>> for Handle {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, edge: &Arc<Edge>) -> Result<Self, Problem> {
-        let caller = parts.extensions.get::<Caller>().filter(|_| !parts.method.is_safe());
-        let change =
-            caller.map(|caller| (caller.name.clone(), format!("{} {}", parts.method, parts.uri.path())));
-        Ok(Self { edge: edge.clone(), change })
+        let caller = parts.extensions.get::<Caller>().map(|caller| caller.name.clone());
+        Ok(Self { edge: edge.clone(), caller, request: format!("{} {}", parts.method, parts.uri.path()) })
     }
 }
 
 impl Handle {
-    /// Does blocking work that changes nothing.
-    pub async fn read<T: Send + 'static>(
+    /// Does blocking work that changes nothing. It is told the time.
+    pub(super) async fn read<T: Send + 'static>(
         self,
-        work: impl FnOnce(&Arc<Edge>) -> anyhow::Result<T> + Send + 'static,
+        work: impl FnOnce(&Arc<Edge>, u64) -> anyhow::Result<T> + Send + 'static,
     ) -> Answer<T> {
-        Ok(Json(tokio::task::spawn_blocking(move || work(&self.edge)).await??))
+        Ok(Json(tokio::task::spawn_blocking(move || work(&self.edge, unix_time())).await??))
     }
 
-    /// Does blocking work. A change is logged under its token's name, and terminals are told of it.
-    pub async fn run<T: Send + 'static>(
-        mut self,
+    /// Asks a question of the fleet.
+    pub(super) async fn query<T: Send + 'static>(
+        self,
         work: impl FnOnce(&Fleet) -> anyhow::Result<T> + Send + 'static,
     ) -> Answer<T> {
-        let Some((actor, request)) = self.change.take() else {
-            return self.read(|edge| work(&edge.fleet)).await;
-        };
-        self.read(move |edge| {
-            let (outcome, is_logged) = acting_as(actor.clone(), || work(&edge.fleet));
-            let value = outcome?;
+        self.read(|edge, _| work(&edge.fleet)).await
+    }
+
+    /// Makes a change. It is logged under its token's name, and terminals are told of it.
+    pub(super) async fn change<T: Send + 'static>(
+        self,
+        work: impl FnOnce(&Fleet, &Act) -> anyhow::Result<T> + Send + 'static,
+    ) -> Answer<T> {
+        let (caller, request) = (self.caller.clone(), self.request.clone());
+        self.read(move |edge, now| {
+            let act = &Act::new(now, caller);
+            let value = work(&edge.fleet, act)?;
             edge.announce();
-            if !is_logged {
-                acting_as(actor, || edge.fleet.store.note(|session| session.log(None, "request", request)))
-                    .0?;
+            if !act.has_logged.get() {
+                edge.fleet.journal.log(act, None, "request", request)?;
             }
             Ok(value)
         })
         .await
     }
 
-    /// Like [`Self::run`], for work after which the broker must let in other terminals.
-    pub async fn change_roster<T: Send + 'static>(
+    /// Makes a change after which the broker must let in other terminals.
+    pub(super) async fn change_roster<T: Send + 'static>(
         self,
-        work: impl FnOnce(&Fleet) -> anyhow::Result<T> + Send + 'static,
+        work: impl FnOnce(&Roster, &Act) -> anyhow::Result<T> + Send + 'static,
     ) -> Answer<T> {
         let edge = self.edge.clone();
-        self.run(move |fleet| work(fleet).and_then(|value| edge.admit_roster().map(|()| value))).await
+        self.change(move |fleet, act| {
+            work(&fleet.roster, act).and_then(|value| edge.admit_roster().map(|()| value))
+        })
+        .await
+    }
+
+    /// One task or release.
+    pub(super) async fn document<D: Document + Send + 'static>(self, id: u32) -> Answer<D> {
+        self.query(move |fleet| Ok(fleet.queries.get(id)?.or_missing(format_args!("{} {id}", D::KIND))?))
+            .await
     }
 
     /// A page of documents, the last first.
-    pub async fn documents<D: Document + Send + 'static>(
+    pub(super) async fn documents<D: Document + Send + 'static>(
         self,
         paging: Paging,
         key: fn(&D) -> String,
     ) -> Answer<Page<D>> {
-        self.run(move |fleet| {
-            paging.fill(
-                |limit| fleet.store.view(|session| session.list_back(paging.after.as_deref(), limit)),
-                key,
-            )
+        self.query(move |fleet| {
+            paging.fill(|limit| fleet.queries.list_back(paging.after.as_deref(), limit), key)
         })
         .await
     }
 }
 
 /// A request's body.
-pub struct Raw(pub Bytes);
+pub(super) struct Raw(pub Bytes);
 
 impl<S: Send + Sync> FromRequest<S> for Raw {
     type Rejection = Problem;
@@ -137,7 +150,7 @@ impl<S: Send + Sync> FromRequest<S> for Raw {
 }
 
 /// A JSON body, whatever type the request claims.
-pub struct Body<T>(pub T);
+pub(super) struct Body<T>(pub T);
 
 impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
     type Rejection = Problem;
@@ -153,7 +166,7 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
 /// Wraps one of axum's extractors so that it fails as JSON.
 macro_rules! failing_as_json {
     ($($name:ident),+) => {$(
-        pub struct $name<T>(pub T);
+        pub(super) struct $name<T>(pub T);
 
         impl<S: Send + Sync, T: DeserializeOwned + Send> FromRequestParts<S> for $name<T> {
             type Rejection = Problem;
@@ -170,7 +183,7 @@ failing_as_json!(Path, Query);
 /// Which page of a list to give.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub struct Paging {
+pub(super) struct Paging {
     /// The `next` of the page before.
     pub after: Option<String>,
     /// The most items, up to 10000; 100 by default.
@@ -187,7 +200,7 @@ pub struct Page<T> {
 }
 
 impl Paging {
-    pub fn fill<T>(
+    pub(super) fn fill<T>(
         &self,
         fetch: impl FnOnce(u32) -> anyhow::Result<Vec<T>>,
         key: fn(&T) -> String,
@@ -201,7 +214,7 @@ impl Paging {
     }
 
     /// `after`, for a list whose keys are numbers.
-    pub fn after_number(&self) -> Result<Option<i64>, Refusal> {
+    pub(super) fn after_number(&self) -> Result<Option<i64>, Refusal> {
         self.after
             .as_ref()
             .map(|after| after.parse().map_err(|_| Refusal::Invalid("`after` must be a number".into())))

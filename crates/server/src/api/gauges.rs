@@ -12,10 +12,14 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use crate::{
+use crate::internal::{
     edge::Edge,
-    feedback::Watch,
-    fleet::{Latest, State, Totals, Wanted},
+    fleet::{
+        Wanted,
+        health::State,
+        queries::{Latest, Totals},
+        watches::Watch,
+    },
 };
 
 type Labels<'a> = [(&'static str, &'a str)];
@@ -23,16 +27,14 @@ type Series = Family<Vec<(&'static str, String)>, Gauge<f64, AtomicU64>>;
 
 /// Gauges by name, each with its help.
 #[derive(Default)]
-pub struct Gauges(BTreeMap<(&'static str, &'static str), Series>);
+pub(super) struct Gauges(BTreeMap<(&'static str, &'static str), Series>);
 
 impl Gauges {
-    pub fn read(edge: &Arc<Edge>) -> Result<Self> {
+    pub(super) fn read(edge: &Arc<Edge>) -> Result<Self> {
         let mut gauges = Self::default();
         let census = edge.census()?;
-        let (halts, watches): (_, Vec<Watch>) = edge
-            .fleet
-            .store
-            .view(|session| Ok((session.last_times("halted")?, session.list(None, u32::MAX)?)))?;
+        let halts = edge.fleet.journal.last_times("halted")?;
+        let watches: Vec<Watch> = edge.fleet.queries.list(None, u32::MAX)?;
         for (name, wanted) in &edge.fleet.view().groups {
             let totals = census.groups.get(name).cloned().unwrap_or_default();
             gauges.add_terminals(name.as_str(), &totals);
@@ -44,7 +46,7 @@ impl Gauges {
     }
 
     /// The gauges, with one that says whether they could be read.
-    pub fn into_registry(gauges: Option<Self>) -> Registry {
+    pub(super) fn into_registry(gauges: Option<Self>) -> Registry {
         let is_read = gauges.is_some();
         let mut gauges = gauges.unwrap_or_default();
         gauges.set("fleet_readable", "Whether this scrape has the fleet's gauges", &[], is_read.into());

@@ -2,7 +2,7 @@
 
 use alpine_analysis::verification::Reference;
 use alpine_diagnostics::spelling;
-use alpine_protocol::{Name, Preference};
+use alpine_protocol::{Name, Preference, internal::Task};
 use axum::extract::DefaultBodyLimit;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -12,15 +12,18 @@ use super::{
     Page, Routes,
     extract::{Answer, Body, Handle, Paging, Path, Query},
 };
-use crate::{
-    feedback::{Measured, NewTimedWatch, TimedRequest, Watch},
-    fleet::{ComponentRecord, Group, Release, TaskRecord, Totals},
+use crate::internal::{
+    fleet::{
+        queries::Totals,
+        watches::{Measured, NewWatch, Request, Watch},
+    },
+    records::{ComponentRecord, Group, Release},
     refusal::Refusal,
 };
 
 const MAX_WATCH_BYTES: usize = 96 << 20;
 
-pub fn routes() -> Routes {
+pub(super) fn routes() -> Routes {
     let watches =
         Routes::default().routes(routes!(watch, unwatch)).layer(DefaultBodyLimit::max(MAX_WATCH_BYTES));
     watches
@@ -36,17 +39,15 @@ pub fn routes() -> Routes {
 #[utoipa::path(get, path = "/groups", params(Paging), responses((status = OK, body = Page<Group>)))]
 async fn list_groups(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page<Group>> {
     let name = |group: &Group| group.name.to_string();
-    edge.run(move |fleet| {
-        paging.fill(|limit| fleet.store.view(|session| session.list(paging.after.as_deref(), limit)), name)
-    })
-    .await
+    edge.query(move |fleet| paging.fill(|limit| fleet.queries.list(paging.after.as_deref(), limit), name))
+        .await
 }
 
 /// A group at a glance.
 #[derive(Serialize, ToSchema)]
 struct Overview {
     group: Group,
-    task: Option<TaskRecord>,
+    task: Option<Task>,
     #[serde(flatten)]
     totals: Totals,
     /// When its terminals were counted, in seconds since 1970. In a large fleet that can be a while ago.
@@ -59,7 +60,7 @@ struct Overview {
 /// Shows a group: its terminals in sum, its policies, and its privacy and utility.
 #[utoipa::path(get, path = "/groups/{name}", params(("name" = String, Path)), responses((status = OK, body = Overview)))]
 async fn show_group(edge: Handle, Path(name): Path<Name>) -> Answer<Overview> {
-    edge.read(move |edge| {
+    edge.read(move |edge, _| {
         let fleet = &edge.fleet;
         let view = fleet.view();
         let wanted = view.groups.get(&name).ok_or_else(|| {
@@ -72,8 +73,8 @@ async fn show_group(edge: Handle, Path(name): Path<Name>) -> Answer<Overview> {
             task: wanted.task.clone(),
             totals: census.groups.get(&name).cloned().unwrap_or_default(),
             counted: census.time,
-            policies: fleet.policies(wanted.live.as_ref())?,
-            watch: fleet.store.view(|session| session.get(&name))?,
+            policies: fleet.components.policies(wanted.live.as_ref())?,
+            watch: fleet.queries.get(&name)?,
         })
     })
     .await
@@ -92,9 +93,9 @@ struct GroupTotals {
 /// Shows every group's terminals in sum.
 #[utoipa::path(get, path = "/census", responses((status = OK, body = Vec<GroupTotals>)))]
 async fn show_census(edge: Handle) -> Answer<Vec<GroupTotals>> {
-    edge.read(|edge| {
+    edge.read(|edge, _| {
         let census = edge.census()?;
-        let watches: Vec<Watch> = edge.fleet.store.view(|session| session.list(None, u32::MAX))?;
+        let watches: Vec<Watch> = edge.fleet.queries.list(None, u32::MAX)?;
         let mut groups: Vec<_> =
             edge.fleet.view().groups.values().map(|wanted| wanted.group.clone()).collect();
         groups.sort_by(|a, b| a.name.cmp(&b.name));
@@ -119,9 +120,11 @@ async fn list_measurements(
     Query(paging): Query<Paging>,
 ) -> Answer<Page<Measured>> {
     let after = paging.after_number()?.unwrap_or(0).clamp(0, u32::MAX.into()) as u64;
-    edge.run(move |fleet| {
-        paging
-            .fill(|limit| fleet.measurements(&name, after, limit), |measured| measured.point.time.to_string())
+    edge.query(move |fleet| {
+        paging.fill(
+            |limit| fleet.watches.measurements(&name, after, limit),
+            |measured| measured.point.time.to_string(),
+        )
     })
     .await
 }
@@ -132,7 +135,7 @@ async fn list_measurements(
     responses((status = OK, body = Group))
 )]
 async fn prefer(edge: Handle, Path(name): Path<Name>, Body(preference): Body<Preference>) -> Answer<Group> {
-    edge.run(move |fleet| fleet.prefer(&name, preference)).await
+    edge.change(move |fleet, act| fleet.watches.prefer(act, &name, preference)).await
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -149,21 +152,20 @@ async fn revert(
     Path(name): Path<Name>,
     Query(Destination { to }): Query<Destination>,
 ) -> Answer<Release> {
-    edge.run(move |fleet| fleet.revert(&name, to)).await
+    edge.change(move |fleet, act| fleet.releases.revert(act, &name, to)).await
 }
 
 /// Starts or replaces a group's feedback loop.
 #[utoipa::path(
-    put, path = "/groups/{name}/watch", params(("name" = String, Path)), request_body = inline(TimedRequest<Reference, String>),
+    put, path = "/groups/{name}/watch", params(("name" = String, Path)), request_body = inline(Request<Reference, String>),
     responses((status = OK, body = Watch))
 )]
-async fn watch(edge: Handle, Path(name): Path<Name>, Body(request): Body<NewTimedWatch>) -> Answer<Watch> {
-    let (request, row_interval) = request.split();
-    edge.run(move |fleet| fleet.watch_timed(&name, request, row_interval)).await
+async fn watch(edge: Handle, Path(name): Path<Name>, Body(request): Body<NewWatch>) -> Answer<Watch> {
+    edge.change(move |fleet, act| fleet.watches.watch(act, &name, request)).await
 }
 
 /// Stops a group's feedback loop.
 #[utoipa::path(delete, path = "/groups/{name}/watch", params(("name" = String, Path)), responses((status = OK)))]
 async fn unwatch(edge: Handle, Path(name): Path<Name>) -> Answer<()> {
-    edge.run(move |fleet| fleet.unwatch(&name)).await
+    edge.change(move |fleet, act| fleet.watches.unwatch(act, &name)).await
 }

@@ -18,9 +18,9 @@ use subtle::ConstantTimeEq;
 use utoipa::openapi::path::{Operation, ParameterIn};
 
 use super::extract::Problem;
-use crate::{
+use crate::internal::{
     edge::Edge,
-    fleet::{Caller, Role},
+    records::{Caller, Role},
 };
 
 /// Names the parameters that a route of release 0.1 has ignored.
@@ -88,7 +88,7 @@ static PARAMETERS: LazyLock<HashMap<(Method, String), Vec<String>>> = LazyLock::
 });
 
 /// Finds out whose request this is, and whether they may make it.
-pub async fn authorise(
+pub(super) async fn authorise(
     State(edge): State<Arc<Edge>>,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
     mut request: Request,
@@ -119,7 +119,7 @@ pub async fn authorise(
 }
 
 /// Refuses a parameter that the route does not know, since a misspelt filter would silently filter nothing.
-pub async fn check_parameters(request: Request, next: Next) -> Response {
+pub(super) async fn check_parameters(request: Request, next: Next) -> Response {
     let route = request.extensions().get::<MatchedPath>().map_or("", MatchedPath::as_str);
     let method = if request.method() == Method::HEAD { Method::GET } else { request.method().clone() };
     let is_lenient = LENIENT.iter().any(|(of, routes)| {

@@ -32,7 +32,7 @@ use utoipa::openapi::{
 use utoipa_axum::router::OpenApiRouter;
 
 use self::{extract::Problem, gauges::Gauges};
-use crate::edge::Edge;
+use crate::internal::edge::Edge;
 
 /// The most bytes in a request, but for components and reference data.
 const MAX_BODY_BYTES: usize = 1 << 20;

@@ -10,12 +10,12 @@ use super::{
     Page, Routes,
     extract::{Answer, Body, Handle, Paging, Path, Query, Raw},
 };
-use crate::{
-    fleet::{ComponentRecord, Examination, GuardedRelease, Release},
-    refusal::OrMissing,
+use crate::internal::{
+    fleet::{Examination, releases::NewRelease},
+    records::{ComponentRecord, Release},
 };
 
-pub fn routes() -> Routes {
+pub(super) fn routes() -> Routes {
     let components = Routes::default()
         .routes(routes!(list_components, add_component))
         .routes(routes!(examine))
@@ -53,7 +53,7 @@ async fn add_component(
     Query(Vouch { sign, source }): Query<Vouch>,
     Raw(bytes): Raw,
 ) -> Answer<ComponentRecord> {
-    edge.run(move |fleet| fleet.add_component_from(source.as_deref(), &bytes, sign)).await
+    edge.change(move |fleet, act| fleet.components.add(act, &bytes, sign, source.as_deref())).await
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -73,7 +73,7 @@ async fn examine(
     Query(Settings { settings }): Query<Settings>,
     Raw(bytes): Raw,
 ) -> Answer<Examination> {
-    edge.read(move |edge| edge.fleet.examine(&bytes, settings.as_deref())).await
+    edge.query(move |fleet| fleet.components.examine(&bytes, settings.as_deref())).await
 }
 
 /// Lists releases, newest first.
@@ -83,28 +83,25 @@ async fn list_releases(edge: Handle, Query(paging): Query<Paging>) -> Answer<Pag
 }
 
 /// Makes a release, and starts its rollout.
-#[utoipa::path(post, path = "/releases", request_body = GuardedRelease, responses((status = OK, body = Release)))]
-async fn release(edge: Handle, Body(request): Body<GuardedRelease>) -> Answer<Release> {
-    edge.run(move |fleet| fleet.release_guarded(request)).await
+#[utoipa::path(post, path = "/releases", request_body = NewRelease, responses((status = OK, body = Release)))]
+async fn release(edge: Handle, Body(request): Body<NewRelease>) -> Answer<Release> {
+    edge.change(move |fleet, act| fleet.releases.release(act, request)).await
 }
 
 /// Shows one release.
 #[utoipa::path(get, path = "/releases/{id}", params(("id" = u32, Path)), responses((status = OK, body = Release)))]
 async fn show_release(edge: Handle, Path(id): Path<u32>) -> Answer<Release> {
-    edge.run(move |fleet| {
-        Ok(fleet.store.view(|session| session.get(id))?.or_missing(format_args!("release {id}"))?)
-    })
-    .await
+    edge.document(id).await
 }
 
 /// Sends a pending release to its canaries, or one on trial to its whole group.
 #[utoipa::path(post, path = "/releases/{id}/approve", params(("id" = u32, Path)), responses((status = OK, body = Release)))]
 async fn approve(edge: Handle, Path(id): Path<u32>) -> Answer<Release> {
-    edge.run(move |fleet| fleet.approve(id)).await
+    edge.change(move |fleet, act| fleet.releases.approve(act, id)).await
 }
 
 /// Stops a release that awaits approval, is on trial or is live. Terminals go back to what they had.
 #[utoipa::path(post, path = "/releases/{id}/halt", params(("id" = u32, Path)), responses((status = OK, body = Release)))]
 async fn halt(edge: Handle, Path(id): Path<u32>) -> Answer<Release> {
-    edge.run(move |fleet| fleet.halt(id)).await
+    edge.change(move |fleet, act| fleet.releases.halt(act, id)).await
 }

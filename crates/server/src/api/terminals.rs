@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use alpine_privacy::unix_time;
-use alpine_protocol::{Name, Pacing};
+use alpine_protocol::{Name, Pacing, internal::Status};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -13,17 +12,22 @@ use super::{
     Page, Routes,
     extract::{Answer, Body, Handle, Paging, Path, Query},
 };
-use crate::{
+use crate::internal::{
     edge::Edge,
-    fleet::{Amendment, Counted, Enrolling, Fleet, Health, Invitation, State, TaskRecord, View},
+    fleet::{
+        Fleet, View,
+        health::{self, Health, State},
+        queries::Counted,
+        roster::{Amendment, Enrolling, Invitation},
+    },
+    records::Terminal,
     refusal::{OrMissing, require},
-    store::{Dossier, Terminal},
 };
 
 const DAY: u64 = 86_400;
 const MAX_DAYS: u64 = 3660;
 
-pub fn routes() -> Routes {
+pub(super) fn routes() -> Routes {
     Routes::default()
         .routes(routes!(list_terminals, enrol))
         .routes(routes!(show_terminal, amend, retire))
@@ -33,8 +37,22 @@ pub fn routes() -> Routes {
 /// A terminal, as the operator sees it.
 #[derive(Serialize, ToSchema)]
 struct TerminalRow {
-    #[serde(flatten)]
-    terminal: Terminal,
+    /// Its name.
+    name: Name,
+    /// Its group.
+    group: Name,
+    /// The operator's description of it.
+    label: String,
+    /// What it last said of itself.
+    status: Status,
+    /// When its last report or status arrived, in seconds since 1970.
+    last_seen: Option<u64>,
+    /// How many of its reports were stored.
+    reports: u64,
+    /// The ε of its last report.
+    epsilon: Option<f64>,
+    /// The ε of all its stored reports.
+    spent: f64,
     /// Its budget and its slots. A terminal that has them is silent between reports, but for its status.
     pacing: Option<Pacing>,
     /// Whether it has a key, which every report and status must then be sealed with.
@@ -45,19 +63,27 @@ struct TerminalRow {
 }
 
 impl TerminalRow {
-    fn of(dossier: Dossier, view: &View) -> Self {
+    fn of(terminal: Terminal, view: &View, now: u64) -> Self {
         Self {
-            health: view.health(&dossier, unix_time()),
-            authenticated: dossier.identity.key().is_some(),
-            without_budget: dossier.lacks_budget(),
-            pacing: dossier.pacing,
-            terminal: dossier.terminal,
+            health: health::of(&terminal, view, now),
+            authenticated: terminal.identity.key().is_some(),
+            without_budget: terminal.lacks_budget(),
+            last_seen: terminal.last_seen(),
+            reports: terminal.progress.reports,
+            epsilon: terminal.epsilon(),
+            spent: terminal.spent(),
+            pacing: terminal.status.pacing,
+            // Its pacing stands beside it, and its health tells the rest.
+            status: Status { pacing: None, condition: None, withholds_timing: false, ..terminal.status },
+            name: terminal.name,
+            group: terminal.group,
+            label: terminal.label,
         }
     }
 
-    fn load(fleet: &Fleet, name: &Name) -> Result<Self> {
-        let dossier = fleet.store.view(|session| session.dossier(name))?;
-        Ok(Self::of(dossier.or_missing(format_args!("terminal `{name}`"))?, &fleet.view()))
+    fn load(fleet: &Fleet, name: &Name, now: u64) -> Result<Self> {
+        let terminal = fleet.queries.terminal(name)?.or_missing(format_args!("terminal `{name}`"))?;
+        Ok(Self::of(terminal, &fleet.view(), now))
     }
 }
 
@@ -77,14 +103,13 @@ struct Filter {
 
 impl Filter {
     /// Up to `limit` terminals after the name `after`.
-    fn find(&self, edge: &Arc<Edge>, after: &str, limit: u32) -> Result<Vec<TerminalRow>> {
+    fn find(&self, edge: &Arc<Edge>, after: &str, limit: u32, now: u64) -> Result<Vec<TerminalRow>> {
         let fleet = &edge.fleet;
         let view = fleet.view();
         let search = self.search.as_deref().unwrap_or_default();
         if self.health.is_none() && !self.without_budget {
-            let dossiers =
-                fleet.store.view(|session| session.dossiers(self.group.as_ref(), search, after, limit))?;
-            return Ok(dossiers.into_iter().map(|dossier| TerminalRow::of(dossier, &view)).collect());
+            let terminals = fleet.queries.terminals(self.group.as_ref(), search, after, limit)?;
+            return Ok(terminals.into_iter().map(|terminal| TerminalRow::of(terminal, &view, now)).collect());
         }
 
         // No query can tell health. The census has it, and each terminal that it names is looked at again.
@@ -94,23 +119,20 @@ impl Filter {
         let census = edge.census()?;
         let later =
             &census.terminals[census.terminals.partition_point(|counted| counted.name.as_str() <= after)..];
-        fleet.store.view(|session| {
-            let is_narrowed = self.group.is_some() || !search.is_empty();
-            let allowed = is_narrowed.then(|| session.names(self.group.as_ref(), search)).transpose()?;
-            let mut found = Vec::new();
-            for Counted { name, state, lacks_budget } in later {
-                if found.len() == limit as usize {
-                    break;
-                }
-                if passes(*state, *lacks_budget)
-                    && allowed.as_ref().is_none_or(|allowed| allowed.contains(name))
-                {
-                    let row = session.dossier(name)?.map(|dossier| TerminalRow::of(dossier, &view));
-                    found.extend(row.filter(|row| passes(row.health.state, row.without_budget)));
-                }
+        let is_narrowed = self.group.is_some() || !search.is_empty();
+        let allowed = is_narrowed.then(|| fleet.queries.names(self.group.as_ref(), search)).transpose()?;
+        let mut found = Vec::new();
+        for Counted { name, state, lacks_budget } in later {
+            if found.len() == limit as usize {
+                break;
             }
-            Ok(found)
-        })
+            if passes(*state, *lacks_budget) && allowed.as_ref().is_none_or(|allowed| allowed.contains(name))
+            {
+                let row = fleet.queries.terminal(name)?.map(|terminal| TerminalRow::of(terminal, &view, now));
+                found.extend(row.filter(|row| passes(row.health.state, row.without_budget)));
+            }
+        }
+        Ok(found)
     }
 }
 
@@ -122,8 +144,8 @@ async fn list_terminals(
     Query(paging): Query<Paging>,
 ) -> Answer<Page<TerminalRow>> {
     let after = paging.after.clone().unwrap_or_default();
-    edge.read(move |edge| {
-        paging.fill(|limit| filter.find(edge, &after, limit), |row| row.terminal.name.to_string())
+    edge.read(move |edge, now| {
+        paging.fill(|limit| filter.find(edge, &after, limit, now), |row| row.name.to_string())
     })
     .await
 }
@@ -131,13 +153,13 @@ async fn list_terminals(
 /// Enrols terminals, and gives the command that joins each.
 #[utoipa::path(post, path = "/terminals", request_body = Enrolling, responses((status = OK, body = Vec<Invitation>)))]
 async fn enrol(edge: Handle, Body(request): Body<Enrolling>) -> Answer<Vec<Invitation>> {
-    edge.change_roster(move |fleet| fleet.invite(&request)).await
+    edge.change_roster(move |roster, act| roster.invite(act, &request)).await
 }
 
 /// Shows one terminal.
 #[utoipa::path(get, path = "/terminals/{name}", params(("name" = String, Path)), responses((status = OK, body = TerminalRow)))]
 async fn show_terminal(edge: Handle, Path(name): Path<Name>) -> Answer<TerminalRow> {
-    edge.run(move |fleet| TerminalRow::load(fleet, &name)).await
+    edge.read(move |edge, now| TerminalRow::load(&edge.fleet, &name, now)).await
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -165,15 +187,11 @@ async fn show_spending(
     Path(name): Path<Name>,
     Query(Days { days }): Query<Days>,
 ) -> Answer<Vec<Spent>> {
-    edge.run(move |fleet| {
+    edge.read(move |edge, now| {
         let days = days.unwrap_or(30);
         require!((1..=MAX_DAYS).contains(&days), "`days` must be from 1 to {MAX_DAYS}");
-        let id = fleet.view().roster.get(&name).or_missing(format_args!("terminal `{name}`"))?.id;
-        let tasks: Vec<TaskRecord> = fleet.store.view(|session| session.list(None, u32::MAX))?;
-        let tasks: Vec<u32> = tasks.iter().map(|task| task.id).collect();
-        let first = (unix_time() / DAY + 1).saturating_sub(days) * DAY;
-        fleet.store.count()?;
-        let spent = fleet.store.spending(id.try_into()?, &tasks, first)?;
+        let first = (now / DAY + 1).saturating_sub(days) * DAY;
+        let spent = edge.fleet.queries.spending(&name, first)?;
         let of_day = |start| Spent { start, epsilon: spent.get(&start).copied().unwrap_or(0.0) };
         Ok((0..days).map(|day| of_day(first + day * DAY)).collect())
     })
@@ -186,11 +204,14 @@ async fn show_spending(
     responses((status = OK, body = TerminalRow))
 )]
 async fn amend(edge: Handle, Path(name): Path<Name>, Body(change): Body<Amendment>) -> Answer<TerminalRow> {
-    edge.run(move |fleet| fleet.amend(&name, change).and_then(|()| TerminalRow::load(fleet, &name))).await
+    edge.change(move |fleet, act| {
+        fleet.roster.amend(act, &name, change).and_then(|()| TerminalRow::load(fleet, &name, act.now))
+    })
+    .await
 }
 
 /// Takes a terminal off the roster, and ends its access. Its reports stay.
 #[utoipa::path(delete, path = "/terminals/{name}", params(("name" = String, Path)), responses((status = OK)))]
 async fn retire(edge: Handle, Path(name): Path<Name>) -> Answer<()> {
-    edge.change_roster(move |fleet| fleet.retire(&name)).await
+    edge.change_roster(move |roster, act| roster.retire(act, &name)).await
 }

@@ -8,9 +8,12 @@ use super::{
     Page, Routes,
     extract::{Answer, Body, Handle, Paging, Path, Query},
 };
-use crate::fleet::{Caller, NewToken, TokenRecord};
+use crate::internal::{
+    fleet::tokens::NewToken,
+    records::{Caller, TokenRecord},
+};
 
-pub fn routes() -> Routes {
+pub(super) fn routes() -> Routes {
     Routes::default()
         .routes(routes!(list_tokens, create_token))
         .routes(routes!(revoke_token))
@@ -26,13 +29,13 @@ async fn list_tokens(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page<
 /// Makes a token. Only this answer holds its secret.
 #[utoipa::path(post, path = "/tokens", request_body = Caller, responses((status = OK, body = NewToken)))]
 async fn create_token(edge: Handle, Body(caller): Body<Caller>) -> Answer<NewToken> {
-    edge.run(move |fleet| fleet.create_token(caller)).await
+    edge.change(move |fleet, act| fleet.tokens.create(act, caller)).await
 }
 
 /// Revokes a token.
 #[utoipa::path(delete, path = "/tokens/{name}", params(("name" = String, Path)), responses((status = OK)))]
 async fn revoke_token(edge: Handle, Path(name): Path<Name>) -> Answer<()> {
-    edge.run(move |fleet| fleet.revoke_token(&name)).await
+    edge.change(move |fleet, act| fleet.tokens.revoke(act, &name)).await
 }
 
 /// Shows the name and the role of the token that asks.

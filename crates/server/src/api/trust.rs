@@ -9,9 +9,9 @@ use super::{
     Page, Routes,
     extract::{Answer, Body, Handle, Paging, Path, Query},
 };
-use crate::fleet::{Author, Delegation};
+use crate::internal::records::{Author, Delegation};
 
-pub fn routes() -> Routes {
+pub(super) fn routes() -> Routes {
     Routes::default()
         .routes(routes!(show_trust, delegate))
         .routes(routes!(new_key))
@@ -33,8 +33,8 @@ pub struct TrustState {
 /// Shows the delegation in force.
 #[utoipa::path(get, path = "/trust", responses((status = OK, body = TrustState)))]
 async fn show_trust(edge: Handle) -> Answer<TrustState> {
-    edge.run(|fleet| {
-        Ok(TrustState { delegation: fleet.store.view(Delegation::current)?, lost: fleet.lost_delegation()? })
+    edge.query(|fleet| {
+        Ok(TrustState { delegation: fleet.keyring.delegation()?, lost: fleet.restores.lost_delegation()? })
     })
     .await
 }
@@ -42,13 +42,13 @@ async fn show_trust(edge: Handle) -> Answer<TrustState> {
 /// Takes the next delegation, as the root key signed it.
 #[utoipa::path(post, path = "/trust", request_body = Envelope, responses((status = OK, body = Delegation)))]
 async fn delegate(edge: Handle, Body(envelope): Body<Envelope>) -> Answer<Delegation> {
-    edge.run(move |fleet| fleet.delegate(envelope)).await
+    edge.change(move |fleet, act| fleet.keyring.delegate(act, envelope)).await
 }
 
 /// Makes a release key for the root to delegate to.
 #[utoipa::path(post, path = "/trust/keys", responses((status = OK, body = PublicKey)))]
 async fn new_key(edge: Handle) -> Answer<PublicKey> {
-    edge.run(|fleet| fleet.new_release_key()).await
+    edge.change(|fleet, _| fleet.keyring.new_release_key()).await
 }
 
 /// Lists the authors whose components are accepted.
@@ -60,11 +60,11 @@ async fn list_authors(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page
 /// Trusts an author.
 #[utoipa::path(post, path = "/authors", request_body = Author, responses((status = OK, body = Author)))]
 async fn add_author(edge: Handle, Body(author): Body<Author>) -> Answer<Author> {
-    edge.run(move |fleet| fleet.trust_author(author)).await
+    edge.change(move |fleet, act| fleet.components.trust_author(act, author)).await
 }
 
 /// Stops trusting an author.
 #[utoipa::path(delete, path = "/authors/{key}", params(("key" = String, Path)), responses((status = OK)))]
 async fn remove_author(edge: Handle, Path(key): Path<PublicKey>) -> Answer<()> {
-    edge.run(move |fleet| fleet.distrust_author(key)).await
+    edge.change(move |fleet, act| fleet.components.distrust_author(act, key)).await
 }

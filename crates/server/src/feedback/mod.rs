@@ -1,10 +1,7 @@
 //! The closed loop: measure each watched group at the ε that it really uses, feed α and β back, and
 //! refine its policies when that is not enough.
 
-mod controller;
 mod refine;
-mod request;
-mod watch;
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -12,21 +9,23 @@ use std::{
     time::{Duration, Instant},
 };
 
-use alpine_analysis::verification::{Findings, Measurement, Noise, Reference, Setting, Stream, Trial};
+use alpine_analysis::verification::{Findings, Measurement, Noise, Setting, Stream, Trial};
 use alpine_diagnostics::Throttle;
-use alpine_privacy::unix_time;
-use alpine_protocol::{Epsilon, Name, Pacing, Preference};
+use alpine_protocol::{Epsilon, Name, Pacing, Preference, internal::Task};
 use alpine_readings::statistics::mean;
 use anyhow::{Context, Result};
 use rand::{SeedableRng, rngs::StdRng, seq::SliceRandom};
-pub use request::{NewTimedWatch, NewWatch, Request, Thresholds, TimedRequest};
-pub use watch::{Measured, Point, UNTIMED, Watch};
 
-use self::controller::{Decision, Observation};
-use crate::{
+use crate::internal::{
     edge::Edge,
-    fleet::{Fleet, Group, TaskRecord, Wanted},
-    store::Dossier,
+    fleet::{
+        Fleet, Wanted,
+        watches::{
+            Point, Watch,
+            controller::{Decision, Observation},
+        },
+    },
+    records::{Act, Terminal},
 };
 
 const TICK: Duration = Duration::from_millis(100);
@@ -35,25 +34,22 @@ const MIN_REPORTS: u64 = 20;
 const HISTORY: usize = 100;
 
 /// Runs until the edge stops. Only the leading replica does anything.
-pub fn run(edge: &Edge) {
+pub(crate) fn run(edge: &Edge) {
     let mut measured = HashMap::<Name, Instant>::new();
     let mut warnings = Throttle::warnings();
     let mut generation = 0;
     let mut watches = Vec::<Watch>::new();
     let mut tick = || -> Result<()> {
         if edge.fleet.view().generation != generation {
-            (generation, watches) = edge
-                .fleet
-                .store
-                .view(|session| Ok((session.generation()?, session.list(None, u32::MAX)?)))?;
+            (generation, watches) = (edge.fleet.view().generation, edge.fleet.queries.list(None, u32::MAX)?);
         }
         for watch in watches.iter().take_while(|_| edge.leads() && !edge.is_stopping()) {
             if measured
                 .get(&watch.group)
                 .is_none_or(|at| at.elapsed().as_millis() >= watch.interval_ms.into())
             {
-                let outcome =
-                    turn(edge, watch.clone()).or_else(|error| record_error(&edge.fleet, watch, &error));
+                let outcome = turn(edge, watch.clone())
+                    .or_else(|error| edge.fleet.watches.fail(&Act::now(), watch, format!("{error:#}")));
                 measured.insert(watch.group.clone(), Instant::now());
                 outcome?;
             }
@@ -75,19 +71,18 @@ fn turn(edge: &Edge, mut watch: Watch) -> Result<()> {
     let view = edge.fleet.view();
     // While a release is under way, the fleet is not yet what the last decision made it.
     let Some(wanted @ Wanted { group, task: Some(task), .. }) =
-        view.groups.get(&watch.group).filter(|w| w.group.trial == 0 && w.group.pending == 0)
+        view.groups.get(&watch.group).filter(|w| !w.group.is_rolling_out())
     else {
         return Ok(());
     };
-    fleet.store.count()?;
     let counted: BTreeMap<u8, u64> =
-        fleet.store.usage(task.id)?.into_iter().map(|(epsilon, count)| (epsilon.step(), count)).collect();
+        fleet.queries.usage(task.id)?.into_iter().map(|(epsilon, count)| (epsilon.step(), count)).collect();
     let earlier = std::mem::replace(&mut watch.counted, counted);
     let epoch = [group.task, group.live, group.feedback];
     if std::mem::replace(&mut watch.epoch, epoch) != epoch {
         // Reports from before the change say nothing of what it did.
         watch.controller.unsettle();
-        return save(fleet, &watch, &[]).map(drop);
+        return fleet.watches.save(&Act::now(), &watch, &[]).map(drop);
     }
     let new_reports =
         |step: u8| watch.counted.get(&step).unwrap_or(&0).saturating_sub(*earlier.get(&step).unwrap_or(&0));
@@ -103,20 +98,25 @@ fn turn(edge: &Edge, mut watch: Watch) -> Result<()> {
     let claimed = findings.privacy.or((watch.thresholds.privacy == 0.0).then_some(0.0));
     measurement.privacy = claimed.with_context(|| findings.notes.join("; "))?;
     watch.findings = Some(findings);
-    let policies: Vec<Preference> =
-        fleet.policies(wanted.live.as_ref())?.iter().filter_map(|policy| policy.preference).collect();
+    let policies: Vec<Preference> = fleet
+        .components
+        .policies(wanted.live.as_ref())?
+        .iter()
+        .filter_map(|policy| policy.preference)
+        .collect();
     let preference = group.preference.or(policies.first().copied()).unwrap_or(Preference::DEFAULT);
     let privacy = measurement.privacy;
     let utility = measurement.utility;
     let mut decisions = Vec::from_iter(watch.controller.alarm(&watch.thresholds, privacy));
     let seen = Observation { privacy, utility, usage: &usage, preference, policies: &policies };
     decisions.extend(watch.controller.step(&watch.thresholds, &seen));
-    watch.history.push(Point { time: unix_time(), privacy, utility, epsilon, preference });
+    let act = &Act::now();
+    watch.history.push(Point { time: act.now, privacy, utility, epsilon, preference });
     watch.history.drain(..watch.history.len().saturating_sub(HISTORY));
     watch.latest = Some(measurement);
     watch.error = None;
 
-    if edge.leads() && save(fleet, &watch, &decisions)? {
+    if edge.leads() && fleet.watches.save(act, &watch, &decisions)? {
         edge.announce();
         for decision in &decisions {
             if let Decision::Retrain(preference, cause) = decision {
@@ -133,14 +133,10 @@ fn measure(
     fleet: &Fleet,
     watch: &mut Watch,
     wanted: &Wanted,
-    task: &TaskRecord,
+    task: &Task,
     usage: &[f64],
 ) -> Result<(Measurement, Findings, f64)> {
-    let (json, model) = fleet.store.view(|session| {
-        Ok((session.blob(watch.reference)?, watch.model.map(|digest| session.blob(digest)).transpose()?))
-    })?;
-    let reference: Reference = serde_json::from_slice(&json)?;
-
+    let (reference, model) = fleet.watches.reference(watch)?;
     let rows = reference.rows.len() as f64;
     let mut budgets = Vec::new();
     let mut below = 0.0;
@@ -160,14 +156,16 @@ fn measure(
         unknown => unknown.insert(Trial::run(&reference, &reference.rows, model.as_deref(), 0)?),
     };
     let setting = Setting { reference: &reference, noise: &noise, model: model.as_deref(), control };
-    let (trial, findings) = stream.measure(setting, &mut fleet.mechanism(wanted.group.live)?, &budgets)?;
+    let (trial, findings) =
+        stream.measure(setting, &mut fleet.components.mechanism(wanted.group.live)?, &budgets)?;
     Ok((trial.measurement, findings, mean(budgets.iter().map(|epsilon| epsilon.get()))))
 }
 
 /// The pacing of the terminal that may spend the most in a day, among those that have reported.
 fn loosest_pacing(fleet: &Fleet, group: &Name) -> Result<Option<Pacing>> {
-    let of_a_reporter = |dossier: Dossier| (dossier.terminal.reports > 0).then_some(dossier.pacing);
-    let pacings = fleet.store.view(|session| session.each_dossier(Some(group), of_a_reporter))?;
+    let of_a_reporter =
+        |terminal: Terminal| (terminal.progress.reports > 0).then_some(terminal.status.pacing);
+    let pacings = fleet.queries.each_terminal(Some(group), of_a_reporter)?;
     let per_second = |pacing: &Option<Pacing>| {
         pacing.map_or(f64::INFINITY, |pacing| {
             let most = pacing.budget.map_or(Epsilon::MAX.get(), |budget| budget.epsilon());
@@ -175,41 +173,4 @@ fn loosest_pacing(fleet: &Fleet, group: &Name) -> Result<Option<Pacing>> {
         })
     };
     Ok(pacings.into_iter().flatten().max_by(|a, b| per_second(a).total_cmp(&per_second(b))).flatten())
-}
-
-/// Stores the watch and logs its decisions. Returns `false` if the operator has replaced it meanwhile.
-fn save(fleet: &Fleet, watch: &Watch, decisions: &[Decision]) -> Result<bool> {
-    fleet.change(|session| {
-        if session.get::<Watch>(&watch.group)?.is_none_or(|stored| stored.generation != watch.generation) {
-            return Ok(false);
-        }
-        for decision in decisions {
-            match decision {
-                Decision::Prefer(preference, cause) => {
-                    Group::prefer(session, &watch.group, *preference, cause).map(drop)?
-                }
-                Decision::Retrain(_, cause) => session.log(Some(&watch.group), "retraining", cause)?,
-                Decision::Missed(cause) => session.log(Some(&watch.group), "privacy-miss", cause)?,
-                Decision::Conflict(cause) => session.log(
-                    Some(&watch.group),
-                    "conflict",
-                    format_args!("the thresholds cannot both be met: {cause}"),
-                )?,
-                Decision::Recovered(cause) => session.log(Some(&watch.group), "recovered", cause)?,
-            }
-        }
-        watch.keep_newest_point(session)?;
-        session.put(&watch.group, watch).map(|()| true)
-    })
-}
-
-fn record_error(fleet: &Fleet, watch: &Watch, error: &anyhow::Error) -> Result<()> {
-    let message = format!("{error:#}");
-    fleet.change(|session| match session.get::<Watch>(&watch.group)? {
-        Some(stored) if stored.generation == watch.generation && stored.error.as_ref() != Some(&message) => {
-            session.log(Some(&watch.group), "error", format_args!("feedback failed: {message}"))?;
-            session.put(&watch.group, &Watch { error: Some(message), ..stored })
-        }
-        _ => Ok(()),
-    })
 }

@@ -9,8 +9,14 @@ use alpine_training::{
 };
 use anyhow::{Result, bail};
 
-use super::{Watch, controller::NEAR};
-use crate::{edge::Edge, fleet::NewRelease};
+use crate::internal::{
+    edge::Edge,
+    fleet::{
+        releases::NewRelease,
+        watches::{Watch, controller::NEAR},
+    },
+    records::Act,
+};
 
 /// The lengths of training to try, in turn. Most actors pass after the first.
 const ATTEMPTS: [usize; 3] =
@@ -18,13 +24,16 @@ const ATTEMPTS: [usize; 3] =
 const MAX_POLICIES: usize = Manifest::MAX_COMPONENTS / 2;
 
 /// Adds a policy for `preference` to the group's set, in place of any that is as good as the same.
-pub fn refine(edge: &Edge, watch: &Watch, preference: Preference, cause: &str) -> Result<()> {
+pub(super) fn refine(edge: &Edge, watch: &Watch, preference: Preference, cause: &str) -> Result<()> {
     let fleet = &edge.fleet;
     let (actor, verdict) = train(edge, preference)?;
-    let new = fleet.add_component(&actor.pack()?, true)?;
+    let act = &Act::now();
+    let sign = |bytes: &[u8]| fleet.components.add(act, bytes, true, None);
+    let new = sign(&actor.pack()?)?;
 
     let view = fleet.view();
-    let mut others = fleet.policies(view.groups.get(&watch.group).and_then(|wanted| wanted.live.as_ref()))?;
+    let mut others =
+        fleet.components.policies(view.groups.get(&watch.group).and_then(|wanted| wanted.live.as_ref()))?;
     others.retain(|other| other.preference.is_none_or(|other| other.distance(preference) > NEAR / 2.0));
     let mut components = vec![new.artifact.digest];
     for other in others.into_iter().take(MAX_POLICIES - 1) {
@@ -32,25 +41,17 @@ pub fn refine(edge: &Edge, watch: &Watch, preference: Preference, cause: &str) -
         let builtin = builtin::POLICIES
             .iter()
             .find(|policy| alpine_protocol::Artifact::of(policy.bytes) == other.artifact);
-        components.push(
-            builtin.map_or(Ok(other), |policy| fleet.add_component(policy.bytes, true))?.artifact.digest,
-        );
+        components.push(builtin.map_or(Ok(other), |policy| sign(policy.bytes))?.artifact.digest);
     }
 
     let group = watch.group.clone();
     let note = printable(&format!("retrained because {cause}"), 240);
     let message =
         format!("an actor for α {:.2}, β {:.2} is signed: {verdict}", preference.alpha, preference.beta);
-    fleet.change(|session| session.log(Some(&group), "retrained", message))?;
-    fleet
-        .release(NewRelease {
-            group,
-            components,
-            note,
-            rollout: watch.rollout.clone(),
-            ..NewRelease::default()
-        })
-        .map(drop)
+    fleet.journal.log(act, Some(&group), "retrained", message)?;
+    let request =
+        NewRelease { group, components, note, rollout: watch.rollout.clone(), ..NewRelease::default() };
+    fleet.releases.release(act, request).map(drop)
 }
 
 fn train(edge: &Edge, preference: Preference) -> Result<(Actor, String)> {

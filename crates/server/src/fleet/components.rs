@@ -1,65 +1,34 @@
 //! The components that an edge holds, and the authors whose signatures it accepts.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
 
 use alpine_diagnostics::Lock;
-use alpine_protocol::{Artifact, Digest, Error, Preference, PublicKey, component::Parts};
+use alpine_protocol::{Artifact, Digest, Error, Field, Manifest, PublicKey, component::Parts};
 use alpine_runtime::{
-    builtin,
+    builtin, components,
     examination::{self, Inspection},
-    sandbox::{Component, Policy, Scorer, Slot, Surroundings},
+    sandbox::{Component, Limits, Mechanism, Policy, Role, Sandbox, Scorer, Surroundings},
 };
 use anyhow::{Context, Result};
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Fleet, Release};
-use crate::{
+use super::replica::Replica;
+use crate::internal::{
+    records::{Act, Author, ComponentRecord, Release},
     refusal::{OrInvalid, OrMissing, Refusal, check_text},
-    store::Document,
 };
 
 /// How long a check may take.
 const PATIENCE: Duration = Duration::from_secs(30);
 
-/// Someone whose signed components the edge accepts.
-#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Author {
-    /// A name for people.
-    pub name: String,
-    /// The public key.
-    pub key: PublicKey,
-}
-
-impl Document for Author {
-    const KIND: &'static str = "author";
-}
-
-/// A component that the edge holds.
-#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
-pub struct ComponentRecord {
-    /// Its file.
-    #[serde(flatten)]
-    pub artifact: Artifact,
-    /// The name that it gives itself.
-    pub name: String,
-    /// Its own version.
-    pub version: String,
-    /// Its own description.
-    pub summary: String,
-    /// `policy`, `fusion`, `mechanism`, or `scorer:` and its dimension.
-    pub role: String,
-    /// Who signed it; none for a built-in one.
-    pub signer: Option<PublicKey>,
-    /// For a policy, the weights that it was made for.
-    pub preference: Option<Preference>,
-    /// For a policy, its ε at the risks 0, 0.05, …, 1.
-    pub curve: Vec<f64>,
-}
-
-impl Document for ComponentRecord {
-    const KIND: &'static str = "component";
+pub struct Components {
+    replica: Arc<Replica>,
+    sandbox: Sandbox,
+    builtin_policies: Mutex<Vec<ComponentRecord>>,
 }
 
 /// What `alpine-kit inspect` and `check` say of a component, and whether this edge takes its signature.
@@ -79,19 +48,14 @@ pub struct Examination {
 }
 
 impl ComponentRecord {
-    /// Whether it fills `slot`.
-    pub fn is(&self, slot: Slot) -> bool {
-        self.role.split(':').next() == Some(slot.interface())
-    }
-
     /// A component that needs settings to start is described without what starting would tell.
     fn describe(component: &Component, bytes: &[u8], signer: Option<PublicKey>) -> Result<Self> {
         let about = component.describe()?;
         let none = Default::default();
-        let mut role = component.slot().to_string();
+        let mut role = component.role().to_string();
         let mut preference = None;
         let mut curve = Vec::new();
-        if component.slot() == Slot::Scorer {
+        if component.role() == Role::Scorer {
             let scorer = Scorer::start(component, &none, &Surroundings::default());
             role = format!("scorer:{}", scorer.as_ref().map_or(&about.name[..], Scorer::dimension));
         } else if let Ok(mut policy) = Policy::start(component, &none) {
@@ -111,35 +75,37 @@ impl ComponentRecord {
     }
 }
 
-impl Fleet {
+impl Components {
+    pub(super) fn new(replica: Arc<Replica>) -> Result<Self> {
+        let sandbox = Sandbox::new(Limits::default(), Some(replica.data.join("cache")))?;
+        Ok(Self { replica, sandbox, builtin_policies: Mutex::default() })
+    }
+
     /// Trusts an author.
-    pub fn trust_author(&self, author: Author) -> Result<Author> {
+    pub fn trust_author(&self, act: &Act, author: Author) -> Result<Author> {
         check_text("the author's name", &author.name)?;
-        self.change(|session| {
-            session.log(
+        self.replica.change(act, |change| {
+            change.log(
                 None,
                 "author",
                 format_args!("{} is trusted, with the key {}", author.name, author.key),
             )?;
-            session.put(author.key, &author).map(|()| author)
+            change.put(author.key, &author).map(|()| author)
         })
     }
 
     /// Stops trusting an author. Their components can be in no new release.
-    pub fn distrust_author(&self, key: PublicKey) -> Result<()> {
-        self.change(|session| {
-            session
+    pub fn distrust_author(&self, act: &Act, key: PublicKey) -> Result<()> {
+        self.replica.change(act, |change| {
+            change
                 .remove::<Author>(key)?
                 .then_some(())
                 .or_missing(format_args!("author with the key {key}"))?;
-            for record in session
-                .list::<ComponentRecord>(None, u32::MAX)?
-                .iter()
-                .filter(|record| record.signer == Some(key))
+            for record in change.all::<ComponentRecord>()?.iter().filter(|record| record.signer == Some(key))
             {
-                session.remove::<ComponentRecord>(record.artifact.digest)?;
+                change.remove::<ComponentRecord>(record.artifact.digest)?;
             }
-            session.log(None, "author", format_args!("the key {key} is no longer trusted"))
+            change.log(None, "author", format_args!("the key {key} is no longer trusted"))
         })
     }
 
@@ -164,21 +130,11 @@ impl Fleet {
         })
     }
 
-    /// Stores a component that a trusted author or this edge has signed. With `vouch`, the edge
-    /// signs an unsigned one itself.
-    pub fn add_component(&self, bytes: &[u8], vouch: bool) -> Result<ComponentRecord> {
-        self.add_component_from(None, bytes, vouch)
-    }
-
-    /// Like [`Self::add_component`], and logs where the component came from.
-    pub fn add_component_from(
-        &self,
-        source: Option<&str>,
-        bytes: &[u8],
-        vouch: bool,
-    ) -> Result<ComponentRecord> {
+    /// Stores a component that a trusted author or this edge has signed, and logs its `source`. With
+    /// `vouch`, the edge signs an unsigned one itself.
+    pub fn add(&self, act: &Act, bytes: &[u8], vouch: bool, source: Option<&str>) -> Result<ComponentRecord> {
         check_text("the source", source.unwrap_or_default())?;
-        let view = self.view();
+        let view = self.replica.view();
         let parts = Parts::parse(bytes).context("the component is refused").or_invalid()?;
         let trusted: Vec<_> = self.signers()?.iter().map(|author| author.key).collect();
         let (signer, signed) = match parts.verify(&trusted) {
@@ -197,7 +153,7 @@ impl Fleet {
             }
         };
         let digest = Digest::of(&signed);
-        if let Some(known) = self.store.view(|session| session.get(digest))? {
+        if let Some(known) = self.replica.read(|session| session.get(digest))? {
             return Ok(known);
         }
         let described = self
@@ -205,15 +161,15 @@ impl Fleet {
             .load(&digest.short(), &signed)
             .and_then(|component| ComponentRecord::describe(&component, &signed, Some(signer)));
         let record = described.or_invalid()?;
-        self.commit(|session| {
+        self.replica.commit(act, |change| {
             let ComponentRecord { name, version, .. } = &record;
             let from = source.map(|source| format!(", from {source}")).unwrap_or_default();
-            session.log(
+            change.log(
                 None,
                 "component",
                 format_args!("{name} {version} is stored as {}{from}", digest.short()),
             )?;
-            session.put_blob(&signed).and_then(|_| session.put(digest, &record))
+            change.put_blob(&signed).and_then(|_| change.put(digest, &record))
         })?;
         Ok(record)
     }
@@ -223,7 +179,7 @@ impl Fleet {
         let own: Vec<_> = release
             .iter()
             .flat_map(|release| &release.components)
-            .filter(|c| c.is(Slot::Policy))
+            .filter(|c| c.is(Role::Policy))
             .cloned()
             .collect();
         if !own.is_empty() {
@@ -239,17 +195,40 @@ impl Fleet {
         Ok(known.clone())
     }
 
+    /// The mechanism of release `id`, or for 0 the built-in one.
+    pub fn mechanism(&self, id: u32) -> Result<Mechanism> {
+        let release: Option<Release> = self.replica.read(|session| session.get(id))?;
+        match release.as_ref().and_then(|release| Some((release.mechanism_component()?, &release.settings))) {
+            Some((record, settings)) => Mechanism::start(&self.load(record)?, settings),
+            None => Mechanism::start(&builtin::MECHANISMS[0].load(&self.sandbox)?, &Default::default()),
+        }
+    }
+
+    /// Runs a terminal's self-test of a release, with these fields.
+    pub(super) fn try_out(&self, release: &Release, manifest: Manifest, fields: &[Field]) -> Result<()> {
+        let components = release.components.iter().map(|record| self.load(record)).collect::<Result<_>>()?;
+        components::Release { manifest: Some(manifest), components }.try_out(&self.sandbox, fields)
+    }
+
     /// The trusted authors, and this edge.
     fn signers(&self) -> Result<Vec<Author>> {
-        let mut authors: Vec<Author> = self.store.view(|session| session.list(None, u32::MAX))?;
+        let mut authors: Vec<Author> = self.replica.read(|session| session.all())?;
         authors.extend(
-            self.view().key.as_ref().map(|key| Author { name: "this edge".into(), key: key.public() }),
+            self.replica
+                .view()
+                .key
+                .as_ref()
+                .map(|key| Author { name: "this edge".into(), key: key.public() }),
         );
         Ok(authors)
     }
 
-    pub(super) fn load_component(&self, record: &ComponentRecord) -> Result<Component> {
-        let digest = record.artifact.digest;
-        self.sandbox.load(&digest.short(), &self.store.view(|session| session.blob(digest))?)
+    fn load(&self, record: &ComponentRecord) -> Result<Component> {
+        self.sandbox.load(&record.artifact.digest.short(), &self.file(record.artifact.digest)?)
+    }
+
+    /// A stored component's bytes.
+    pub fn file(&self, digest: Digest) -> Result<Vec<u8>> {
+        self.replica.read(|session| session.blob(digest))
     }
 }

@@ -1,60 +1,53 @@
 //! The release keys in the data folder, and the root's delegations to them.
 
-use std::path::PathBuf;
+use std::sync::Arc;
 
 use alpine_protocol::{Envelope, PublicKey, SecretKey, Trust};
 use anyhow::{Context, Result};
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
-use super::Fleet;
-use crate::{
+use super::{numbering, replica::Replica};
+use crate::internal::{
+    records::{Act, Delegation},
     refusal::{OrInvalid, require},
-    store::{Document, Session},
 };
 
-/// A version of the root's delegation. Version 0 only pins the root key, and is not signed.
-#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
-pub struct Delegation {
-    /// What it says.
-    pub trust: Trust,
-    /// What terminals are sent.
-    pub envelope: Option<Envelope>,
+pub struct Keyring {
+    replica: Arc<Replica>,
 }
 
-impl Document for Delegation {
-    const KIND: &'static str = "delegation";
-}
-
-impl Delegation {
-    /// The latest delegation.
-    pub fn current(session: &mut Session<'_>) -> Result<Self> {
-        session.list_back(None, 1)?.pop().context("the store has no root key")
+impl Keyring {
+    /// At the first start it makes a release key, and unless `root` is given, a root key that delegates to it.
+    pub(super) fn open(replica: Arc<Replica>, root: Option<PublicKey>, act: &Act) -> Result<Self> {
+        let keyring = Self { replica };
+        keyring.establish_trust(act, root).map(|()| keyring)
     }
-}
 
-impl Fleet {
+    /// The delegation in force.
+    pub fn delegation(&self) -> Result<Delegation> {
+        self.replica.read(|session| session.last())?.context("the store has no root key")
+    }
+
     /// Makes a release key for the root to delegate to.
     pub fn new_release_key(&self) -> Result<PublicKey> {
         let key = SecretKey::generate();
-        alpine_files::create_private_dir(&self.data.join("keys"))?;
-        alpine_files::create_secret(&self.key_file(&key.public()), &key.to_pem()).map(|()| key.public())
+        alpine_files::create_private_dir(&self.replica.data.join("keys"))?;
+        alpine_files::create_secret(&self.replica.key_file(&key.public()), &key.to_pem())
+            .map(|()| key.public())
     }
 
     /// Takes the root's next delegation, and passes it on to the terminals.
-    pub fn delegate(&self, envelope: Envelope) -> Result<Delegation> {
-        self.change(|session| {
-            let trust = Delegation::current(session)?
-                .trust
+    pub fn delegate(&self, act: &Act, envelope: Envelope) -> Result<Delegation> {
+        self.replica.change(act, |change| {
+            let trust = numbering::trust(change)?
                 .advance(&envelope)
                 .context("the delegation is refused")
                 .or_invalid()?;
             if let Some(key) = trust.release {
                 require!(
-                    self.release_key(&key).is_ok(),
+                    self.replica.release_key(&key).is_ok(),
                     "this edge does not hold the key {key}; make one with `alpine-edge trust new-key`"
                 );
-                let earlier: Vec<Delegation> = session.list(None, u32::MAX)?;
+                let earlier: Vec<Delegation> = change.all()?;
                 let since_first =
                     earlier.iter().skip_while(|delegation| delegation.trust.release != Some(key));
                 require!(
@@ -63,7 +56,7 @@ impl Fleet {
                 );
             }
             let release = trust.release.map_or("no key".into(), |key| key.to_string());
-            session.log(
+            change.log(
                 None,
                 "trust",
                 format_args!("delegation {}: the root {} lets {release} sign", trust.version, trust.root),
@@ -73,39 +66,31 @@ impl Fleet {
                 let text = format_args!(
                     "the root is {threshold} of {keys} keys, which hosts of release 0.1 cannot follow"
                 );
-                session.log(None, "trust", text)?;
+                change.log(None, "trust", text)?;
             }
             let delegation = Delegation { trust, envelope: Some(envelope) };
-            session.put(delegation.trust.version, &delegation).map(|()| delegation)
+            change.put(delegation.trust.version, &delegation).map(|()| delegation)
         })
     }
 
-    pub(super) fn release_key(&self, public: &PublicKey) -> Result<SecretKey> {
-        alpine_files::read_secret_key(&self.key_file(public))
-    }
-
-    pub(super) fn establish_trust(&self, root: Option<PublicKey>) -> Result<()> {
-        self.change(|session| {
-            if !session.list::<Delegation>(None, 1)?.is_empty() {
+    fn establish_trust(&self, act: &Act, root: Option<PublicKey>) -> Result<()> {
+        self.replica.change(act, |change| {
+            if change.last::<Delegation>()?.is_some() {
                 return Ok(());
             }
             let release = self.new_release_key()?;
             if let Some(root) = root {
                 tracing::warn!("to begin, sign `alpine-kit delegate --number 1 --release-key {release}` with the root key, and import it");
-                return session.put(0, &Delegation { trust: Trust::pinned(root, 1), envelope: None });
+                return change.put(0, &Delegation { trust: Trust::pinned(root, 1), envelope: None });
             }
-            let path = self.data.join("root.key");
+            let path = self.replica.data.join("root.key");
             if !path.exists() {
                 alpine_files::create_secret(&path, &SecretKey::generate().to_pem())?;
             }
             tracing::warn!("the root key is in {}; the edge does not need it, so move it somewhere offline", path.display());
             let root = alpine_files::read_secret_key(&path)?;
             let envelope = Trust::delegate(1, Some(release), &root, None);
-            session.put(1, &Delegation { trust: envelope.open(&root.public())?, envelope: Some(envelope) })
+            change.put(1, &Delegation { trust: envelope.open(&root.public())?, envelope: Some(envelope) })
         })
-    }
-
-    fn key_file(&self, public: &PublicKey) -> PathBuf {
-        self.data.join("keys").join(format!("{public}.key"))
     }
 }

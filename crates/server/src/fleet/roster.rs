@@ -1,37 +1,27 @@
 //! Enrolling, moving and retiring terminals.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use alpine_privacy::unix_time;
-use alpine_protocol::{Access, Enrolment, JoinToken, Name, Trust};
+use alpine_protocol::{Access, Name, Trust, internal::JoinToken};
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Delegation, Fleet, Group, restores, tasks};
-use crate::{
+use super::{change::Change, numbering, replica::Replica};
+use crate::internal::{
+    lineage::Numbers,
+    records::{Act, Group, Terminal},
     refusal::{OrMissing, check_text, require},
-    store::{Dossier, Doubt, Numbers, Session},
 };
 
 const MAX_ENROLMENTS: usize = 20_000;
 const MAX_VALIDITY: Duration = Duration::from_secs(10 * 366 * 86_400);
 
-/// A request to enrol terminals, which names their group in any case.
-#[derive(Debug, Serialize, Deserialize, ToSchema, clap::Args)]
-#[serde(deny_unknown_fields)]
-pub struct NewTerminals {
-    /// Their names: up to 24 letters, digits, `-` and `_`
-    #[arg(required = true)]
-    pub names: Vec<Name>,
-    /// Their group
-    #[arg(long, default_value = "default")]
-    #[serde(default = "Name::default_group")]
-    pub group: Name,
-    /// A description for people
-    #[arg(long, default_value = "")]
-    #[serde(default)]
-    pub label: String,
+pub struct Roster {
+    pub(super) replica: Arc<Replica>,
+    /// See [`Setup`](super::Setup).
+    pub(super) broker: String,
+    pub(super) broker_authority: Option<String>,
 }
 
 /// A request to enrol terminals. One that is enrolled already keeps what is not given.
@@ -77,19 +67,9 @@ pub struct Invitation {
     pub command: String,
 }
 
-impl Fleet {
-    /// Like [`Self::invite`], for a request that names the group.
-    pub fn enrol(&self, NewTerminals { names, group, label }: &NewTerminals) -> Result<Vec<Invitation>> {
-        self.invite(&Enrolling {
-            names: names.clone(),
-            group: Some(group.clone()),
-            label: label.clone(),
-            expires: None,
-        })
-    }
-
+impl Roster {
     /// Puts terminals on the roster. Enrolling one again gives it a new token and keeps its reports.
-    pub fn invite(&self, request: &Enrolling) -> Result<Vec<Invitation>> {
+    pub fn invite(&self, act: &Act, request: &Enrolling) -> Result<Vec<Invitation>> {
         let Enrolling { names, label, expires, .. } = request;
         require!(
             (1..=MAX_ENROLMENTS).contains(&names.len()),
@@ -101,128 +81,114 @@ impl Fleet {
         );
         require!(expires.is_none_or(|expires| expires <= MAX_VALIDITY), "a token can last ten years at most");
         check_text("the label", label)?;
-        self.change(|session| {
-            let trust = Delegation::current(session)?.trust;
+        self.replica.change(act, |change| {
+            let trust = numbering::trust(change)?;
             require!(
                 trust.version > 0,
                 "the root key has delegated nothing yet; see `alpine-edge trust show`"
             );
-            session.lock_identities()?;
+            change.lock_identities()?;
             let named: Vec<_> = names.iter().take(5).map(|name| format!("`{name}`")).collect();
             let others = Some(names.len() - named.len()).filter(|&count| count > 0);
             let others = others.map(|count| format!(" and {count} more")).unwrap_or_default();
-            session.log(
+            change.log(
                 request.group.as_ref(),
                 "enrolled",
                 format_args!("a join token for {}{others}", named.join(", ")),
             )?;
-            names.iter().map(|name| self.invite_one(session, name, request, &trust)).collect()
+            names.iter().map(|name| self.invite_one(change, name, request, &trust)).collect()
         })
     }
 
     /// Moves a terminal to another group, or changes its label. It need not be online, or join again.
-    pub fn amend(&self, name: &Name, Amendment { group, label }: Amendment) -> Result<()> {
+    pub fn amend(&self, act: &Act, name: &Name, Amendment { group, label }: Amendment) -> Result<()> {
         label.iter().try_for_each(|label| check_text("the label", label))?;
-        self.change(|session| {
-            session.lock_identities()?;
-            let mut dossier = session.dossier(name)?.or_missing(format_args!("terminal `{name}`"))?;
-            let group = group.unwrap_or_else(|| dossier.terminal.group.clone());
-            relocate(session, &mut dossier, &group)?;
+        self.replica.change(act, |change| {
+            change.lock_identities()?;
+            let mut terminal = change.terminal(name)?.or_missing(format_args!("terminal `{name}`"))?;
+            let group = group.unwrap_or_else(|| terminal.group.clone());
+            relocate(change, &mut terminal, &group)?;
             if let Some(label) = &label {
-                session.log(
+                change.log(
                     Some(&group),
                     "labelled",
                     format_args!("the terminal `{name}` is labelled: {label}"),
                 )?;
             }
-            session.enrol(name, &group, label.as_ref().unwrap_or(&dossier.terminal.label))?;
-            session.put_identities([(dossier.id, &dossier.identity)])
+            change.enrol(name, &group, label.as_ref().unwrap_or(&terminal.label))?;
+            change.put_identities([(terminal.id, &terminal.identity)])
         })
     }
 
     /// Takes a terminal off the roster, and voids its token, key and password. Its stored reports stay.
-    pub fn retire(&self, name: &Name) -> Result<()> {
-        self.change(|session| {
-            session.lock_identities()?;
-            let mut dossier = session.dossier(name)?.or_missing(format_args!("terminal `{name}`"))?;
-            dossier.identity.retire();
-            session.put_identities([(dossier.id, &dossier.identity)])?;
-            session.retire(name)?;
-            session.log(None, "retired", format_args!("the terminal `{name}` is retired"))
+    pub fn retire(&self, act: &Act, name: &Name) -> Result<()> {
+        self.replica.change(act, |change| {
+            change.lock_identities()?;
+            let mut terminal = change.terminal(name)?.or_missing(format_args!("terminal `{name}`"))?;
+            terminal.identity.retire();
+            change.put_identities([(terminal.id, &terminal.identity)])?;
+            change.retire(name)?;
+            change.log(None, "retired", format_args!("the terminal `{name}` is retired"))
         })
     }
 
     fn invite_one(
         &self,
-        session: &mut Session<'_>,
+        change: &mut Change<'_>,
         name: &Name,
         request: &Enrolling,
         trust: &Trust,
     ) -> Result<Invitation> {
-        let known = session.any_dossier(name)?;
-        let was = known.as_ref().map(|dossier| &dossier.terminal);
+        let known = change.terminal_ever(name)?;
+        let was = known.as_ref();
         let group =
             request.group.as_ref().or(was.map(|was| &was.group)).cloned().unwrap_or_else(Name::default_group);
         let label = was.filter(|_| request.label.is_empty()).map_or(&request.label, |was| &was.label);
-        let first_seq = session.enrol(name, &group, label)?;
-        let may_hold_lost_numbers = restores::may_have_forgotten(session, name)? && known.is_none();
-        let mut dossier = match known {
-            Some(dossier) => dossier,
-            None => session.dossier(name)?.context("the terminal was not stored")?,
+        let first_seq = change.enrol(name, &group, label)?;
+        let may_hold_lost_numbers = numbering::may_have_forgotten(change, name)? && known.is_none();
+        let mut terminal = match known {
+            Some(terminal) => terminal,
+            None => change.terminal(name)?.context("the terminal was not stored")?,
         };
-        relocate(session, &mut dossier, &group)?;
+        relocate(change, &mut terminal, &group)?;
 
-        let identity = &mut dossier.identity;
+        let was_heard = terminal.last_seen().is_some();
+        let identity = &mut terminal.identity;
         if may_hold_lost_numbers {
-            let ceiling = Numbers { trust: trust.version, ..Numbers::default() };
-            identity.lineage.begin_doubt(Doubt { ceiling, covers_reports: true });
+            identity.lineage.doubt_all_but(trust.version);
         }
-        let expires = request.expires.map(|validity| unix_time() + validity.as_secs());
-        let offer = identity.invite(expires, dossier.terminal.last_seen.is_some());
-        session.put_identities([(dossier.id, &*identity)])?;
+        let expires = request.expires.map(|validity| change.act.now + validity.as_secs());
+        let offer = identity.invite(expires, was_heard);
+        change.put_identities([(terminal.id, &*identity)])?;
         let authority = self.broker_authority.clone();
         let password = identity.password.clone().filter(|_| authority.is_some());
-        let enrolment = Enrolment {
+        let token = JoinToken {
             terminal: name.clone(),
             group: identity.first_group.clone().unwrap_or(group),
             broker: self.broker.clone(),
             root: trust.root,
             trust: trust.version,
             first_seq,
-        };
-        let token = JoinToken { enrolment, access: Some(Access { offer, password, authority }) }.to_string();
+            access: Some(Access { offer, password, authority }),
+        }
+        .to_string();
         Ok(Invitation { name: name.clone(), command: format!("alpine-host join {token}"), token })
     }
 }
 
-/// Makes sure that there is a `group`, and notes in the dossier what it takes to move the terminal there.
-///
-/// A terminal checks the group that it first joined for good, and accepts only rising numbers. So it goes
-/// on being instructed under that name, with numbers above any that its old group may have sent it.
-fn relocate(session: &mut Session<'_>, dossier: &mut Dossier, group: &Name) -> Result<()> {
-    if session.get::<Group>(group)?.is_none() {
-        Group::load(session, group)?.save(session)?;
+/// Makes sure that there is a `group`, and notes in the terminal's identity what it takes to move it there.
+fn relocate(change: &mut Change<'_>, terminal: &mut Terminal, group: &Name) -> Result<()> {
+    if change.get::<Group>(group)?.is_none() {
+        change.save_group(&Group::empty(group))?;
     }
-    let Dossier { terminal, identity, position, .. } = dossier;
     if &terminal.group == group {
         return Ok(());
     }
-    let old = Group::load(session, &terminal.group)?;
-    let sent = Numbers {
-        trust: 0,
-        release: old.live.max(old.trial),
-        task: tasks::numbers(session, old.task)?.into_iter().max().unwrap_or(0),
-        feedback: old.feedback,
-    };
-    // What it says that it has counts only as far as this edge can have sent it.
-    let newest = Numbers { trust: 0, feedback: 0, ..restores::newest(session)? };
-    identity.lineage.raise_floor(sent.max(position.has.combine(newest, u32::min)));
-    let first = identity.first_group.take().unwrap_or(old.name);
-    identity.first_group = Some(first).filter(|first| first != group);
-    let name = &terminal.name;
-    session.log(
-        Some(group),
-        "moved",
-        format_args!("the terminal `{name}` comes from the group `{}`", terminal.group),
-    )
+    let old = change.group(&terminal.group)?;
+    let task = numbering::of_task(change, old.task)?.into_iter().max().unwrap_or(0);
+    let sent = Numbers { trust: 0, release: old.live.max(old.trial), task, feedback: old.feedback };
+    let has = terminal.position().has;
+    terminal.identity.move_group([&old.name, group], has, sent, numbering::newest(change)?);
+    let message = format_args!("the terminal `{}` comes from the group `{}`", terminal.name, old.name);
+    change.log(Some(group), "moved", message)
 }

@@ -8,12 +8,12 @@ use anyhow::{Context, Result, bail, ensure};
 use ureq::{Agent, http::header};
 use url::{Host, Url};
 
-use crate::client;
+use crate::internal::client;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_ANSWER_BYTES: u64 = 64 << 10;
 
-pub struct Endpoint {
+pub(super) struct Endpoint {
     pub url: Url,
     /// The value of the header `Authorization`.
     pub authorization: Option<String>,
@@ -21,14 +21,14 @@ pub struct Endpoint {
 }
 
 /// What the other side made of a body.
-pub enum Reception {
+pub(super) enum Reception {
     Taken,
     /// It finds fault with the body itself, so sending that again is useless.
     Rejected(String),
 }
 
 impl Endpoint {
-    pub fn new(url: &str) -> Result<Self> {
+    pub(super) fn new(url: &str) -> Result<Self> {
         let url = Url::parse(url).context("it is not a URL")?;
         ensure!(matches!(url.scheme(), "http" | "https"), "it must begin with http:// or https://");
         let is_local = match url.host() {
@@ -46,16 +46,16 @@ impl Endpoint {
     }
 
     /// Stands for the URL in the store, which must not hold its secrets.
-    pub fn key(&self) -> Digest {
+    pub(super) fn key(&self) -> Digest {
         Digest::of(self.url.as_str().as_bytes())
     }
 
     /// Names it in messages.
-    pub fn origin(&self) -> String {
+    pub(super) fn origin(&self) -> String {
         self.url.origin().ascii_serialization()
     }
 
-    pub fn post(&self, content_type: &str, body: &[u8]) -> Result<Reception> {
+    pub(super) fn post(&self, content_type: &str, body: &[u8]) -> Result<Reception> {
         let mut request = self.agent.post(self.url.as_str()).content_type(content_type);
         if let Some(authorization) = &self.authorization {
             request = request.header(header::AUTHORIZATION, authorization);

@@ -5,6 +5,7 @@
 use std::{collections::BTreeSet, ops::Range, sync::Arc};
 
 use alpine_analysis::estimate::{By, FieldSeries, Grouping, Weigh};
+use alpine_protocol::internal::Task;
 use anyhow::{Context, Result, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use influxdb_line_protocol::LineProtocolBuilder;
@@ -14,18 +15,14 @@ use super::{
     Outlet, Outlets,
     http::{Endpoint, Reception},
 };
-use crate::{
-    edge::Edge,
-    fleet::{TaskRecord, Window},
-    store::Document,
-};
+use crate::internal::{edge::Edge, fleet::queries::Window, records::Act, store::Document};
 
 /// The most points of a field that are estimated at once.
 const MAX_RUN: u64 = 168;
 /// The size of a write that InfluxDB's manual recommends.
 const LINES_PER_WRITE: usize = 5000;
 
-pub struct InfluxDb(Endpoint);
+pub(super) struct InfluxDb(Endpoint);
 
 /// The id of the last report that is in what was written.
 #[derive(Serialize, Deserialize)]
@@ -38,7 +35,7 @@ impl Document for Bookmark {
 }
 
 impl InfluxDb {
-    pub fn new(url: &str, outlets: &Outlets) -> Result<Self> {
+    pub(super) fn new(url: &str, outlets: &Outlets) -> Result<Self> {
         let mut endpoint = Endpoint::new(url).context("--influxdb cannot be used")?;
         ensure!(
             endpoint.url.path() != "/",
@@ -72,7 +69,7 @@ impl InfluxDb {
         for batch in lines.chunks(LINES_PER_WRITE) {
             if let Reception::Rejected(cause) = self.0.post("text/plain; charset=utf-8", &batch.concat())? {
                 let message = format!("some estimates are not in InfluxDB: {cause}");
-                edge.fleet.store.note(|session| session.log(None, "undelivered", message))?;
+                edge.fleet.journal.log(&Act::now(), None, "undelivered", message)?;
             }
         }
         Ok(())
@@ -83,30 +80,33 @@ impl Outlet for InfluxDb {
     fn deliver(&mut self, edge: &Arc<Edge>) -> Result<()> {
         let fleet = &edge.fleet;
         let key = self.0.key();
-        let written =
-            fleet.store.view(|session| session.get::<Bookmark>(key))?.map(|bookmark| bookmark.report);
-        let last = fleet.store.last_counted()?;
+        let written = fleet.queries.get::<Bookmark>(key)?.map(|bookmark| bookmark.report);
+        let (last, hours) = fleet.queries.hours_touched(written)?;
+        let act = &Act::now();
         if written == Some(last) {
             return Ok(());
         }
-        let hours = fleet.store.hours_touched(written, last)?;
         for (by, name, length) in [(By::Day, "day", 86_400), (By::Hour, "hour", 3600)] {
             let points = hours.iter().map(|&(task, hour)| (task, hour - hour % length)).collect();
             for (task, times) in runs(&points, length) {
                 if edge.is_stopping() {
                     return Ok(());
                 }
-                let task: TaskRecord =
-                    fleet.store.view(|session| session.get(task))?.context("a task is missing")?;
-                let fields =
-                    fleet.series(task.id, &Window::of(times), Weigh::Terminal, &Grouping::new(by, None))?;
+                let task: Task = fleet.queries.get(task)?.context("a task is missing")?;
+                let fields = fleet.queries.series(
+                    task.id,
+                    &Window::of(times),
+                    Weigh::Terminal,
+                    &Grouping::new(by, None),
+                    act.now,
+                )?;
                 self.write(
                     edge,
                     &fields.iter().flat_map(|field| lines(&task, name, field)).collect::<Vec<_>>(),
                 )?;
             }
         }
-        fleet.store.note(|session| session.put(key, &Bookmark { report: last }))
+        fleet.journal.keep_place(act, key, &Bookmark { report: last }, None)
     }
 }
 
@@ -124,7 +124,7 @@ fn runs(points: &BTreeSet<(u32, u64)>, length: u64) -> Vec<(u32, Range<u64>)> {
     runs
 }
 
-fn lines(task: &TaskRecord, by: &str, FieldSeries { field, series, .. }: &FieldSeries) -> Vec<Vec<u8>> {
+fn lines(task: &Task, by: &str, FieldSeries { field, series, .. }: &FieldSeries) -> Vec<Vec<u8>> {
     // InfluxDB has no way to write every backslash in a tag.
     let tag = |text: &str| text.replace('\\', "＼");
     let begin = |measurement| {

@@ -21,7 +21,7 @@ use anyhow::{Result, ensure};
 use tokio::runtime::Handle;
 
 use self::{influxdb::InfluxDb, mqtt::Mqtt, webhook::Webhook};
-use crate::{edge::Edge, fleet::Fleet};
+use crate::internal::{edge::Edge, fleet::Fleet};
 
 const TICK: Duration = Duration::from_millis(100);
 const RETRY: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(300));
@@ -114,7 +114,7 @@ impl Outlets {
 
 impl Sender {
     /// Runs until the edge stops.
-    pub fn run(mut self, edge: &Arc<Edge>) {
+    pub(crate) fn run(mut self, edge: &Arc<Edge>) {
         let working = edge.metrics.outlet_working.get_or_create(&[("outlet", self.name.clone())]).clone();
         working.set(1);
         let mut warnings = Throttle::warnings();

@@ -17,11 +17,11 @@ use serde_json::{Value, json};
 use tokio::{runtime::Handle, sync::mpsc, time::timeout};
 
 use super::{Outlet, Outlets};
-use crate::{edge::Edge, fleet::Latest, store::Document};
+use crate::internal::{edge::Edge, fleet::queries::Latest, records::Act, store::Document};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
-pub struct Mqtt {
+pub(super) struct Mqtt {
     options: MqttOptions,
     prefix: String,
     discovery: String,
@@ -42,7 +42,7 @@ impl Document for Retained {
 }
 
 impl Mqtt {
-    pub fn new(url: &str, outlets: &Outlets, runtime: &Handle) -> Result<Self> {
+    pub(super) fn new(url: &str, outlets: &Outlets, runtime: &Handle) -> Result<Self> {
         let prefix = outlets.publish_prefix.as_ref().map_or("alpine-estimates", Name::as_str).to_owned();
         ensure!(
             prefix != "alpine",
@@ -156,16 +156,15 @@ impl Mqtt {
 impl Outlet for Mqtt {
     fn deliver(&mut self, edge: &Arc<Edge>) -> Result<()> {
         let link = self.connect()?;
-        let store = &edge.fleet.store;
         let messages: Vec<_> = edge.latest()?.iter().flat_map(|latest| self.messages(latest)).collect();
         let current: BTreeSet<_> = messages.iter().map(|(topic, _)| topic.clone()).collect();
-        let Retained { topics: known } = store.view(|session| session.get("topics"))?.unwrap_or_default();
+        let Retained { topics: known } = edge.fleet.queries.get("topics")?.unwrap_or_default();
         for topic in known.difference(&current) {
             self.retain(&link, topic, "")?;
             self.sent.remove(topic);
         }
         if known != current {
-            store.note(|session| session.put("topics", &Retained { topics: current }))?;
+            edge.fleet.journal.keep_place(&Act::now(), "topics", &Retained { topics: current }, None)?;
         }
 
         // Each time, since the will of a replica that led before may have come late.

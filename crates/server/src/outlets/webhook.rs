@@ -10,10 +10,11 @@ use super::{
     Outlet,
     http::{Endpoint, Reception},
 };
-use crate::{
+use crate::internal::{
     edge::Edge,
     fleet::Fleet,
-    store::{Document, Entry, Event},
+    records::{Act, Event},
+    store::Document,
 };
 
 const KINDS: [&str; 3] = ["halted", "privacy-miss", "conflict"];
@@ -23,7 +24,7 @@ const PATIENCE: u64 = 86_400;
 const LATENESS: u64 = 600;
 const BATCH: usize = 100;
 
-pub struct Webhook(Endpoint);
+pub(super) struct Webhook(Endpoint);
 
 /// What a webhook has been sent: all events before the time `since`, and of the later ones those in `done`.
 #[derive(Serialize, Deserialize)]
@@ -40,28 +41,27 @@ impl Document for Bookmark {
 #[derive(Serialize)]
 struct Notice<'a> {
     #[serde(flatten)]
-    entry: &'a Entry,
+    event: &'a Event,
     /// What Slack and Mattermost show.
     text: String,
 }
 
 impl Webhook {
     /// A new URL gets the events from now on.
-    pub fn new(url: &str, fleet: &Fleet) -> Result<Self> {
+    pub(super) fn new(url: &str, fleet: &Fleet) -> Result<Self> {
         let endpoint = Endpoint::new(url).context("a webhook cannot be used")?;
-        fleet.store.note(|session| match session.get::<Bookmark>(endpoint.key())? {
-            Some(_) => Ok(()),
-            None => session.put(endpoint.key(), &Bookmark::from_now()),
-        })?;
+        if fleet.queries.get::<Bookmark>(endpoint.key())?.is_none() {
+            fleet.journal.keep_place(&Act::now(), endpoint.key(), &Bookmark::from_now(), None)?;
+        }
         Ok(Self(endpoint))
     }
 
-    fn send(&self, entry: &Entry) -> Result<Reception> {
-        let Event { time, group, kind, message, .. } = &entry.event;
+    fn send(&self, event: &Event) -> Result<Reception> {
+        let Event { time, group, kind, message, .. } = event;
         // A message may quote a terminal, which must not be able to call on a whole channel.
         let message =
             message.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('@', "@\u{200b}");
-        let notice = Notice { entry, text: format!("ALPINE, group {group}, {kind}: {message}") };
+        let notice = Notice { event, text: format!("ALPINE, group {group}, {kind}: {message}") };
         match self.0.post("application/json", &serde_json::to_vec(&notice)?) {
             Err(error) if unix_time() > time + PATIENCE => Ok(Reception::Rejected(format!("{error:#}"))),
             outcome => outcome,
@@ -71,33 +71,28 @@ impl Webhook {
 
 impl Outlet for Webhook {
     fn deliver(&mut self, edge: &Arc<Edge>) -> Result<()> {
-        let store = &edge.fleet.store;
+        let fleet = &edge.fleet;
         let key = self.0.key();
-        let mut bookmark = store.view(|session| session.get(key))?.unwrap_or_else(Bookmark::from_now);
+        let mut bookmark = fleet.queries.get(key)?.unwrap_or_else(Bookmark::from_now);
         let limit = (bookmark.done.len() + BATCH) as u32;
         let mut waiting = Vec::new();
         for kind in KINDS {
-            waiting.extend(store.view(|session| session.entries_since(kind, bookmark.since, limit))?);
+            waiting.extend(fleet.journal.events_since(kind, bookmark.since, limit)?);
         }
-        let place = |entry: &Entry| (entry.event.time, entry.event.id);
-        waiting.retain(|entry| !bookmark.done.contains(&place(entry)));
+        let place = |event: &Event| (event.time, event.id);
+        waiting.retain(|event| !bookmark.done.contains(&place(event)));
         waiting.sort_by_key(place);
 
-        for entry in waiting.iter().take(BATCH).take_while(|_| edge.leads() && !edge.is_stopping()) {
-            let reception = self.send(entry)?;
-            bookmark.since = bookmark.since.max(entry.event.time.min(unix_time()).saturating_sub(LATENESS));
-            bookmark.done.insert(place(entry));
+        for event in waiting.iter().take(BATCH).take_while(|_| edge.leads() && !edge.is_stopping()) {
+            let reception = self.send(event)?;
+            bookmark.since = bookmark.since.max(event.time.min(unix_time()).saturating_sub(LATENESS));
+            bookmark.done.insert(place(event));
             bookmark.done.retain(|&(time, _)| time >= bookmark.since);
-            store.note(|session| {
-                if let Reception::Rejected(cause) = reception {
-                    session.log(
-                        None,
-                        "undelivered",
-                        format_args!("event {} is given up: {cause}", entry.event.id),
-                    )?;
-                }
-                session.put(key, &bookmark)
-            })?;
+            let undelivered = match reception {
+                Reception::Rejected(cause) => Some(format!("event {} is given up: {cause}", event.id)),
+                Reception::Taken => None,
+            };
+            fleet.journal.keep_place(&Act::now(), key, &bookmark, undelivered)?;
         }
         Ok(())
     }

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 use rumqttd::{Broker, Config, ConnectionSettings, RouterConfig, ServerSettings};
 
 /// Starts the broker, which lasts as long as the process. Returns its URL.
-pub fn start(asked: Option<SocketAddr>, data: &Path) -> Result<String> {
+pub(super) fn start(asked: Option<SocketAddr>, data: &Path) -> Result<String> {
     // Enrolled terminals have the address in their tokens, so it must not change between starts.
     let record = data.join("broker-address");
     let probe = match asked.or_else(|| alpine_files::read_text(&record).ok()?.trim().parse().ok()) {

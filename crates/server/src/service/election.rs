@@ -9,26 +9,26 @@ use std::{
 
 use alpine_diagnostics::Throttle;
 
-use crate::{edge::Edge, store::Leadership};
+use crate::internal::{edge::Edge, store::Leadership};
 
 const TICK: Duration = Duration::from_millis(100);
 /// A replica that wins the lock from another waits for that one's lease to run out, with a margin.
 const HANDOVER: Duration = Leadership::LEASE.saturating_add(Duration::from_secs(1));
 
-pub fn run(edge: &Edge) {
-    let store = &edge.fleet.store;
+pub(super) fn run(edge: &Edge) {
+    let replica = &edge.fleet.replica;
     let mut leadership = Leadership::default();
     let mut warnings = Throttle::warnings();
     let mut may_lead_from = Instant::now();
     while !edge.is_stopping() {
         let asked = Instant::now();
-        let outcome = leadership.check(store);
+        let outcome = replica.bid(&mut leadership);
         let holds_lock = outcome.as_ref().is_ok_and(|&holds| holds);
         if !holds_lock {
             may_lead_from = Instant::now() + TICK + HANDOVER;
         }
         let leads = holds_lock && asked >= may_lead_from;
-        if leads && store.is_shared() && edge.metrics.leader.get() == 0 {
+        if leads && replica.has_peers() && edge.metrics.leader.get() == 0 {
             tracing::info!("this replica now runs rollouts and feedback");
         }
         edge.lead_until(leads.then(|| asked + Leadership::LEASE));

@@ -1,6 +1,6 @@
 //! Serves the API, with or without TLS.
 
-use std::{io, net::SocketAddr, path::Path, sync::Arc, time::Duration};
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use alpine_diagnostics::certificates;
 use anyhow::{Context, Result};
@@ -17,14 +17,14 @@ use tokio::{
 };
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
-use super::Security;
-use crate::tls::{self, Authority};
+use super::Options;
+use crate::internal::tls::{self, Authority};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_HANDSHAKES: usize = 1024;
 
 /// A port that is bound, and not yet served.
-pub struct Port {
+pub(super) struct Port {
     pub address: SocketAddr,
     /// Where a client on this machine finds it.
     pub url: String,
@@ -33,7 +33,7 @@ pub struct Port {
 }
 
 /// A port that is being served.
-pub struct Serving {
+pub(super) struct Serving {
     /// Dropped to stop.
     stop: watch::Sender<()>,
     task: JoinHandle<io::Result<()>>,
@@ -47,7 +47,8 @@ struct TlsListener {
 }
 
 impl Port {
-    pub fn bind(listen: SocketAddr, security: &Security, data: &Path) -> Result<Self> {
+    pub(super) fn bind(options: &Options) -> Result<Self> {
+        let Options { listen, data, .. } = options;
         let listener =
             std::net::TcpListener::bind(listen).with_context(|| format!("cannot listen on {listen}"))?;
         listener.set_nonblocking(true)?;
@@ -55,13 +56,13 @@ impl Port {
         let port = address.port();
         let local =
             if address.ip().is_unspecified() { SocketAddr::from(([127, 0, 0, 1], port)) } else { address };
-        let Some(host) = &security.https else {
+        let Some(host) = &options.https else {
             return Ok(Self { address, url: format!("http://{local}"), listener, tls: None });
         };
         let of_the_service = || {
             alpine_files::service_credential("https-cert").zip(alpine_files::service_credential("https-key"))
         };
-        let given = security.https_cert.clone().zip(security.https_key.clone()).or_else(of_the_service);
+        let given = options.https_cert.clone().zip(options.https_key.clone()).or_else(of_the_service);
         // Only the edge's own certificate is known to be good for loopback.
         let is_by_loopback = given.is_none() && local.ip().is_loopback();
         let [chain, key] = match given {
@@ -80,7 +81,7 @@ impl Port {
     }
 
     /// Serves in a task of the current runtime's.
-    pub fn serve(self, router: Router) -> Result<Serving> {
+    pub(super) fn serve(self, router: Router) -> Result<Serving> {
         let listener = TcpListener::from_std(self.listener)?;
         let service = router.into_make_service_with_connect_info::<SocketAddr>();
         let (stop, mut stopped) = watch::channel(());
@@ -100,12 +101,12 @@ impl Port {
 }
 
 impl Serving {
-    pub fn has_failed(&self) -> bool {
+    pub(super) fn has_failed(&self) -> bool {
         self.task.is_finished()
     }
 
     /// Takes no more requests. The task ends once those under way are answered.
-    pub fn stop(self) -> JoinHandle<io::Result<()>> {
+    pub(super) fn stop(self) -> JoinHandle<io::Result<()>> {
         drop(self.stop);
         self.task
     }

@@ -8,14 +8,14 @@ use std::{
 
 use alpine_diagnostics::Throttle;
 use alpine_mqtt::Event;
-use alpine_protocol::{Name, Report, topic::Topic};
+use alpine_protocol::{Name, Seal, internal::Report, topic::Topic};
 use tokio::{runtime::Handle, sync::mpsc, time::timeout};
 
-use super::{REPORT_QUEUE, receipts::Payee};
-use crate::{
+use super::{REPORT_QUEUE, receipts::Recipient};
+use crate::internal::{
     edge::Edge,
-    fleet::View,
-    store::{Arrival, Delivery, Fate},
+    fleet::{Arrival, Fate, View},
+    records::{Act, TerminalId},
 };
 
 /// Each terminal's allowance of reports: a burst of two sending windows, and a rate that no terminal
@@ -26,11 +26,11 @@ const PER_SECOND: f64 = 5000.0;
 const LINGER: Duration = Duration::from_millis(10);
 const SMALL_BATCH: usize = 64;
 
-pub fn run(
+pub(super) fn run(
     edge: &Edge,
     runtime: &Handle,
     mut events: mpsc::Receiver<Event>,
-    stored: mpsc::Sender<Vec<(Payee, u64)>>,
+    stored: mpsc::Sender<Vec<(Recipient, u64)>>,
 ) {
     let mut batch = Vec::new();
     let mut allowances = HashMap::new();
@@ -48,31 +48,31 @@ pub fn run(
 
         let view = edge.fleet.view();
         let mut names = Vec::new();
-        let mut deliveries = Vec::new();
+        let mut arrivals = Vec::new();
         for event in batch.drain(..) {
             let Event::Message(message) = event else {
                 edge.metrics.reports_connected.set(matches!(event, Event::Up).into());
                 continue;
             };
             match admit(&view, &mut allowances, &message.topic, &message.payload) {
-                Ok((name, delivery)) => {
+                Ok((name, arrival)) => {
                     names.push(name);
-                    deliveries.push(delivery);
+                    arrivals.push(arrival);
                 }
                 Err(reason) => refuse(edge, &String::from_utf8_lossy(&message.topic), reason, &mut warnings),
             }
         }
-        if deliveries.is_empty() {
+        if arrivals.is_empty() {
             continue;
         }
-        let Some(fates) = store(edge, &deliveries, &mut warnings) else { return };
+        let Some(fates) = store(edge, &arrivals, &mut warnings) else { return };
         let mut confirmations = Vec::new();
-        for ((terminal, delivery), fate) in names.into_iter().zip(deliveries).zip(fates) {
+        for ((terminal, arrival), fate) in names.into_iter().zip(arrivals).zip(fates) {
             match fate {
                 Fate::Stored { is_new, sealed } => {
                     let counter = if is_new { &edge.metrics.stored } else { &edge.metrics.duplicates };
                     counter.inc();
-                    confirmations.push((Payee { terminal, sealed }, delivery.arrival.report.seq));
+                    confirmations.push((Recipient { terminal, sealed }, arrival.report.seq));
                 }
                 Fate::Dropped(reason) => refuse(edge, &Topic::Report.of(&terminal), reason, &mut warnings),
             }
@@ -92,24 +92,24 @@ fn refuse(edge: &Edge, topic: &str, reason: &'static str, warnings: &mut Throttl
 
 fn admit(
     view: &View,
-    allowances: &mut HashMap<i64, Throttle>,
+    allowances: &mut HashMap<TerminalId, Throttle>,
     topic: &[u8],
     payload: &[u8],
-) -> Result<(Name, Delivery), &'static str> {
+) -> Result<(Name, Arrival), &'static str> {
     let (name, _) = Topic::parse(topic).ok_or("unknown terminal")?;
     let terminal = view.roster.get(&name).ok_or("unknown terminal")?.id;
     if !allowances.entry(terminal).or_insert_with(|| Throttle::new(BURST, PER_SECOND)).admit() {
         return Err("too many");
     }
-    let (report, timing, seal) = Report::decode_sealed(payload).map_err(|_| "malformed")?;
-    Ok((name, Delivery { arrival: Arrival { terminal, report }, timing, seal }))
+    let report = Report::decode(payload).map_err(|_| "malformed")?;
+    Ok((name, Arrival { terminal, report, seal: Seal::of(payload) }))
 }
 
 /// Keeps trying until the batch is stored. Returns `None` if the edge stops first.
-fn store(edge: &Edge, deliveries: &[Delivery], warnings: &mut Throttle) -> Option<Vec<Fate>> {
+fn store(edge: &Edge, arrivals: &[Arrival], warnings: &mut Throttle) -> Option<Vec<Fate>> {
     loop {
         let started = Instant::now();
-        match edge.fleet.store.take_in(deliveries, edge.fleet.rules()) {
+        match edge.fleet.intake.store_reports(&Act::now(), arrivals) {
             Ok(fates) => {
                 edge.metrics.store_seconds.observe(started.elapsed().as_secs_f64());
                 return Some(fates);

@@ -1,14 +1,14 @@
 //! `alpine-edge serve`: the threads between the broker, the store and the API.
 //!
 //! - `ingest` stores reports.
-//! - `courier` answers terminals: instructions, chunks and receipts.
+//! - `downlink` answers terminals: instructions, chunks and receipts.
 //! - `election` bids for leadership.
 //! - `upkeep` follows other replicas' changes, and on the leader moves rollouts on.
 //! - `feedback`, on the leader, measures each group and refines its policies.
 //! - Each of the `outlets`, on the leader, sends estimates or events to another system.
 
 mod broker;
-mod courier;
+mod downlink;
 mod election;
 mod http;
 mod ingest;
@@ -29,19 +29,19 @@ use std::{
 use alpine_mqtt::{Link, Login};
 use alpine_protocol::{Digest, topic::Topic};
 use anyhow::{Context, Result, anyhow, ensure};
-pub use options::{Options, Security};
+pub use options::Options;
 use rumqttc::QoS;
 use tokio::{runtime::Runtime, sync::mpsc};
 
 use self::{
-    courier::Links,
+    downlink::Links,
     http::{Port, Serving},
 };
-use crate::{
+use crate::internal::{
     edge::Edge,
-    fleet::Fleet,
+    fleet::{Fleet, Setup},
     mosquitto::{EDGE_USER, Mosquitto},
-    outlets::Outlets,
+    records::Act,
     store::{Location, Store},
     tls::Authority,
 };
@@ -81,11 +81,6 @@ struct Broker {
 impl Server {
     /// Opens the store, connects, and starts serving.
     pub fn start(options: &Options) -> Result<Self> {
-        Self::start_with(options, &Security::default(), &Outlets::default())
-    }
-
-    /// Like [`Self::start`], with TLS, a broker of its own, or outlets.
-    pub fn start_with(options: &Options, security: &Security, outlets: &Outlets) -> Result<Self> {
         let data = &options.data;
         let of_the_service = alpine_files::service_credential("database");
         let of_the_service = of_the_service.as_deref().map(alpine_files::read_text).transpose()?;
@@ -95,15 +90,15 @@ impl Server {
             options.retention.is_none_or(|retention| !retention.is_zero()),
             "--retention must be more than nothing"
         );
-        let port = Port::bind(options.listen, security, data)?;
+        let port = Port::bind(options)?;
         // Each terminal takes a file descriptor of the broker's, which may be embedded or a child.
         let _ = rlimit::increase_nofile_limit(1 << 20);
 
-        let store = Store::open(
-            database.map_or_else(|| Location::Sqlite(data.join("edge.sqlite")), Location::Postgres),
-        )?;
+        let location =
+            database.map_or_else(|| Location::Sqlite(data.join("edge.sqlite")), Location::Postgres);
+        let store = Arc::new(Store::open(location)?);
         let share = if store.is_shared() && options.broker.is_some() { "$share/alpine/" } else { "" };
-        let Broker { url, advertised, login, own } = Broker::prepare(options, security)?;
+        let Broker { url, advertised, login, own } = Broker::prepare(options)?;
         let instance = Digest(rand::random()).short();
         let connection =
             |role| login.clone().options(&url, &format!("{EDGE_USER}.{instance}.{role}"), EDGE_USER);
@@ -111,17 +106,18 @@ impl Server {
         let for_control = connection("control")?;
 
         let root = options.root_key.as_deref().map(alpine_files::read_root_id).transpose()?;
-        let mut fleet = Fleet::open(store, data, advertised.clone(), root)?;
-        let (mosquitto, authority) = own.unzip();
-        fleet.requires_keys = security.require_keys || mosquitto.is_some();
-        fleet.broker_authority = authority;
+        let (mosquitto, broker_authority) = own.unzip();
+        let requires_keys = options.require_keys || mosquitto.is_some();
+        let setup =
+            Setup { data: data.clone(), broker: advertised.clone(), broker_authority, requires_keys, root };
+        let fleet = Arc::new(Fleet::open(store, setup, &Act::now())?);
         mosquitto.iter().try_for_each(|mosquitto| mosquitto.keep_running(&fleet))?;
-        let token = fleet.store.change(|_| read_or_make_token(data))?;
+        let token = fleet.replica.exclusively(|| read_or_make_token(data))?;
         let edge = Arc::new(Edge::new(fleet, token, mosquitto));
 
         let runtime =
             tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(16).build()?;
-        let senders = outlets.open(&edge.fleet, runtime.handle())?;
+        let senders = options.outlets.open(&edge.fleet, runtime.handle())?;
         let entered = runtime.enter();
         let filter = |topic: Topic| format!("{share}{}", topic.filter());
         let (to_ingest, reports) = mpsc::channel(REPORT_QUEUE);
@@ -133,7 +129,7 @@ impl Server {
         let links = Links { control, reports: Some(report_link), report_filter, to_ingest };
         let address = port.address;
         let own_url = port.url.clone();
-        let http = port.serve(crate::api::router(edge.clone()))?;
+        let http = port.serve(crate::internal::api::router(edge.clone()))?;
         drop(entered);
 
         let (stored, to_confirm) = mpsc::channel(64);
@@ -142,12 +138,12 @@ impl Server {
         let retention = options.retention;
         let mut threads = vec![
             spawn("ingest", &edge, move |edge| ingest::run(edge, &handle, reports, stored))?,
-            spawn("courier", &edge, move |edge| {
-                courier::run(edge, &other_handle, links, messages, to_confirm)
+            spawn("downlink", &edge, move |edge| {
+                downlink::run(edge, &other_handle, links, messages, to_confirm)
             })?,
             spawn("election", &edge, |edge| election::run(edge))?,
             spawn("upkeep", &edge, move |edge| upkeep::run(edge, retention))?,
-            spawn("feedback", &edge, |edge| crate::feedback::run(edge))?,
+            spawn("feedback", &edge, |edge| crate::internal::feedback::run(edge))?,
         ];
         if edge.mosquitto.is_some() {
             threads.push(spawn("broker", &edge, |edge| upkeep::keep_the_broker(edge))?);
@@ -160,7 +156,7 @@ impl Server {
         let own_file = data.join(format!("address.{instance}"));
         alpine_files::replace(&own_file, format!("{own_url}\n").as_bytes())?;
         std::fs::rename(own_file, data.join("address"))?;
-        let scheme = if security.https.is_some() { "https" } else { "http" };
+        let scheme = if options.https.is_some() { "https" } else { "http" };
         tracing::info!(
             "serving {scheme}://{address}, with the broker {}; the API token is in {}",
             if edge.mosquitto.is_some() { advertised } else { without_user(&url)? },
@@ -188,8 +184,8 @@ impl Server {
 }
 
 impl Broker {
-    fn prepare(options: &Options, security: &Security) -> Result<Self> {
-        if let Some(address) = &security.mosquitto {
+    fn prepare(options: &Options) -> Result<Self> {
+        if let Some(address) = &options.mosquitto {
             let authority = Authority::open(&options.data)?;
             let mosquitto = Mosquitto::set_up(&options.data, address, &authority)?;
             return Ok(Self {

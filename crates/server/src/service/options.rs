@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
-use crate::mosquitto::BrokerAddress;
+use crate::internal::{mosquitto::BrokerAddress, outlets::Outlets};
 
 /// How to run an edge.
 #[derive(Debug, Clone, clap::Args)]
@@ -34,6 +34,26 @@ pub struct Options {
     /// Delete reports and events older than this, such as 90d [default: keep them]
     #[arg(long, value_parser = humantime::parse_duration)]
     pub retention: Option<Duration>,
+
+    /// Set up and run Mosquitto, with TLS and a password for each terminal, which reaches it at this address
+    #[arg(help_heading = "Security", long, value_name = "HOST[:PORT]", conflicts_with_all = ["broker", "broker_listen", "advertise", "database"])]
+    pub mosquitto: Option<BrokerAddress>,
+    /// Refuse terminals without a key, as those of release 0.1 are; --mosquitto implies it
+    #[arg(help_heading = "Security", long)]
+    pub require_keys: bool,
+    /// Serve the console and the API over TLS, to clients that know this machine by this name
+    #[arg(help_heading = "Security", long, value_name = "HOST")]
+    pub https: Option<String>,
+    /// Their certificate, as PEM [default: one from the edge's own authority]
+    #[arg(help_heading = "Security", long, value_name = "FILE", requires_all = ["https", "https_key"])]
+    pub https_cert: Option<PathBuf>,
+    /// That certificate's key, as PEM
+    #[arg(help_heading = "Security", long, value_name = "FILE", requires = "https_cert")]
+    pub https_key: Option<PathBuf>,
+
+    /// Where to send estimates and events.
+    #[command(flatten)]
+    pub outlets: Outlets,
 }
 
 impl Options {
@@ -50,27 +70,12 @@ impl Options {
             database: None,
             root_key: None,
             retention: None,
+            mosquitto: None,
+            require_keys: false,
+            https: None,
+            https_cert: None,
+            https_key: None,
+            outlets: Outlets::default(),
         }
     }
-}
-
-/// How to secure an edge.
-#[derive(Debug, Clone, Default, clap::Args)]
-#[command(next_help_heading = "Security")]
-pub struct Security {
-    /// Set up and run Mosquitto, with TLS and a password for each terminal, which reaches it at this address
-    #[arg(long, value_name = "HOST[:PORT]", conflicts_with_all = ["broker", "broker_listen", "advertise", "database"])]
-    pub mosquitto: Option<BrokerAddress>,
-    /// Refuse terminals without a key, as those of release 0.1 are; --mosquitto implies it
-    #[arg(long)]
-    pub require_keys: bool,
-    /// Serve the console and the API over TLS, to clients that know this machine by this name
-    #[arg(long, value_name = "HOST")]
-    pub https: Option<String>,
-    /// Their certificate, as PEM [default: one from the edge's own authority]
-    #[arg(long, value_name = "FILE", requires_all = ["https", "https_key"])]
-    pub https_cert: Option<PathBuf>,
-    /// That certificate's key, as PEM
-    #[arg(long, value_name = "FILE", requires = "https_cert")]
-    pub https_key: Option<PathBuf>,
 }

@@ -8,9 +8,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use alpine_protocol::{AnyReceipt, Mark, Name, Receipt, SealedRanges};
+use alpine_protocol::{Mark, Name, SealedRanges, internal::Receipt};
 
-use crate::store::Ranges;
+use crate::internal::lineage::Ranges;
 
 /// How much longer a receipt may wait for each terminal in the fleet. This keeps them to about 2,500
 /// a second, up to the longest delay.
@@ -24,15 +24,15 @@ const STRIDE: f32 = 0.618_034;
 
 /// Whom one receipt is for.
 #[derive(PartialEq, Eq, Hash)]
-pub struct Payee {
+pub(super) struct Recipient {
     pub terminal: Name,
     /// The fingerprint of the key that sealed the reports, and their mark.
     pub sealed: Option<(u32, Mark)>,
 }
 
 #[derive(Default)]
-pub struct Receipts {
-    owed: HashMap<Payee, Owed>,
+pub(super) struct Receipts {
+    owed: HashMap<Recipient, Owed>,
     turn: f32,
 }
 
@@ -45,8 +45,8 @@ struct Owed {
 }
 
 impl Receipts {
-    pub fn add(&mut self, payee: Payee, seq: u64, now: Instant) {
-        let owed = self.owed.entry(payee).or_insert_with(|| {
+    pub(super) fn add(&mut self, recipient: Recipient, seq: u64, now: Instant) {
+        let owed = self.owed.entry(recipient).or_insert_with(|| {
             self.turn = (self.turn + STRIDE).fract();
             Owed { stored: Ranges::default(), reports: 0, since: now, share: 1.0 - self.turn / 2.0 }
         });
@@ -57,28 +57,28 @@ impl Receipts {
     }
 
     /// The receipts that are due at `now`, in a fleet of `terminals`.
-    pub fn due(&mut self, terminals: usize, now: Instant) -> impl Iterator<Item = AnyReceipt> {
+    pub(super) fn due(&mut self, terminals: usize, now: Instant) -> impl Iterator<Item = Receipt> {
         let longest = (DELAY_PER_TERMINAL * terminals as u32).min(DELAY.1).as_secs_f32();
-        let is_due = move |_: &Payee, owed: &mut Owed| {
+        let is_due = move |_: &Recipient, owed: &mut Owed| {
             let waited = now - owed.since;
             waited >= DELAY.0 && (owed.reports >= BACKLOG || waited.as_secs_f32() >= longest * owed.share)
         };
-        self.owed.extract_if(is_due).map(|(payee, owed)| payee.receipt(owed.stored))
+        self.owed.extract_if(is_due).map(|(recipient, owed)| recipient.receipt(owed.stored))
     }
 
     /// All receipts, due or not.
-    pub fn all(&mut self) -> impl Iterator<Item = AnyReceipt> {
+    pub(super) fn all(&mut self) -> impl Iterator<Item = Receipt> {
         self.due(0, Instant::now() + DELAY.1)
     }
 }
 
-impl Payee {
-    fn receipt(self, Ranges(stored): Ranges) -> AnyReceipt {
+impl Recipient {
+    fn receipt(self, Ranges(stored): Ranges) -> Receipt {
         let (plain, sealed) = match self.sealed {
             Some((key, mark)) => (Vec::new(), Some(SealedRanges { key, mark, stored })),
             None => (stored, None),
         };
-        AnyReceipt { receipt: Receipt { terminal: self.terminal, stored: plain }, sealed }
+        Receipt { terminal: self.terminal, stored: plain, sealed }
     }
 }
 
@@ -90,9 +90,9 @@ mod tests {
     fn a_fleet_that_reports_at_once_is_answered_evenly_and_a_backlog_first() {
         let mut receipts = Receipts::default();
         let start = Instant::now();
-        let payee = |name: &str| Payee { terminal: name.parse().unwrap(), sealed: None };
-        (0..10_000).for_each(|index| receipts.add(payee(&format!("t{index}")), 0, start));
-        (0..BACKLOG as u64).for_each(|seq| receipts.add(payee("behind"), seq, start));
+        let recipient = |name: &str| Recipient { terminal: name.parse().unwrap(), sealed: None };
+        (0..10_000).for_each(|index| receipts.add(recipient(&format!("t{index}")), 0, start));
+        (0..BACKLOG as u64).for_each(|seq| receipts.add(recipient("behind"), seq, start));
 
         let answered: Vec<_> =
             (1..=20).map(|quarter| receipts.due(10_001, start + DELAY.0 * quarter).count()).collect();

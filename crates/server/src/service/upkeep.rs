@@ -7,30 +7,30 @@ use std::{
 };
 
 use alpine_diagnostics::Throttle;
-use alpine_privacy::unix_time;
 use anyhow::Result;
 
-use crate::edge::Edge;
+use crate::internal::{edge::Edge, records::Act};
 
 const TICK: Duration = Duration::from_millis(100);
 const COUNTING: Duration = Duration::from_secs(2);
 const MAX_EXPIRY_PERIOD: Duration = Duration::from_secs(600);
 
-pub fn run(edge: &Edge, retention: Option<Duration>) {
+pub(super) fn run(edge: &Edge, retention: Option<Duration>) {
     let mut warnings = Throttle::warnings();
     let mut counted = None;
     let mut expired = None;
     let mut tick = || -> Result<()> {
         let fleet = &edge.fleet;
-        fleet.refresh()?;
+        let act = &Act::now();
+        fleet.replica.refresh(act)?;
         edge.metrics.terminals.set(fleet.view().roster.len() as i64);
         if !edge.leads() {
             return Ok(());
         }
-        fleet.advance_rollouts()?;
+        fleet.releases.judge_trials(act)?;
         if is_due(&mut counted, COUNTING) {
-            fleet.guard_live_releases()?;
-            fleet.store.count()?;
+            fleet.releases.judge_live(act)?;
+            fleet.intake.count()?;
         }
         if let Some(retention) =
             retention.filter(|&retention| is_due(&mut expired, retention.min(MAX_EXPIRY_PERIOD)))
@@ -38,8 +38,8 @@ pub fn run(edge: &Edge, retention: Option<Duration>) {
             let started = Instant::now();
             // A long backlog is worked off in turns, so that rollouts go on meanwhile.
             if fleet
-                .store
-                .expire(unix_time().saturating_sub(retention.as_secs()), || started.elapsed() < TICK)?
+                .intake
+                .expire(act.now.saturating_sub(retention.as_secs()), || started.elapsed() < TICK)?
                 > 0
             {
                 expired = None;
@@ -61,7 +61,7 @@ pub fn run(edge: &Edge, retention: Option<Duration>) {
 }
 
 /// Starts the edge's Mosquitto again whenever it has ended.
-pub fn keep_the_broker(edge: &Edge) {
+pub(super) fn keep_the_broker(edge: &Edge) {
     let mut warnings = Throttle::warnings();
     while !edge.is_stopping() {
         if let Some(Err(error)) = edge.mosquitto.as_ref().map(|mosquitto| mosquitto.keep_running(&edge.fleet))

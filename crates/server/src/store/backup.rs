@@ -4,7 +4,7 @@ use std::{path::Path, process::Command};
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Location, Store, postgres::Target, sql::values};
+use super::{Location, Store, postgres::Target, rows::values};
 
 impl Store {
     /// Writes a copy into the new folder `dir`: `edge.sqlite`, or pg_dump's `edge.dump`.

@@ -1,10 +1,19 @@
-//! Documents and blobs.
+//! Documents, blobs, and the numbers in the table `meta`.
 
-use alpine_protocol::Digest;
+use std::fmt::Display;
+
+use alpine_protocol::{Digest, internal::Task};
 use anyhow::{Context, Result};
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::sql::{Connection, values};
+use super::{
+    Session,
+    rows::{Json, values},
+};
+use crate::internal::{
+    lineage::{Alias, Restored},
+    records::{Author, ComponentRecord, Delegation, Group, Guard, Release, TokenRecord},
+};
 
 /// Something that is stored whole, as JSON.
 pub trait Document: Serialize + DeserializeOwned {
@@ -12,97 +21,120 @@ pub trait Document: Serialize + DeserializeOwned {
     const KIND: &'static str;
 }
 
-/// Access to a store's documents and roster. See [`Store::view`](super::Store::view).
-pub struct Session<'a>(pub(super) &'a mut Connection);
+macro_rules! kinds {
+    ($($type:ty: $kind:literal,)+) => {$(
+        impl Document for $type {
+            const KIND: &'static str = $kind;
+        }
+    )+};
+}
+
+kinds! {
+    Alias: "alias",
+    Author: "author",
+    ComponentRecord: "component",
+    Delegation: "delegation",
+    Group: "group",
+    Guard: "guard",
+    Release: "release",
+    Restored: "restored",
+    Task: "task",
+    TokenRecord: "token",
+}
 
 /// Pads a key so that numbers sort as text.
-fn key(key: impl std::fmt::Display) -> String {
+fn key(key: impl Display) -> String {
     format!("{key:>10}")
 }
 
-impl Session<'_> {
+impl Session {
     /// Rises with every change.
-    pub fn generation(&mut self) -> Result<i64> {
-        self.0
-            .first("SELECT value FROM meta WHERE key = 'generation'", &[], |row| row.integer(0))?
-            .context("the database has no generation")
+    pub fn generation(&mut self) -> Result<u64> {
+        self.meta("generation")
     }
 
     /// Raises the generation to `generation`.
-    pub fn skip_generations(&mut self, generation: i64) -> Result<()> {
-        self.0.execute(
-            "UPDATE meta SET value = $1 WHERE key = 'generation' AND value < $1",
-            &values![generation],
-        )
+    pub fn skip_generations(&mut self, generation: u64) -> Result<()> {
+        self.raise_meta("generation", generation)
     }
 
     /// One document.
-    pub fn get<D: Document>(&mut self, id: impl std::fmt::Display) -> Result<Option<D>> {
-        self.0.first(
-            "SELECT body FROM documents WHERE kind = $1 AND key = $2",
-            &values![D::KIND, key(id)],
-            |row| row.json(0),
-        )
+    pub fn get<D: Document>(&mut self, id: impl Display) -> Result<Option<D>> {
+        let sql = "SELECT body FROM documents WHERE kind = $1 AND key = $2";
+        Ok(self.first(sql, &values![D::KIND, key(id)])?.map(|Json(document)| document))
+    }
+
+    /// Every document of a kind, in the order of their keys.
+    pub fn all<D: Document>(&mut self) -> Result<Vec<D>> {
+        self.list(None, u32::MAX)
+    }
+
+    /// The document with the highest key.
+    pub fn last<D: Document>(&mut self) -> Result<Option<D>> {
+        Ok(self.list_back(None, 1)?.pop())
     }
 
     /// Up to `limit` documents of a kind, in the order of their keys, after the key `after`.
     pub fn list<D: Document>(&mut self, after: Option<&str>, limit: u32) -> Result<Vec<D>> {
+        let key_column = self.bytewise("key");
         let sql = format!(
-            "SELECT body FROM documents WHERE kind = $1 AND key {0} > $2 ORDER BY key {0} LIMIT $3",
-            self.bytewise()
+            "SELECT body FROM documents WHERE kind = $1 AND {key_column} > $2 ORDER BY {key_column} LIMIT $3"
         );
-        self.0.query(&sql, &values![D::KIND, after.map(key).unwrap_or_default(), limit], |row| row.json(0))
+        self.query_map(&sql, &values![D::KIND, after.map(key).unwrap_or_default(), limit], |Json(found)| {
+            found
+        })
     }
 
     /// Up to `limit` documents of a kind, in falling order of their keys, before the key `before`.
     pub fn list_back<D: Document>(&mut self, before: Option<&str>, limit: u32) -> Result<Vec<D>> {
+        let key_column = self.bytewise("key");
         let sql = format!(
-            "SELECT body FROM documents WHERE kind = $1 AND key {0} < $2 ORDER BY key {0} DESC LIMIT $3",
-            self.bytewise()
+            "SELECT body FROM documents WHERE kind = $1 AND {key_column} < $2 ORDER BY {key_column} DESC LIMIT $3"
         );
-        self.0.query(&sql, &values![D::KIND, before.map_or("~".into(), key), limit], |row| row.json(0))
+        self.query_map(&sql, &values![D::KIND, before.map_or("~".into(), key), limit], |Json(found)| found)
     }
 
     /// Adds or replaces a document.
-    pub fn put<D: Document>(&mut self, id: impl std::fmt::Display, document: &D) -> Result<()> {
+    pub fn put<D: Document>(&mut self, id: impl Display, document: &D) -> Result<()> {
         let sql = "INSERT INTO documents VALUES ($1, $2, $3) ON CONFLICT (kind, key) DO UPDATE SET body = excluded.body";
-        self.0.execute(sql, &values![D::KIND, key(id), serde_json::to_string(document)?])
+        self.execute(sql, &values![D::KIND, key(id), serde_json::to_string(document)?])
     }
 
     /// Deletes a document. Returns whether there was one.
-    pub fn remove<D: Document>(&mut self, id: impl std::fmt::Display) -> Result<bool> {
+    pub fn remove<D: Document>(&mut self, id: impl Display) -> Result<bool> {
         let sql = "DELETE FROM documents WHERE kind = $1 AND key = $2 RETURNING key";
-        Ok(self.0.first(sql, &values![D::KIND, key(id)], |_| Ok(()))?.is_some())
+        Ok(self.first::<()>(sql, &values![D::KIND, key(id)])?.is_some())
     }
 
     /// Stores bytes under their digest.
     pub fn put_blob(&mut self, bytes: &[u8]) -> Result<Digest> {
         let digest = Digest::of(bytes);
-        self.0
-            .execute(
-                "INSERT INTO blobs VALUES ($1, $2) ON CONFLICT DO NOTHING",
-                &values![digest.to_string(), bytes],
-            )
-            .map(|()| digest)
+        let sql = "INSERT INTO blobs VALUES ($1, $2) ON CONFLICT DO NOTHING";
+        self.execute(sql, &values![digest.to_string(), bytes]).map(|()| digest)
     }
 
     /// Deletes the bytes with this digest, if there are any.
     pub fn remove_blob(&mut self, digest: Digest) -> Result<()> {
-        self.0.execute("DELETE FROM blobs WHERE digest = $1", &values![digest.to_string()])
+        self.execute("DELETE FROM blobs WHERE digest = $1", &values![digest.to_string()])
     }
 
     /// The bytes with this digest.
     pub fn blob(&mut self, digest: Digest) -> Result<Vec<u8>> {
-        let bytes = self.0.first(
-            "SELECT bytes FROM blobs WHERE digest = $1",
-            &values![digest.to_string()],
-            |row| Ok(row.bytes(0)?.into()),
-        )?;
+        let bytes = self.first("SELECT bytes FROM blobs WHERE digest = $1", &values![digest.to_string()])?;
         bytes.with_context(|| format!("the store lacks the file {}", digest.short()))
     }
 
-    /// Makes text compare the same way in both databases.
-    pub(super) fn bytewise(&self) -> &'static str {
-        if self.0.is_postgres() { "COLLATE \"C\"" } else { "" }
+    pub(super) fn meta(&mut self, key: &str) -> Result<u64> {
+        let value = self.first("SELECT value FROM meta WHERE key = $1", &values![key])?;
+        value.with_context(|| format!("the database has no `{key}`"))
+    }
+
+    pub(super) fn raise_meta(&mut self, key: &str, value: u64) -> Result<()> {
+        self.execute("UPDATE meta SET value = $1 WHERE key = $2 AND value < $1", &values![value, key])
+    }
+
+    /// A column of text, such that it compares the same way in both databases.
+    pub(super) fn bytewise(&self, column: &str) -> String {
+        if self.is_postgres() { format!("{column} COLLATE \"C\"") } else { column.into() }
     }
 }

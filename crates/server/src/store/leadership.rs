@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{LEADER_LOCK, Store, sql::Connection};
+use super::{LEADER_LOCK, Session, Store, sql::Backend};
 
 /// A replica's bid to be the one that runs rollouts and feedback. It lasts as long as its connection,
 /// so a replica that dies gives way at once.
 #[derive(Default)]
 pub struct Leadership {
-    connection: Option<Connection>,
+    connection: Option<Session>,
     held: bool,
 }
 
@@ -19,7 +19,7 @@ impl Leadership {
     pub const LEASE: Duration = Duration::from_secs(5);
 
     /// Whether this replica leads, taking the lead if it is free. A replica that stops asking loses it.
-    pub fn check(&mut self, store: &Store) -> Result<bool> {
+    pub(crate) fn bid(&mut self, store: &Store) -> Result<bool> {
         if !store.is_shared() {
             return Ok(true);
         }
@@ -27,15 +27,15 @@ impl Leadership {
         let mut connection = self.connection.take().map_or_else(|| connect(store), Ok)?;
         let sql =
             if held { "SELECT TRUE".into() } else { format!("SELECT pg_try_advisory_lock({LEADER_LOCK})") };
-        self.held = connection.first(&sql, &[], |row| row.integer(0))? == Some(1);
+        self.held = connection.first(&sql, &[])? == Some(1_u8);
         self.connection = Some(connection);
         Ok(self.held)
     }
 }
 
-fn connect(store: &Store) -> Result<Connection> {
+fn connect(store: &Store) -> Result<Session> {
     let mut connection = store.connect()?;
-    if let Connection::Postgres(postgres) = &mut connection {
+    if let Backend::Postgres(postgres) = &mut connection.0 {
         postgres.limit = Some(Leadership::LEASE);
     }
     // PostgreSQL has this setting since version 14. Before that, only TCP's keep-alives end a session.

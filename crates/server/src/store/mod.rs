@@ -1,24 +1,21 @@
 //! Everything that the edge keeps, in SQLite or PostgreSQL. The `.sql` files describe the tables.
+//!
+//! It maps rows to `records` and back, and decides nothing. Only the `fleet` uses it.
 
 mod backup;
-mod bulletins;
 mod counts;
 mod documents;
 mod events;
 mod filing;
-mod identity;
-mod intake;
 mod leadership;
-mod lineage;
 mod migration;
 mod postgres;
-mod ranges;
 mod reports;
-pub(crate) mod sql;
-
+mod rows;
+mod sql;
 mod terminals;
 #[cfg(test)]
-mod tests;
+pub(crate) mod testing;
 
 use std::{
     path::PathBuf,
@@ -27,19 +24,10 @@ use std::{
 
 use alpine_diagnostics::Lock;
 use anyhow::{Context, Result, bail};
-pub use bulletins::{Heard, Hearing};
-pub use counts::{Outcome, Tally};
-pub use documents::{Document, Session};
-pub use events::{Entry, Event, EventFilter, acting_as};
-pub use identity::{Conflict, Identity, Rules};
-pub use intake::{Arrival, Delivery, Fate};
+pub use documents::Document;
 pub use leadership::Leadership;
-pub use lineage::{Alias, Doubt, Lineage, Numbers};
-pub use ranges::Ranges;
-pub use reports::StoredReport;
-pub use terminals::{Dossier, Member, Position, Terminal};
-
-use self::sql::Connection;
+pub use reports::NewReport;
+pub use sql::Session;
 
 const FORMAT: u64 = 3;
 const MAX_CONNECTIONS: usize = 8;
@@ -61,7 +49,7 @@ pub enum Location {
 pub struct Store {
     location: Location,
     /// The idle connections, and how many more may be opened.
-    pool: Mutex<(Vec<Connection>, usize)>,
+    pool: Mutex<(Vec<Session>, usize)>,
     returned: Condvar,
     /// SQLite has one writer at a time, and makes the others poll. Queueing here is fairer and faster.
     sqlite_writer: Mutex<()>,
@@ -79,7 +67,7 @@ impl Store {
         if let Location::Postgres(url) = &store.location {
             postgres::refuse_shared_sessions(url).context("cannot connect to the database")?;
         }
-        store.write(|db| {
+        store.note(|db| {
             let (exists, key) = if db.is_postgres() {
                 db.script(&format!("SELECT pg_advisory_xact_lock({SCHEMA_LOCK})"))?;
                 let tables = "SELECT tablename FROM pg_tables \
@@ -88,12 +76,12 @@ impl Store {
             } else {
                 ("SELECT name FROM sqlite_master WHERE name = 'meta'", "INTEGER PRIMARY KEY")
             };
-            if db.first(exists, &[], |_| Ok(()))?.is_none() {
+            if db.first::<()>(exists, &[])?.is_none() {
                 db.script(&include_str!("schema.sql").replace("SERIAL_KEY", key))?;
                 db.script(include_str!("counts.sql"))?;
                 db.script(include_str!("identities.sql"))?;
             }
-            match counts::meta(db, "format")? {
+            match db.meta("format")? {
                 FORMAT => Ok(()),
                 earlier @ 1..FORMAT => {
                     migration::migrate(db, earlier).context("cannot migrate the database, which is unchanged")
@@ -104,23 +92,20 @@ impl Store {
         Ok(store)
     }
 
-    /// Reads documents and the roster.
-    pub fn view<T>(&self, work: impl FnOnce(&mut Session<'_>) -> Result<T>) -> Result<T> {
-        self.read(|db| work(&mut Session(db)))
-    }
-
     /// Changes documents or the roster in one transaction. Changes happen one at a time, across all
     /// replicas, and each raises the generation.
-    pub fn change<T>(&self, work: impl FnOnce(&mut Session<'_>) -> Result<T>) -> Result<T> {
-        self.write(|db| {
+    pub fn change<T>(&self, work: impl FnOnce(&mut Session) -> Result<T>) -> Result<T> {
+        self.note(|db| {
             db.execute("UPDATE meta SET value = value + 1 WHERE key = 'generation'", &[])?;
-            work(&mut Session(db))
+            work(db)
         })
     }
 
-    /// Like [`Self::change`], for what no replica holds in memory. It leaves the generation as it is.
-    pub fn note<T>(&self, work: impl FnOnce(&mut Session<'_>) -> Result<T>) -> Result<T> {
-        self.write(|db| work(&mut Session(db)))
+    /// Writes, in one transaction, what no replica holds in memory. It leaves the generation as it is.
+    pub fn note<T>(&self, work: impl FnOnce(&mut Session) -> Result<T>) -> Result<T> {
+        let _turn = (!self.is_shared())
+            .then(|| self.sqlite_writer.lock().unwrap_or_else(std::sync::PoisonError::into_inner));
+        self.read(|db| db.transaction(work))
     }
 
     /// Whether replicas may share this store.
@@ -128,7 +113,8 @@ impl Store {
         matches!(self.location, Location::Postgres(_))
     }
 
-    fn read<T>(&self, work: impl FnOnce(&mut Connection) -> Result<T>) -> Result<T> {
+    /// Lends a connection, with no transaction.
+    pub fn read<T>(&self, work: impl FnOnce(&mut Session) -> Result<T>) -> Result<T> {
         let pool =
             self.returned.wait_while(self.pool.locked(), |(idle, allowed)| idle.is_empty() && *allowed == 0);
         let mut pool = pool.expect("another thread panicked");
@@ -141,17 +127,12 @@ impl Store {
         outcome
     }
 
-    fn write<T>(&self, work: impl FnOnce(&mut Connection) -> Result<T>) -> Result<T> {
-        let _turn = (!self.is_shared())
-            .then(|| self.sqlite_writer.lock().unwrap_or_else(std::sync::PoisonError::into_inner));
-        self.read(|db| db.transaction(work))
-    }
-
-    fn connect(&self) -> Result<Connection> {
+    fn connect(&self) -> Result<Session> {
         match &self.location {
-            Location::Sqlite(path) => Connection::sqlite(path)
-                .with_context(|| format!("cannot open the database {}", path.display())),
-            Location::Postgres(url) => Connection::postgres(url).context("cannot connect to the database"),
+            Location::Sqlite(path) => {
+                Session::sqlite(path).with_context(|| format!("cannot open the database {}", path.display()))
+            }
+            Location::Postgres(url) => Session::postgres(url).context("cannot connect to the database"),
         }
     }
 }
@@ -159,7 +140,7 @@ impl Store {
 /// Gives a connection's place in the pool back, even after a panic.
 struct Lease<'a> {
     store: &'a Store,
-    connection: Option<Connection>,
+    connection: Option<Session>,
 }
 
 impl Drop for Lease<'_> {

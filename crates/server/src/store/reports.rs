@@ -1,112 +1,127 @@
-//! Reads stored reports, and expires old ones.
+//! Stores reports, reads them, and expires old ones.
 
 use std::collections::BTreeMap;
 
-use alpine_protocol::{Name, Report, Timing};
+use alpine_protocol::{Mark, Name, internal::Report};
 use anyhow::Result;
 
 use super::{
     REPORTS_LOCK, Session, Store,
-    sql::{Connection, Row, values},
+    rows::{Cells, FromRow, columns, values},
 };
+use crate::internal::records::{StoredReport, TerminalId};
 
 /// Rows deleted in one transaction, so that ingest never waits long.
 const EXPIRY_BATCH: u32 = 10_000;
 
-/// A report that was stored.
-pub struct StoredReport {
-    /// Rises with each stored report.
-    pub id: i64,
-    /// Who sent it.
-    pub terminal: Name,
-    /// When it was stored, in seconds since 1970.
-    pub received: u64,
-    /// The report, with the task that it counts under. That is 0 if its own was lost in a restore.
-    pub report: Report,
+/// A report that is to be stored.
+pub struct NewReport<'a> {
+    pub terminal: TerminalId,
+    pub report: &'a Report,
+    pub mark: Mark,
+    /// The task that it counts under, where that is not the number in it; 0 for none.
+    pub task: Option<u32>,
+}
+
+struct ReportRow {
+    terminal: TerminalId,
+    received: u64,
+    report: Report,
+    task: Option<u32>,
+}
+columns!(REPORT for ReportRow { terminal, received, report, task });
+
+impl FromRow for StoredReport {
+    fn read(cells: &mut Cells<'_>) -> Result<Self> {
+        let (id, ReportRow { terminal, received, report, task }) = FromRow::read(cells)?;
+        Ok(Self { id, terminal, received, report: Report { task: task.unwrap_or(report.task), ..report } })
+    }
+}
+
+impl Session {
+    /// Readers of reports wait from here until the commit, so this should come as late as it can.
+    pub fn add_reports(&mut self, reports: &[NewReport<'_>], now: u64) -> Result<()> {
+        if reports.is_empty() {
+            return Ok(());
+        }
+        self.on_postgres(&format!("SELECT pg_advisory_xact_lock_shared({REPORTS_LOCK})"))?;
+        let rows = reports.iter().map(|&NewReport { terminal, report, mark, task }| {
+            values![terminal, report.seq, now, report.encode(), report.time, mark, task]
+        });
+        let sql = "INSERT INTO reports (terminal, seq, received, report, taken, mark, task) VALUES {}";
+        self.execute_many(sql, &rows.collect::<Vec<_>>())
+    }
+
+    /// The bytes and the marks of a terminal's stored reports that have this one's time and sequence number.
+    pub fn namesakes(&mut self, terminal: TerminalId, report: &Report) -> Result<Vec<(Vec<u8>, Mark)>> {
+        let sql = "SELECT report, mark FROM reports WHERE taken = $1 AND terminal = $2 AND seq = $3";
+        self.query(sql, &values![report.time, terminal, report.seq])
+    }
+
+    /// Up to `limit` reports after the one with the id `after`, each with its terminal's name. None appears
+    /// later among them, so the last one's id is a cursor.
+    pub fn reports(&mut self, after: i64, limit: u32) -> Result<Vec<(Name, StoredReport)>> {
+        let sql = format!(
+            "SELECT name, reports.id, {REPORT} FROM reports JOIN terminals ON terminals.id = terminal \
+             WHERE reports.id > $1 AND reports.id <= $2 ORDER BY reports.id LIMIT $3"
+        );
+        let settled = self.last_settled_id()?;
+        self.query(&sql, &values![after, settled, limit])
+    }
+
+    /// The first `limit` reports with ids from `after + 1` to `last`.
+    pub(super) fn report_batch(&mut self, after: u64, last: u64, limit: u32) -> Result<Vec<StoredReport>> {
+        let sql = format!("SELECT id, {REPORT} FROM reports WHERE id > $1 AND id <= $2 ORDER BY id LIMIT $3");
+        self.query(&sql, &values![after, last, limit])
+    }
+
+    /// An id below which no report is yet to be committed. Replicas take ids in one order and commit in
+    /// another, so this waits for those that have taken some. They do not wait for each other.
+    pub(super) fn last_settled_id(&mut self) -> Result<u64> {
+        if !self.is_postgres() {
+            return Ok(u64::MAX);
+        }
+        self.transaction(|db| {
+            db.script(&format!("SELECT pg_advisory_xact_lock({REPORTS_LOCK})"))?;
+            Ok(db.first("SELECT COALESCE(MAX(id), 0) FROM reports", &[])?.unwrap_or(0))
+        })
+    }
 }
 
 impl Store {
-    /// Up to `limit` reports after the one with the id `after`. None appears later among them, so the
-    /// last one's id is a cursor.
-    pub fn reports(&self, after: i64, limit: u32) -> Result<Vec<StoredReport>> {
-        Ok(self.timed_reports(after, limit)?.into_iter().map(|(stored, _)| stored).collect())
-    }
-
-    /// Like [`Self::reports`], with each one's timing.
-    pub fn timed_reports(&self, after: i64, limit: u32) -> Result<Vec<(StoredReport, Timing)>> {
-        let sql = "SELECT reports.id, name, received, report, task FROM reports JOIN terminals ON terminals.id = terminal \
-                   WHERE reports.id > $1 AND reports.id <= $2 ORDER BY reports.id LIMIT $3";
-        self.read(|db| {
-            let settled = last_settled_id(db)?;
-            db.query(sql, &values![after, settled, limit], |row| {
-                let (report, timing) = read_report(&row, 3)?;
-                let stored = StoredReport {
-                    id: row.integer(0)?,
-                    terminal: row.text(1)?.parse()?,
-                    received: row.integer(2)?,
-                    report,
-                };
-                Ok((stored, timing))
-            })
-        })
-    }
-
-    /// Deletes the reports and the events from before `cutoff`, and the counts by the minute. Those
+    /// Deletes the counted reports and the events from before `cutoff`, and the counts by the minute. Those
     /// by the hour and the day stay, so estimates still reach back. Returns how many reports went.
     pub fn expire(&self, cutoff: u64, mut go_on: impl FnMut() -> bool) -> Result<usize> {
-        self.count()?;
         let mut total = 0;
         loop {
-            let deleted = self.write(|db| expire_oldest(db, cutoff))?;
+            let deleted = self.note(|db| expire_oldest(db, cutoff))?;
             total += deleted;
             if deleted == 0 || !go_on() {
                 break;
             }
         }
-        self.write(|db| {
+        self.note(|db| {
             db.execute("DELETE FROM events WHERE time < $1", &values![cutoff])?;
             let minutes_from = cutoff - cutoff % 3600;
-            db.execute(
-                "UPDATE meta SET value = $1 WHERE key = 'minutes_from' AND value < $1",
-                &values![minutes_from],
-            )?;
+            db.raise_meta("minutes_from", minutes_from)?;
             db.execute("DELETE FROM counts WHERE span = 60 AND start < $1", &values![minutes_from])
-                .map(|()| total)
-        })
+        })?;
+        Ok(total)
     }
-}
-
-/// An id below which no report is yet to be committed. Replicas take ids in one order and commit in
-/// another, so this waits for those that have taken some. They do not wait for each other.
-pub(super) fn last_settled_id(db: &mut Connection) -> Result<i64> {
-    if !db.is_postgres() {
-        return Ok(i64::MAX);
-    }
-    db.transaction(|db| {
-        db.script(&format!("SELECT pg_advisory_xact_lock({REPORTS_LOCK})"))?;
-        Ok(db.first("SELECT COALESCE(MAX(id), 0) FROM reports", &[], |row| row.integer(0))?.unwrap_or(0))
-    })
-}
-
-/// The report in `column`, under the task that the next column gives it, if that gives one.
-pub(super) fn read_report(row: &Row, column: usize) -> Result<(Report, Timing)> {
-    let (report, timing) = Report::decode_timed(row.bytes(column)?)?;
-    Ok((Report { task: row.optional_integer(column + 1)?.unwrap_or(report.task), ..report }, timing))
 }
 
 /// Deletes a batch of reports, and notes how far they reached, so that copies of them are still known.
-fn expire_oldest(db: &mut Connection, cutoff: u64) -> Result<usize> {
+fn expire_oldest(db: &mut Session, cutoff: u64) -> Result<usize> {
     let delete = "DELETE FROM reports WHERE received < $1 AND id IN (SELECT id FROM reports ORDER BY id LIMIT $2) \
                   AND id < (SELECT value FROM meta WHERE key = 'counted') RETURNING terminal, seq, taken";
-    let mut reach = BTreeMap::<i64, (u64, u64)>::new();
-    let deleted = db.query(delete, &values![cutoff, EXPIRY_BATCH], |row| {
-        let (below, until) = reach.entry(row.integer(0)?).or_default();
-        *below = (*below).max(row.integer::<u64>(1)? + 1);
-        *until = (*until).max(row.integer(2)?);
-        Ok(())
-    })?;
+    let mut reach = BTreeMap::<TerminalId, (u64, u64)>::new();
+    let deleted: Vec<(_, u64, u64)> = db.query(delete, &values![cutoff, EXPIRY_BATCH])?;
+    for &(terminal, seq, taken) in &deleted {
+        let (below, until) = reach.entry(terminal).or_default();
+        (*below, *until) = ((*below).max(seq + 1), (*until).max(taken));
+    }
     if !reach.is_empty() {
-        Session(db).lock_identities()?;
+        db.lock_identities()?;
     }
     let note = "UPDATE progress SET expired_below = CASE WHEN expired_below < $1 THEN $1 ELSE expired_below END, \
                 expired_until = CASE WHEN expired_until < $2 THEN $2 ELSE expired_until END WHERE terminal = $3";

@@ -5,92 +5,24 @@ use std::{collections::BTreeMap, error::Error, path::Path, time::Duration};
 
 use anyhow::{Context, Result, bail};
 use rusqlite::types::{Assign, ValueRef};
-use serde::de::DeserializeOwned;
 use tokio_postgres::types::{IsNull, ToSql, Type, private::BytesMut, to_sql_checked};
 
-use super::postgres::Postgres;
+use super::{
+    postgres::Postgres,
+    rows::{FromRow, Value, values},
+};
+use crate::internal::records::TerminalId;
 
-/// A parameter or a cell.
-#[derive(Debug, Clone, PartialEq)]
-pub enum Value {
-    Null,
-    Integer(i64),
-    Text(String),
-    Bytes(Vec<u8>),
-}
+/// A connection to the store. Its public methods, in the files beside this one, each read or write typed rows.
+pub struct Session(pub(super) Backend);
 
-/// A list of parameters.
-macro_rules! values {
-    ($($value:expr),* $(,)?) => { [$($crate::store::sql::Value::from($value)),*] };
-}
-pub(crate) use values;
-
-macro_rules! convert {
-    ($($type:ty => $variant:ident),+) => {
-        $(impl From<$type> for Value {
-            fn from(value: $type) -> Self {
-                Self::$variant(value.into())
-            }
-        })+
-    };
-}
-convert!(i64 => Integer, u32 => Integer, u8 => Integer, &str => Text, String => Text, &[u8] => Bytes, Vec<u8> => Bytes);
-
-impl From<u64> for Value {
-    fn from(value: u64) -> Self {
-        Self::Integer(value.try_into().unwrap_or(i64::MAX))
-    }
-}
-
-impl<T: Into<Self>> From<Option<T>> for Value {
-    fn from(value: Option<T>) -> Self {
-        value.map_or(Self::Null, Into::into)
-    }
-}
-
-/// A row of a result.
-pub struct Row(Vec<Value>);
-
-impl Row {
-    pub fn integer<T: TryFrom<i64>>(&self, column: usize) -> Result<T> {
-        let integer =
-            if let Value::Integer(integer) = self.0[column] { T::try_from(integer).ok() } else { None };
-        integer
-            .with_context(|| format!("column {column} of a stored row is not the integer that it should be"))
-    }
-
-    pub fn optional_integer<T: TryFrom<i64>>(&self, column: usize) -> Result<Option<T>> {
-        (self.0[column] != Value::Null).then(|| self.integer(column)).transpose()
-    }
-
-    pub fn text(&self, column: usize) -> Result<&str> {
-        if let Value::Text(text) = &self.0[column] {
-            Ok(text)
-        } else {
-            bail!("column {column} of a stored row is not text")
-        }
-    }
-
-    pub fn bytes(&self, column: usize) -> Result<&[u8]> {
-        if let Value::Bytes(bytes) = &self.0[column] {
-            Ok(bytes)
-        } else {
-            bail!("column {column} of a stored row is not bytes")
-        }
-    }
-
-    pub fn json<T: DeserializeOwned>(&self, column: usize) -> Result<T> {
-        serde_json::from_str(self.text(column)?).context("a stored document is damaged")
-    }
-}
-
-pub enum Connection {
+pub(super) enum Backend {
     Sqlite(rusqlite::Connection),
     Postgres(Box<Postgres>),
 }
 
-impl Connection {
-    pub fn sqlite(path: &Path) -> Result<Self> {
+impl Session {
+    pub(super) fn sqlite(path: &Path) -> Result<Self> {
         let connection = rusqlite::Connection::open(path)?;
         connection.busy_timeout(Duration::from_secs(30))?;
         connection.set_prepared_statement_cache_capacity(128);
@@ -98,75 +30,75 @@ impl Connection {
         connection.execute_batch(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864",
         )?;
-        Ok(Self::Sqlite(connection))
+        Ok(Self(Backend::Sqlite(connection)))
     }
 
-    pub fn postgres(url: &str) -> Result<Self> {
-        Ok(Self::Postgres(Postgres::connect(url)?.into()))
+    pub(super) fn postgres(url: &str) -> Result<Self> {
+        Ok(Self(Backend::Postgres(Postgres::connect(url)?.into())))
     }
 
-    pub fn is_postgres(&self) -> bool {
-        matches!(self, Self::Postgres(..))
+    pub(super) fn is_postgres(&self) -> bool {
+        matches!(&self.0, Backend::Postgres(..))
     }
 
-    pub fn is_closed(&self) -> bool {
-        matches!(self, Self::Postgres(session) if session.is_closed())
+    pub(super) fn is_closed(&self) -> bool {
+        matches!(&self.0, Backend::Postgres(session) if session.is_closed())
     }
 
     /// Runs statements that have no parameters and no result.
-    pub fn script(&mut self, sql: &str) -> Result<()> {
-        match self {
-            Self::Sqlite(connection) => Ok(connection.execute_batch(sql)?),
-            Self::Postgres(session) => session.script(sql),
+    pub(super) fn script(&mut self, sql: &str) -> Result<()> {
+        match &mut self.0 {
+            Backend::Sqlite(connection) => Ok(connection.execute_batch(sql)?),
+            Backend::Postgres(session) => session.script(sql),
         }
     }
 
-    pub fn execute(&mut self, sql: &str, parameters: &[Value]) -> Result<()> {
-        self.query(sql, parameters, |_| Ok(())).map(drop)
+    /// Runs a statement that only PostgreSQL needs, such as a lock.
+    pub(super) fn on_postgres(&mut self, sql: &str) -> Result<()> {
+        if self.is_postgres() { self.script(sql) } else { Ok(()) }
     }
 
-    pub fn query<T>(
+    pub(super) fn execute(&mut self, sql: &str, parameters: &[Value]) -> Result<()> {
+        self.query::<()>(sql, parameters).map(drop)
+    }
+
+    pub(super) fn query<T: FromRow>(&mut self, sql: &str, parameters: &[Value]) -> Result<Vec<T>> {
+        self.query_map(sql, parameters, |row| row)
+    }
+
+    pub(super) fn first<T: FromRow>(&mut self, sql: &str, parameters: &[Value]) -> Result<Option<T>> {
+        Ok(self.query(sql, parameters)?.into_iter().next())
+    }
+
+    /// What `keep` takes from each row.
+    pub(super) fn query_map<T: FromRow, U>(
         &mut self,
         sql: &str,
         parameters: &[Value],
-        mut read: impl FnMut(Row) -> Result<T>,
-    ) -> Result<Vec<T>> {
-        match self {
-            Self::Sqlite(connection) => {
+        mut keep: impl FnMut(T) -> U,
+    ) -> Result<Vec<U>> {
+        match &mut self.0 {
+            Backend::Sqlite(connection) => {
                 let mut statement = connection.prepare_cached(&sql.replace('$', "?"))?;
-                let columns = statement.column_count();
-                let rows = statement.query_and_then(rusqlite::params_from_iter(parameters), |row| {
-                    read(Row((0..columns)
-                        .map(|column| Ok(from_sqlite(row.get_ref(column)?)))
-                        .collect::<Result<_>>()?))
-                })?;
-                rows.collect()
+                let parameters = rusqlite::params_from_iter(parameters);
+                statement.query_and_then(parameters, |row| from_sqlite(row).map(&mut keep))?.collect()
             }
-            Self::Postgres(session) => {
+            Backend::Postgres(session) => {
                 let parameters: Vec<_> =
                     parameters.iter().map(|value| value as &(dyn ToSql + Sync)).collect();
-                session.query(sql, &parameters)?.iter().map(|row| read(from_postgres(row)?)).collect()
+                session.query(sql, &parameters)?.iter().map(|row| from_postgres(row).map(&mut keep)).collect()
             }
         }
     }
 
-    pub fn first<T>(
-        &mut self,
-        sql: &str,
-        parameters: &[Value],
-        read: impl FnMut(Row) -> Result<T>,
-    ) -> Result<Option<T>> {
-        Ok(self.query(sql, parameters, read)?.into_iter().next())
+    /// Runs a statement with no result over many rows; see [`Self::many`].
+    pub(super) fn execute_many<const N: usize>(&mut self, sql: &str, rows: &[[Value; N]]) -> Result<()> {
+        self.many::<N, ()>(sql, rows).map(drop)
     }
 
     /// Runs `sql` over many rows at once, which stand in it as `VALUES {}` or `IN ({})`.
-    pub fn many<const N: usize, T>(
-        &mut self,
-        sql: &str,
-        mut rows: &[[Value; N]],
-        mut read: impl FnMut(Row) -> Result<T>,
-    ) -> Result<Vec<T>> {
-        if let Self::Postgres(session) = self
+    fn many<const N: usize, T: FromRow>(&mut self, sql: &str, mut rows: &[[Value; N]]) -> Result<Vec<T>> {
+        if let Backend::Postgres(session) = &mut self.0
             && !rows.is_empty()
         {
             // An array for each column: one statement, and one exchange with the server, for any number of rows.
@@ -179,7 +111,7 @@ impl Connection {
                 .replace("VALUES {}", &format!("SELECT * FROM unnest({arrays})"))
                 .replace("IN ({})", &format!("= ANY({arrays})"));
             let parameters = columns.each_ref().map(|column| column as &(dyn ToSql + Sync));
-            return session.query(&sql, &parameters)?.iter().map(|row| read(from_postgres(row)?)).collect();
+            return session.query(&sql, &parameters)?.iter().map(from_postgres).collect();
         }
         let mut results = Vec::new();
         while !rows.is_empty() {
@@ -189,7 +121,7 @@ impl Connection {
                 format!("({})", (1..=N).map(|i| format!("${}", row * N + i)).collect::<Vec<_>>().join(","))
             };
             let sql = sql.replace("{}", &(0..size).map(tuple).collect::<Vec<_>>().join(","));
-            results.extend(self.query(&sql, rows[..size].as_flattened(), &mut read)?);
+            results.extend(self.query(&sql, rows[..size].as_flattened())?);
             rows = &rows[size..];
         }
         Ok(results)
@@ -197,24 +129,22 @@ impl Connection {
 
     /// Reads the rows of these terminals, by their first column, and locks them in `tables`. The order is
     /// that of their keys, so that replicas queue instead of deadlocking.
-    pub fn lock_rows<T>(
+    pub(super) fn lock_rows<T: FromRow>(
         &mut self,
         sql: &str,
         tables: &str,
-        terminals: impl Iterator<Item = i64>,
-        mut read: impl FnMut(&Row) -> Result<T>,
-    ) -> Result<BTreeMap<i64, T>> {
-        let mut terminals: Vec<i64> = terminals.collect();
+        mut terminals: Vec<TerminalId>,
+    ) -> Result<BTreeMap<TerminalId, T>> {
         terminals.sort_unstable();
         terminals.dedup();
         let keys: Vec<_> = terminals.into_iter().map(|id| values![id]).collect();
         let sql =
             if self.is_postgres() { &format!("{sql} ORDER BY terminal FOR UPDATE OF {tables}") } else { sql };
-        Ok(self.many(sql, &keys, |row| Ok((row.integer(0)?, read(&row)?)))?.into_iter().collect())
+        Ok(self.many::<1, (TerminalId, T)>(sql, &keys)?.into_iter().collect())
     }
 
     /// Commits what `work` does, or if it fails, none of it.
-    pub fn transaction<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+    pub(super) fn transaction<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         self.script(if self.is_postgres() { "BEGIN" } else { "BEGIN IMMEDIATE" })?;
         let outcome = work(self).and_then(|value| self.script("COMMIT").map(|()| value));
         outcome.inspect_err(|_| drop(self.script("ROLLBACK")))
@@ -223,22 +153,36 @@ impl Connection {
 
 /// The pattern for `LOWER(…) LIKE LOWER(…) ESCAPE '!'` that finds `text` anywhere. The database lowers both
 /// sides, since SQLite knows the cases of ASCII alone.
-pub fn containing(text: &str) -> String {
+pub(super) fn containing(text: &str) -> String {
     format!("%{}%", text.replace('!', "!!").replace('%', "!%").replace('_', "!_"))
 }
 
-fn from_sqlite(value: ValueRef<'_>) -> Value {
-    match value {
-        ValueRef::Integer(integer) => integer.into(),
-        ValueRef::Text(text) => String::from_utf8_lossy(text).into_owned().into(),
-        ValueRef::Blob(bytes) => bytes.into(),
-        ValueRef::Null | ValueRef::Real(_) => Value::Null,
-    }
+/// Reads a row through `cell`. An error names the column that it came up in.
+fn read_row<T: FromRow>(cell: impl Fn(usize) -> Result<Value>, name: impl Fn(usize) -> String) -> Result<T> {
+    let mut read = 0;
+    let row = T::read(&mut || {
+        read += 1;
+        cell(read - 1)
+    });
+    row.with_context(|| format!("the column `{}` of a stored row is not what it should be", name(read - 1)))
 }
 
-fn from_postgres(row: &tokio_postgres::Row) -> Result<Row> {
+fn from_sqlite<T: FromRow>(row: &rusqlite::Row<'_>) -> Result<T> {
+    let cell = |column| {
+        Ok(match row.get_ref(column)? {
+            ValueRef::Null => Value::Null,
+            ValueRef::Integer(integer) => integer.into(),
+            ValueRef::Text(text) => str::from_utf8(text)?.into(),
+            ValueRef::Blob(bytes) => bytes.into(),
+            ValueRef::Real(_) => bail!("it holds a real number"),
+        })
+    };
+    read_row(cell, |column| row.as_ref().column_name(column).unwrap_or_default().into())
+}
+
+fn from_postgres<T: FromRow>(row: &tokio_postgres::Row) -> Result<T> {
     let cell = |column: usize| {
-        let value = match *row.columns()[column].type_() {
+        let value = match *row.columns().get(column).context("it is missing")?.type_() {
             Type::INT8 => row.try_get::<_, Option<i64>>(column)?.map(Value::Integer),
             Type::BOOL => row.try_get::<_, Option<bool>>(column)?.map(|flag| Value::Integer(flag.into())),
             Type::BYTEA => row.try_get::<_, Option<Vec<u8>>>(column)?.map(Value::Bytes),
@@ -246,7 +190,7 @@ fn from_postgres(row: &tokio_postgres::Row) -> Result<Row> {
         };
         Ok(value.unwrap_or(Value::Null))
     };
-    (0..row.len()).map(cell).collect::<Result<_>>().map(Row)
+    read_row(cell, |column| row.columns().get(column).map_or("", |column| column.name()).into())
 }
 
 /// PostgreSQL's type for a column of parameters. Only integers are ever all null.

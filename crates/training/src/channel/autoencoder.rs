@@ -19,7 +19,7 @@ const TRAINING_STEPS: usize = 2000;
 const DISTILLATION_STEPS: usize = 400;
 /// Rows whose passage through the blocks is kept for distillation.
 const CACHED_ROWS: usize = 64 * BATCH;
-pub const STEPS: usize = TRAINING_STEPS + BLOCKS * SHRINKAGE.len() * DISTILLATION_STEPS;
+pub(super) const STEPS: usize = TRAINING_STEPS + BLOCKS * SHRINKAGE.len() * DISTILLATION_STEPS;
 
 /// How large the full autoencoder is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -41,13 +41,13 @@ pub enum Descent {
     DistilOnly,
 }
 
-pub struct Autoencoder {
+pub(super) struct Autoencoder {
     blocks: Vec<Mlp>,
     rate: f64,
 }
 
 impl Autoencoder {
-    pub fn train(trace: &Trace, size: Size, rng: &mut StdRng, advanced: &dyn Fn()) -> Result<Self> {
+    pub(super) fn train(trace: &Trace, size: Size, rng: &mut StdRng, advanced: &dyn Fn()) -> Result<Self> {
         let (joint, hidden, rate) = if size == Size::Small { (16, 64, 5e-3) } else { (128, 960, 5e-4) };
         let features = trace.features.len();
         let widths: [usize; BLOCKS + 1] = [features, joint, features.max(2), joint, features];
@@ -67,7 +67,7 @@ impl Autoencoder {
     }
 
     /// For each block: the original, then its descendants.
-    pub fn descendants(
+    pub(super) fn descendants(
         &self,
         trace: &Trace,
         descent: Descent,

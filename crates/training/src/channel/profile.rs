@@ -22,7 +22,7 @@ const MAX_FALSE_ALARMS: f64 = 0.005;
 /// A channel drifts by that much after its trace ends. `detectors/validation.py` chose this.
 const MIN_THRESHOLD: f32 = 0.5;
 
-pub fn profile(trace: &Trace, variants: &[Vec<Mlp>], rng: &mut StdRng) -> Result<Detector> {
+pub(super) fn profile(trace: &Trace, variants: &[Vec<Mlp>], rng: &mut StdRng) -> Result<Detector> {
     let (noisy, clean) = trace.batch(PROFILE_ROWS, rng)?;
     let error_with = |replaced: usize, variant: usize| {
         let chosen = variants

@@ -31,7 +31,7 @@ pub enum Algorithm {
     Sac,
 }
 
-pub struct Agent {
+pub(super) struct Agent {
     algorithm: Algorithm,
     gamma: f64,
     actor: Trained,
@@ -54,7 +54,7 @@ impl Trained {
 }
 
 impl Agent {
-    pub fn new(algorithm: Algorithm, gamma: f64, rng: &mut StdRng) -> Result<Self> {
+    pub(super) fn new(algorithm: Algorithm, gamma: f64, rng: &mut StdRng) -> Result<Self> {
         let outputs = if algorithm == Algorithm::Sac { 2 } else { 1 };
         let actor = Trained::new(Mlp::new(&[1, HIDDEN, HIDDEN, outputs], Activation::Relu, rng)?, 2e-3)?;
         let critic = |_| Trained::new(Mlp::new(&[2, HIDDEN, HIDDEN, 1], Activation::Silu, rng)?, 1e-2);
@@ -64,7 +64,7 @@ impl Agent {
     }
 
     /// Exploring actions for a column of states.
-    pub fn explore(&self, states: &Tensor, rng: &mut StdRng) -> Result<Vec<f32>> {
+    pub(super) fn explore(&self, states: &Tensor, rng: &mut StdRng) -> Result<Vec<f32>> {
         let output = self.actor.network.frozen(states)?;
         let actions = match self.algorithm {
             Algorithm::Sac => sample_squashed(&output, rng)?.0,
@@ -74,7 +74,7 @@ impl Agent {
     }
 
     /// Learns from one batch. Returns the critics' mean loss.
-    pub fn update(&mut self, batch: &Batch, progress: f64, rng: &mut StdRng) -> Result<f32> {
+    pub(super) fn update(&mut self, batch: &Batch, progress: f64, rng: &mut StdRng) -> Result<f32> {
         let target = (&batch.rewards + (self.next_value(&batch.nexts, rng)? * self.gamma)?)?;
         let input = critic_input(&batch.states, &batch.actions)?;
         let mut loss = 0.0;
@@ -95,7 +95,7 @@ impl Agent {
     }
 
     /// The actor up to its tanh; for SAC, its mean.
-    pub fn actor(&self) -> Result<Vec<Layer>> {
+    pub(super) fn actor(&self) -> Result<Vec<Layer>> {
         let mut layers = self.actor.network.layers()?;
         layers.last_mut().into_iter().for_each(|last| last.keep_outputs(&[0]));
         Ok(layers)

@@ -10,7 +10,7 @@ pub const EPSILON_RANGE: (f64, f64) = (1.0, 5.0);
 /// The paper's measurement of a Raspberry Pi 5 that runs ALPINE.
 pub const DEFAULT_POWER_WATTS: f64 = 5.45;
 /// The standard deviation of the risk's drift in one step.
-pub const DRIFT: f64 = 0.03;
+pub(super) const DRIFT: f64 = 0.03;
 
 const KAPPA: f64 = 5.0;
 const S0: f64 = 0.7;

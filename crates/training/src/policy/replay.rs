@@ -10,7 +10,7 @@ use crate::learn::matrix;
 
 /// One step of an episode, in the networks' units.
 #[derive(Clone, Copy)]
-pub struct Transition {
+pub(super) struct Transition {
     pub state: f32,
     pub action: f32,
     pub reward: f32,
@@ -18,7 +18,7 @@ pub struct Transition {
 }
 
 /// Transitions, as a column for each part.
-pub struct Batch {
+pub(super) struct Batch {
     pub states: Tensor,
     pub actions: Tensor,
     pub rewards: Tensor,
@@ -26,17 +26,17 @@ pub struct Batch {
 }
 
 /// The most recent transitions.
-pub struct Replay {
+pub(super) struct Replay {
     transitions: VecDeque<Transition>,
     capacity: usize,
 }
 
 impl Replay {
-    pub fn new(capacity: usize) -> Self {
+    pub(super) fn new(capacity: usize) -> Self {
         Self { transitions: VecDeque::new(), capacity }
     }
 
-    pub fn push(&mut self, transition: Transition) {
+    pub(super) fn push(&mut self, transition: Transition) {
         if self.transitions.len() == self.capacity {
             self.transitions.pop_front();
         }
@@ -44,13 +44,13 @@ impl Replay {
     }
 
     /// The mean and the standard deviation of the rewards.
-    pub fn reward_spread(&self) -> (f64, f64) {
+    pub(super) fn reward_spread(&self) -> (f64, f64) {
         alpine_readings::statistics::mean_and_deviation(
             self.transitions.iter().map(|transition| f64::from(transition.reward)),
         )
     }
 
-    pub fn sample(&self, size: usize, rng: &mut impl Rng) -> Result<Batch> {
+    pub(super) fn sample(&self, size: usize, rng: &mut impl Rng) -> Result<Batch> {
         let chosen: Vec<Transition> =
             (0..size).map(|_| self.transitions[rng.random_range(0..self.transitions.len())]).collect();
         let column = |part: fn(&Transition) -> f32| matrix(chosen.iter().map(part).collect(), 1);

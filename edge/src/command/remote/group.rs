@@ -3,14 +3,14 @@
 use std::path::PathBuf;
 
 use alpine_protocol::Preference;
-use alpine_server::feedback::NewTimedWatch;
+use alpine_server::internal::fleet::watches::NewWatch;
 use anyhow::Result;
 use clap::Subcommand;
 
 use super::{InGroup, Remote};
 
 #[derive(Subcommand)]
-pub enum GroupCommand {
+pub(crate) enum GroupCommand {
     /// Lists groups
     List,
     /// Shows a group's terminals in sum, its policies, and its privacy and utility
@@ -50,7 +50,7 @@ impl Remote<'_> {
             GroupCommand::Watch { place, config } => {
                 self.find_group(&place.group)?;
                 let watch: serde_json::Value =
-                    self.client.call("PUT", &path(place, "/watch"), &NewTimedWatch::read(&config)?)?;
+                    self.client.call("PUT", &path(place, "/watch"), &NewWatch::read(&config)?)?;
                 for warning in
                     watch["warnings"].as_array().into_iter().flatten().filter_map(|warning| warning.as_str())
                 {

@@ -12,7 +12,10 @@ use std::io::Write;
 use alpine_protocol::Name;
 use alpine_server::{
     client::{Client, Target},
-    fleet::{Enrolling, Group, Invitation},
+    internal::{
+        fleet::roster::{Enrolling, Invitation},
+        records::Group,
+    },
 };
 use anyhow::Result;
 use clap::{Args, Subcommand};
@@ -28,7 +31,7 @@ use self::{
 };
 
 #[derive(Subcommand)]
-pub enum Command {
+pub(super) enum Command {
     /// Enrols terminals, and prints the command that joins each
     Enrol(At<Enrolling>),
     /// Lists, shows, moves and retires terminals
@@ -54,7 +57,7 @@ pub enum Command {
 }
 
 #[derive(Args)]
-pub struct At<A: Args> {
+pub(super) struct At<A: Args> {
     #[command(flatten)]
     arguments: A,
     #[command(flatten)]
@@ -62,7 +65,7 @@ pub struct At<A: Args> {
 }
 
 #[derive(Args)]
-pub struct Under<C: Subcommand> {
+pub(super) struct Under<C: Subcommand> {
     #[command(subcommand)]
     command: C,
     #[command(flatten)]
@@ -70,7 +73,7 @@ pub struct Under<C: Subcommand> {
 }
 
 #[derive(Args)]
-pub struct InGroup {
+pub(super) struct InGroup {
     /// The group
     #[arg(long, default_value = "default")]
     group: Name,
@@ -83,7 +86,7 @@ struct Remote<'a> {
 }
 
 impl Command {
-    pub fn run(self, out: &mut dyn Write) -> Result<()> {
+    pub(super) fn run(self, out: &mut dyn Write) -> Result<()> {
         let at = move |target: &Target| Client::new(target).map(move |client| Remote { client, out });
         match self {
             Self::Enrol(At { arguments, target }) => {

@@ -11,7 +11,10 @@ use alpine_registry::{Address, Transport};
 use alpine_runtime::builtin;
 use alpine_server::{
     client::with_query,
-    fleet::{ComponentRecord, GuardedRelease, NewRelease, Release, Rollout, Stage},
+    internal::{
+        fleet::releases::NewRelease,
+        records::{ComponentRecord, Release, Rollout, Stage},
+    },
 };
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
@@ -19,7 +22,7 @@ use clap::{Args, Subcommand};
 use super::{InGroup, Remote};
 
 #[derive(Subcommand)]
-pub enum ReleaseCommand {
+pub(crate) enum ReleaseCommand {
     /// Releases components; each replaces those of its role in the live release
     Push(Push),
     /// Lists releases, newest first
@@ -43,7 +46,7 @@ pub enum ReleaseCommand {
 }
 
 #[derive(Args)]
-pub struct Push {
+pub(crate) struct Push {
     /// Component files, builtin:NAME, or oci://REGISTRY/REPOSITORY@sha256:DIGEST
     #[arg(required_unless_present_any = ["settings", "fresh"])]
     files: Vec<PathBuf>,
@@ -116,9 +119,9 @@ impl Remote<'_> {
             unchecked,
             note,
             rollout,
+            halt_at,
         };
-        let mut release: Release =
-            self.client.call("POST", "/releases", &GuardedRelease { release: request, halt_at })?;
+        let mut release: Release = self.client.call("POST", "/releases", &request)?;
         if release.stage == Stage::Trial && !has_task {
             tracing::warn!(
                 "the group has no task, so its canaries run nothing; launch one, or `release approve {}`",

@@ -2,7 +2,7 @@
 
 use alpine_server::{
     client::with_query,
-    fleet::{NewPacedTask, Window},
+    internal::fleet::{queries::Window, tasks::NewTask},
 };
 use anyhow::Result;
 use clap::Subcommand;
@@ -10,9 +10,9 @@ use clap::Subcommand;
 use super::Remote;
 
 #[derive(Subcommand)]
-pub enum TaskCommand {
+pub(crate) enum TaskCommand {
     /// Launches a task, in place of its group's current one
-    Launch(NewPacedTask),
+    Launch(NewTask),
     /// Lists tasks, newest first
     List,
     /// Shows one task
@@ -43,7 +43,7 @@ impl Remote<'_> {
     pub(super) fn task(self, command: TaskCommand) -> Result<()> {
         match command {
             TaskCommand::Launch(task) => {
-                self.find_group(&task.task.group)?;
+                self.find_group(&task.group)?;
                 self.send("POST", "/tasks", &task)
             }
             TaskCommand::List => self.list("/tasks", &[]),

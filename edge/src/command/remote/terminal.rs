@@ -1,14 +1,14 @@
 //! `alpine-edge terminal`.
 
 use alpine_protocol::Name;
-use alpine_server::fleet::{Amendment, State};
+use alpine_server::internal::fleet::{health::State, roster::Amendment};
 use anyhow::Result;
 use clap::Subcommand;
 
 use super::Remote;
 
 #[derive(Subcommand)]
-pub enum TerminalCommand {
+pub(crate) enum TerminalCommand {
     /// Lists terminals
     List {
         /// Only this group

@@ -1,14 +1,14 @@
 //! `alpine-edge token`.
 
 use alpine_protocol::Name;
-use alpine_server::fleet::{Caller, NewToken};
+use alpine_server::internal::{fleet::tokens::NewToken, records::Caller};
 use anyhow::Result;
 use clap::Subcommand;
 
 use super::Remote;
 
 #[derive(Subcommand)]
-pub enum TokenCommand {
+pub(crate) enum TokenCommand {
     /// Makes a token and prints it, only this once
     Create(Caller),
     /// Lists tokens, without their secrets

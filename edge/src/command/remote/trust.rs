@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use alpine_protocol::{Envelope, PublicKey, Root};
-use alpine_server::{
+use alpine_server::internal::{
     api::TrustState,
-    fleet::{Author, Delegation},
+    records::{Author, Delegation},
 };
 use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
@@ -13,7 +13,7 @@ use clap::Subcommand;
 use super::Remote;
 
 #[derive(Subcommand)]
-pub enum TrustCommand {
+pub(crate) enum TrustCommand {
     /// Shows the delegation in force
     Show,
     /// Replaces the release key, and optionally the root. The root key stays on this machine
@@ -41,7 +41,7 @@ pub enum TrustCommand {
 }
 
 #[derive(Subcommand)]
-pub enum AuthorCommand {
+pub(crate) enum AuthorCommand {
     /// Accepts components that this key has signed
     Add {
         name: String,

@@ -11,7 +11,7 @@ const MARGIN: u32 = 4;
 const PATIENCE: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(120));
 
 /// A release whose components are being fetched.
-pub struct Download {
+pub(super) struct Download {
     pub manifest: Manifest,
     stage: Stage,
     /// When the chunk that it lacks was first asked for, and when to ask again.
@@ -27,21 +27,21 @@ enum Stage {
 }
 
 impl Download {
-    pub fn new(manifest: Manifest) -> Self {
+    pub(super) fn new(manifest: Manifest) -> Self {
         Self { manifest, stage: Stage::Locating, asked: None, patience: FIRST_PATIENCE }
     }
 
     /// Notes the first chunk that the disk lacks, if it lacks any.
-    pub fn locate(&mut self, lacking: Option<(Artifact, ChunkRequest)>) {
+    pub(super) fn locate(&mut self, lacking: Option<(Artifact, ChunkRequest)>) {
         self.stage = lacking.map_or(Stage::Complete, |(artifact, request)| Stage::Lacking(artifact, request));
     }
 
-    pub fn is_complete(&self) -> bool {
+    pub(super) fn is_complete(&self) -> bool {
         matches!(self.stage, Stage::Complete)
     }
 
     /// The request to send now, if one is due.
-    pub fn request(&mut self, now: Instant) -> Option<ChunkRequest> {
+    pub(super) fn request(&mut self, now: Instant) -> Option<ChunkRequest> {
         let Stage::Lacking(_, request) = self.stage else { return None };
         let first = match self.asked {
             Some((_, due)) if now < due => return None,
@@ -56,12 +56,12 @@ impl Download {
     }
 
     /// Asks at once: no chunk can be on its way over a connection that is new.
-    pub fn hurry(&mut self) {
+    pub(super) fn hurry(&mut self) {
         self.asked = None;
     }
 
     /// Learns from a chunk that was stored how long the next may take, and asks for that at once.
-    pub fn go_on(&mut self, now: Instant) {
+    pub(super) fn go_on(&mut self, now: Instant) {
         if let Some((first, _)) = self.asked.take() {
             self.patience = ((now - first) * MARGIN).clamp(PATIENCE.0, PATIENCE.1);
         }
@@ -69,7 +69,7 @@ impl Download {
 
     /// The component that the chunk continues, if it is the one that was asked for. Any other is a
     /// late copy.
-    pub fn accept(&mut self, chunk: &Chunk<'_>) -> Option<Artifact> {
+    pub(super) fn accept(&mut self, chunk: &Chunk<'_>) -> Option<Artifact> {
         let Stage::Lacking(artifact, request) = self.stage else { return None };
         if request.digest != chunk.digest || request.offset != chunk.offset || chunk.bytes.is_empty() {
             return None;

@@ -18,23 +18,23 @@ use std::{
 };
 
 use alpine_diagnostics::Throttle;
-use alpine_privacy::{Code, Outgoing, PublicText};
+use alpine_privacy::{Code, PublicText, internal::Outgoing};
 use alpine_protocol::{
-    Announcement, Artifact, Bulletin, ChunkRequest, Digest, Enrolment, Failure, Field, Manifest, Mark,
-    PacedTask, Preference,
+    Artifact, ChunkRequest, Digest, Failure, Manifest, Mark, Preference,
+    internal::{JoinToken, Status, StatusMessage, Task},
 };
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-pub use self::standing::Identity;
+pub(crate) use self::standing::Identity;
 use self::{
     download::Download,
     resend::{SendWindow, Spooled},
 };
-use super::{Admitted, Order, Verifier, outbox::News};
-use crate::round::{OwnerPace, Plan};
+use super::{Order, Verifier, outbox::News};
+use crate::internal::round::{Plan, Running, Terms};
 
-pub struct Session {
+pub(crate) struct Session {
     owner: Owner,
     /// A terminal that joined with a token of release 0.1 has none.
     identity: Option<Identity>,
@@ -45,6 +45,7 @@ pub struct Session {
     plan: Plan,
     /// What the terminal last said of itself.
     running: Running,
+    obstacles: Obstacles,
     actions: VecDeque<Action>,
     online: bool,
     download: Option<Download>,
@@ -54,15 +55,14 @@ pub struct Session {
     window: SendWindow,
     notice: Option<PublicText>,
     /// The last status sent, without its counts, and when. `None` makes the next one due.
-    announced: Option<(Announcement, Instant)>,
+    announced: Option<(Status, Instant)>,
     announcements: Throttle,
     refusals: Throttle,
 }
 
 /// What the session needs to know of the owner's settings.
-pub struct Owner {
-    pub offer: Vec<Field>,
-    pub pace: OwnerPace,
+pub(crate) struct Owner {
+    pub terms: Terms,
     pub has_recorded_times: bool,
     /// The least time between two readings.
     pub period: Duration,
@@ -71,7 +71,7 @@ pub struct Owner {
 }
 
 /// Something that has happened.
-pub enum Event<'a> {
+pub(crate) enum Event<'a> {
     Connected,
     Disconnected,
     /// A message from the edge's control topic, or one that claims to be.
@@ -79,7 +79,7 @@ pub enum Event<'a> {
     /// A message from its topic for chunks.
     Chunk(&'a [u8]),
     /// The terminal's state, after any number of rounds.
-    Observed(Box<Running>),
+    Observed(Box<Running>, Obstacles),
     /// Answers [`Action::Locate`] with the first chunk that the disk lacks.
     Located {
         release: u32,
@@ -92,7 +92,7 @@ pub enum Event<'a> {
 }
 
 /// Something to do. Actions are carried out in order, and before the next message is sent.
-pub enum Action {
+pub(crate) enum Action {
     /// Write this durably.
     Save(Box<Saved>),
     /// Have the policies follow the edge's feedback.
@@ -114,7 +114,7 @@ pub enum Action {
 }
 
 /// Why a release is not running.
-pub enum SwapError {
+pub(crate) enum SwapError {
     /// A component is missing or was damaged on disk.
     Incomplete(anyhow::Error),
     /// It does not work here. The error is for the log, and the text for the edge.
@@ -123,36 +123,27 @@ pub enum SwapError {
 
 /// The time, by both clocks.
 #[derive(Clone, Copy)]
-pub struct Now {
+pub(crate) struct Now {
     pub instant: Instant,
     /// Seconds since 1970.
     pub unix: u64,
 }
 
-/// What the session needs to know of the terminal.
-#[derive(Clone, Default)]
-pub struct Running {
-    pub active: Option<Manifest>,
-    pub fallback: Option<Manifest>,
-    pub proven: bool,
+/// What keeps a terminal from reporting, outside its rounds.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Obstacles {
     /// Bit `i` is set when the sensor of the owner's field `i` does not answer.
     pub dead_sensors: u32,
     pub spool_full: bool,
     pub broker_refuses: bool,
-    pub policy: Option<Preference>,
-    /// A release that it has given up since it was last observed.
-    pub failure: Option<Failure>,
-    pub spent: f64,
-    pub withheld: u64,
-    pub faults: u64,
 }
 
 /// What survives a restart.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Saved {
+pub(crate) struct Saved {
     #[serde(rename = "gate")]
     verifier: Verifier,
-    task: Option<PacedTask>,
+    task: Option<Task>,
     preference: Option<Preference>,
     active: Option<Manifest>,
     proven: bool,
@@ -164,14 +155,14 @@ pub struct Saved {
 
 impl Session {
     /// A session whose first actions restore what was `on_disk`.
-    pub fn new(
-        enrolment: &Enrolment,
+    pub(crate) fn new(
+        token: &JoinToken,
         on_disk: Option<Saved>,
         owner: Owner,
         identity: Option<Identity>,
     ) -> Self {
         let saved = on_disk.clone().unwrap_or_else(|| Saved {
-            verifier: Verifier::new(enrolment),
+            verifier: Verifier::new(token),
             task: None,
             preference: None,
             active: None,
@@ -188,6 +179,7 @@ impl Session {
             saved: saved.clone(),
             on_disk,
             running: Running::default(),
+            obstacles: Obstacles::default(),
             actions: saved.preference.map(Action::Follow).into_iter().collect(),
             online: false,
             download: None,
@@ -210,7 +202,7 @@ impl Session {
         session
     }
 
-    pub fn handle(&mut self, event: Event<'_>, now: Now) {
+    pub(crate) fn handle(&mut self, event: Event<'_>, now: Now) {
         match event {
             Event::Connected => {
                 self.online = true;
@@ -219,8 +211,8 @@ impl Session {
                 self.download.iter_mut().for_each(Download::hurry);
             }
             Event::Disconnected => self.online = false,
-            Event::Control(message) => match self.saved.verifier.admit_whole(message, now.unix) {
-                Ok(admitted) => self.obey(admitted),
+            Event::Control(message) => match self.saved.verifier.admit(message, now.unix) {
+                Ok(order) => self.obey(order),
                 Err(error) => self.refuse(&error, None, now),
             },
             Event::Chunk(message) => {
@@ -228,7 +220,10 @@ impl Session {
                     self.refuse(&error.context("refused a chunk"), None, now);
                 }
             }
-            Event::Observed(running) => self.observe(*running),
+            Event::Observed(running, obstacles) => {
+                self.obstacles = obstacles;
+                self.observe(*running);
+            }
             Event::Located { release, lacking } => self.located(release, lacking),
             Event::Appended(Ok(())) => {
                 self.download.iter_mut().for_each(|download| download.go_on(now.instant))
@@ -241,7 +236,7 @@ impl Session {
     }
 
     /// The next thing to do. What a restart must remember is saved before anything is done about it.
-    pub fn next_action(&mut self) -> Option<Action> {
+    pub(crate) fn next_action(&mut self) -> Option<Action> {
         self.begin_swap();
         if self.on_disk.as_ref() != Some(&self.saved) {
             self.on_disk = Some(self.saved.clone());
@@ -252,7 +247,7 @@ impl Session {
     }
 
     /// The next message that is due, which then counts as sent.
-    pub fn next_message(
+    pub(crate) fn next_message(
         &mut self,
         spooled: &Spooled,
         mark_of: impl Fn(u64) -> Mark,
@@ -266,7 +261,7 @@ impl Session {
         }
         // First, since the edge trusts the numbers in a report only once it has had a status.
         if let Some(status) = self.announce(spooled.len(), now) {
-            return Some(Outgoing::Bulletin(Bulletin::Status(status.into())));
+            return Some(Outgoing::Status(StatusMessage::Status(status.into())));
         }
         if let Some(request) = self.download.as_mut().and_then(|download| download.request(now)) {
             return Some(Outgoing::Request(request));
@@ -274,19 +269,19 @@ impl Session {
         self.window.next(spooled, now).map(|(seq, report)| Outgoing::Report(report.into(), mark_of(seq)))
     }
 
-    fn obey(&mut self, admitted: Admitted) {
-        match admitted {
-            Admitted::Receipt(receipt) => self.take_receipt(receipt),
-            Admitted::Standing(standing) => self.take_standing(standing),
-            Admitted::Task { task, is_new: true } => self.adopt(task),
-            Admitted::Task { task, is_new: false } => {
+    fn obey(&mut self, order: Order) {
+        match order {
+            Order::Receipt(receipt) => self.take_receipt(receipt),
+            Order::Standing(standing) => self.take_standing(standing),
+            Order::Task { task, is_new: true } => self.adopt(task),
+            Order::Task { task, is_new: false } => {
                 self.repeat();
                 // An edge that was upgraded sends the same task again, to say that it reads timings now.
                 if task.reads_timing && self.state().withholds_timing {
                     self.adopt(task);
                 }
             }
-            Admitted::Order(Order::Trust) => {
+            Order::Trust => {
                 // Whatever is being fetched may be a revoked key's. If not, the edge offers it again.
                 self.download = None;
                 self.delegated_meanwhile = self.installing.is_some();
@@ -294,12 +289,12 @@ impl Session {
                 self.window.edge_is_alive();
                 tracing::info!("delegation {} is in force", self.saved.verifier.trust.version);
             }
-            Admitted::Order(Order::Feedback(feedback)) => {
+            Order::Feedback(feedback) => {
                 self.saved.preference = Some(feedback.preference);
                 self.actions.push_back(Action::Follow(feedback.preference));
             }
-            Admitted::Order(Order::Release(manifest)) => self.consider(manifest),
-            Admitted::Order(_) => self.repeat(),
+            Order::Release(manifest) => self.consider(manifest),
+            Order::Repeat => self.repeat(),
         }
     }
 
@@ -309,12 +304,11 @@ impl Session {
         self.window.edge_is_alive();
     }
 
-    fn adopt(&mut self, paced: PacedTask) {
-        let id = paced.task.id;
-        let plan = Plan::for_paced_task(&self.owner.offer, self.owner.pace, &paced);
+    fn adopt(&mut self, task: Task) {
+        let id = task.id;
+        let plan = self.owner.terms.plan(&task);
         self.notice = None;
-        if let Some((asked, pacing)) =
-            paced.pace.slot.zip(plan.pacing()).filter(|(asked, own)| *asked != own.slot)
+        if let Some((asked, pacing)) = task.slot.zip(plan.pacing()).filter(|(asked, own)| *asked != own.slot)
         {
             self.note(&format!("task {id} asks for slots of {asked}, but the owner's are {}", pacing.slot));
         }
@@ -324,7 +318,7 @@ impl Session {
         }
         self.plan = plan.clone();
         self.actions.push_back(Action::Adopt(plan));
-        self.saved.task = Some(paced);
+        self.saved.task = Some(task);
     }
 
     /// Tells the owner and the edge of a refusal. An error that rests on more than the message has a `code`.

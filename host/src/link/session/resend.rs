@@ -12,10 +12,10 @@ const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_DOUBLINGS: u32 = 4;
 
 /// The reports that await a receipt, by sequence number.
-pub type Spooled = BTreeMap<u64, Box<[u8]>>;
+pub(super) type Spooled = BTreeMap<u64, Box<[u8]>>;
 
 #[derive(Default)]
-pub struct SendWindow {
+pub(super) struct SendWindow {
     /// What was sent and when, in order.
     out: VecDeque<(u64, Instant)>,
     next: u64,
@@ -26,7 +26,7 @@ pub struct SendWindow {
 
 impl SendWindow {
     /// Starts over if the oldest report has gone unconfirmed for too long. Returns whether it has.
-    pub fn expire(&mut self, spooled: &Spooled, now: Instant) -> bool {
+    pub(super) fn expire(&mut self, spooled: &Spooled, now: Instant) -> bool {
         while self.out.pop_front_if(|(seq, _)| !spooled.contains_key(seq)).is_some() {
             self.progressed = Some(now);
         }
@@ -39,7 +39,7 @@ impl SendWindow {
     }
 
     /// The next report that is due, which then counts as sent.
-    pub fn next<'a>(&mut self, spooled: &'a Spooled, now: Instant) -> Option<(u64, &'a [u8])> {
+    pub(super) fn next<'a>(&mut self, spooled: &'a Spooled, now: Instant) -> Option<(u64, &'a [u8])> {
         let (&seq, report) = spooled.range(self.next..).next().filter(|_| self.out.len() < SIZE)?;
         self.out.push_back((seq, now));
         self.next = seq + 1;
@@ -47,7 +47,7 @@ impl SendWindow {
     }
 
     /// Ends the backing off that an outage began.
-    pub fn edge_is_alive(&mut self) {
+    pub(super) fn edge_is_alive(&mut self) {
         self.timeouts = 0;
     }
 }

@@ -1,6 +1,6 @@
 //! Whether the edge hears this device. Others may use its name, and the answers to all come on one topic.
 
-use alpine_protocol::{AnyReceipt, Rejection, Signer, Standing};
+use alpine_protocol::{Rejection, Signer, Standing, internal::Receipt};
 
 use super::{Action, News, SendWindow, Session};
 
@@ -9,7 +9,7 @@ const UNANSWERED: &str = "the edge does not confirm reports; is it running, and 
 
 /// What sets this device, and this run of its host, apart.
 #[derive(Clone, Copy)]
-pub struct Identity {
+pub(crate) struct Identity {
     /// The fingerprint of its key.
     pub key: u32,
     pub run: u64,
@@ -23,13 +23,13 @@ impl From<&Signer> for Identity {
 
 impl Session {
     /// What the owner should know of the edge.
-    pub fn news(&self) -> &News {
+    pub(crate) fn news(&self) -> &News {
         &self.news
     }
 
-    pub(super) fn take_receipt(&mut self, AnyReceipt { receipt, sealed }: AnyReceipt) {
+    pub(super) fn take_receipt(&mut self, Receipt { stored, sealed, .. }: Receipt) {
         let confirm = match (self.identity, sealed) {
-            (None, None) => Action::Confirm(receipt.stored, None),
+            (None, None) => Action::Confirm(stored, None),
             (Some(own), Some(sealed)) if sealed.key == own.key => {
                 Action::Confirm(sealed.stored, Some(sealed.mark))
             }

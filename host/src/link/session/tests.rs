@@ -6,8 +6,9 @@ use std::{
 };
 
 use alpine_protocol::{
-    Addressed, AnyReceipt, Chunk, Document, Envelope, Epsilon, Feedback, Name, Receipt, Report, SealedRanges,
-    SecretKey, Split, Status, Task, Trust, topic::Topic,
+    Addressed, Chunk, Document, Envelope, Epsilon, Feedback, Name, SealedRanges, SecretKey, Trust,
+    internal::{Receipt, Received, Report},
+    topic::Topic,
 };
 use anyhow::anyhow;
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::SliceRandom};
@@ -80,7 +81,7 @@ fn timings_are_sent_once_an_upgraded_edge_repeats_the_task() {
     world.edge.task = 1;
     (0..20).for_each(|_| world.tick(0.0));
     assert!(world.session.state().withholds_timing);
-    let task = PacedTask { reads_timing: true, ..world.device.saved.clone().unwrap().task.unwrap() };
+    let task = Task { reads_timing: true, ..world.device.saved.clone().unwrap().task.unwrap() };
     world.tell(Event::Control(&world.edge.seal(&task).1));
     world.restart();
     assert!(!world.session.state().withholds_timing);
@@ -92,8 +93,9 @@ fn only_a_receipt_for_this_devices_key_confirms_anything() {
     (0..20).for_each(|_| world.tick(0.0));
     world.session.identity = Some(Identity { key: 7, run: 1 });
     let mut confirms = |sealed: Option<u32>| {
-        let receipt = AnyReceipt {
-            receipt: Receipt { terminal: world.edge.enrolment.terminal.clone(), stored: vec![(0, 9)] },
+        let receipt = Receipt {
+            terminal: world.edge.token.terminal.clone(),
+            stored: vec![(0, 9)],
             sealed: sealed.map(|key| SealedRanges { key, mark: Mark(1), stored: vec![(0, 9)] }),
         };
         world.session.handle(Event::Control(&world.edge.seal(&receipt).1), world.now);
@@ -110,7 +112,7 @@ fn an_instruction_for_a_moved_terminal_is_refused_by_its_old_neighbours() {
         let group = Name::default_group();
         let document = Feedback { counter: 1, group, expires: u64::MAX, preference: Preference::DEFAULT };
         world.tell(Event::Control(&world.edge.seal(&Addressed { document, only: only.parse().ok() }).1));
-        assert_eq!(world.session.state().status.feedback, taken);
+        assert_eq!(world.session.state().feedback, taken);
     }
 }
 
@@ -141,7 +143,7 @@ struct Device {
 /// An edge that sends what the last status lacks.
 struct Edge {
     key: SecretKey,
-    enrolment: Enrolment,
+    token: JoinToken,
     components: BTreeMap<Digest, Vec<u8>>,
     manifest: Option<Manifest>,
     task: u32,
@@ -182,15 +184,7 @@ impl World {
         }
         if self.device.has_plan {
             let seq = self.device.reports;
-            let report = Report {
-                seq,
-                time: 0,
-                task: 1,
-                release: 0,
-                epsilon: Epsilon::MIN,
-                mask: 1,
-                outputs: vec![0],
-            };
+            let report = Report::of(seq, 1, Epsilon::MIN, 0);
             self.device.spool.insert(seq, report.encode().into());
             self.device.reports += 1;
         }
@@ -246,7 +240,8 @@ impl World {
     }
 
     fn tell(&mut self, event: Event<'_>) {
-        self.session.handle(Event::Observed(Box::new(self.device.running.clone())), self.now);
+        self.session
+            .handle(Event::Observed(Box::new(self.device.running.clone()), Obstacles::default()), self.now);
         self.session.handle(event, self.now);
         self.act();
     }
@@ -335,17 +330,18 @@ impl Device {
 impl Edge {
     fn new() -> Self {
         let key = SecretKey::generate();
-        let enrolment = Enrolment {
+        let token = JoinToken {
             terminal: "kitchen".parse().unwrap(),
             group: Name::default_group(),
             broker: String::new(),
             root: key.public(),
             trust: 1,
             first_seq: 0,
+            access: None,
         };
         Self {
             key,
-            enrolment,
+            token,
             components: BTreeMap::new(),
             manifest: None,
             task: 0,
@@ -358,13 +354,12 @@ impl Edge {
     fn session(&self, saved: Option<Saved>) -> Session {
         let offer = vec!["x:0:1".parse().unwrap()];
         let owner = Owner {
-            offer,
-            pace: OwnerPace::default(),
+            terms: Terms { offer, ..Terms::default() },
             has_recorded_times: true,
             period: Duration::ZERO,
             component_mb: 1,
         };
-        Session::new(&self.enrolment, saved, owner, None)
+        Session::new(&self.token, saved, owner, None)
     }
 
     /// Releases two new components of three chunks each.
@@ -411,14 +406,7 @@ impl Edge {
         }
         if self.task > self.status.task {
             let fields = vec!["x:0:1".parse().unwrap()];
-            messages.push(self.seal(&Task {
-                id: self.task,
-                group,
-                expires: u64::MAX,
-                fields,
-                period_ms: 0,
-                split: Split::Even,
-            }));
+            messages.push(self.seal(&Task { expires: Some(u64::MAX), ..Task::of(self.task, fields) }));
         }
         messages
     }
@@ -428,12 +416,11 @@ impl Edge {
             Topic::Report => {
                 let seq = Report::decode(payload).unwrap().seq;
                 self.stored.insert(seq);
-                Some(
-                    self.seal(&Receipt {
-                        terminal: self.enrolment.terminal.clone(),
-                        stored: vec![(seq, seq)],
-                    }),
-                )
+                Some(self.seal(&Receipt {
+                    terminal: self.token.terminal.clone(),
+                    stored: vec![(seq, seq)],
+                    sealed: None,
+                }))
             }
             Topic::Request => {
                 let ChunkRequest { digest, offset } = ChunkRequest::decode(payload).unwrap();
@@ -441,7 +428,10 @@ impl Edge {
                 Some((Topic::Chunk, Chunk { digest, offset, bytes }.encode()))
             }
             _ => {
-                self.status = Status::decode(payload).unwrap();
+                let StatusMessage::Status(status) = Received::decode(payload).unwrap().message else {
+                    panic!("no status")
+                };
+                self.status = *status;
                 None
             }
         }

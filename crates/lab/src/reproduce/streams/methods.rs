@@ -15,11 +15,11 @@ use rand::{Rng, rngs::StdRng};
 use crate::reproduce::{eavesdropper::Heard, rivals::Rival};
 
 /// Readings in a day, and in an hour.
-pub const DAY: usize = 96;
-pub const HOUR: usize = DAY / 24;
+pub(super) const DAY: usize = 96;
+pub(super) const HOUR: usize = DAY / 24;
 
 /// One report.
-pub struct Sent {
+pub(super) struct Sent {
     /// The readings that it stands for.
     pub span: std::ops::Range<usize>,
     /// What it says of them, from 0 to 1.
@@ -30,7 +30,7 @@ pub struct Sent {
 }
 
 /// What a terminal draws with.
-pub struct Noise<'a> {
+pub(super) struct Noise<'a> {
     pub rng: StdRng,
     laplace: &'a mut dyn Tabulate,
     bloom: Rival,
@@ -38,10 +38,10 @@ pub struct Noise<'a> {
 }
 
 /// Turns readings from 0 to 1 into reports, for this ε a day.
-pub type Method = fn(&[f64], f64, &mut Noise<'_>) -> Result<Vec<Sent>>;
+pub(super) type Method = fn(&[f64], f64, &mut Noise<'_>) -> Result<Vec<Sent>>;
 
-pub const PACED: &str = "ALPINE with a daily budget";
-pub const METHODS: [(&str, Method); 6] = [
+pub(super) const PACED: &str = "ALPINE with a daily budget";
+pub(super) const METHODS: [(&str, Method); 6] = [
     (PACED, one_hour_a_day),
     ("ALPINE, every reading", every_reading),
     ("R-DP, our reading", r_dp),
@@ -51,7 +51,7 @@ pub const METHODS: [(&str, Method); 6] = [
 ];
 
 impl<'a> Noise<'a> {
-    pub fn new(laplace: &'a mut dyn Tabulate, rng: StdRng) -> Self {
+    pub(super) fn new(laplace: &'a mut dyn Tabulate, rng: StdRng) -> Self {
         Self { rng, laplace, bloom: Rival::bloom_filter(), heard: HashMap::new() }
     }
 

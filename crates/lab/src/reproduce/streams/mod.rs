@@ -9,7 +9,7 @@ use alpine_analysis::{
     scores::auc,
     verification::Tabulate,
 };
-use alpine_protocol::{Epsilon, Field, Report};
+use alpine_protocol::{Epsilon, Field, internal::Report};
 use alpine_readings::{Column, Format, Table, statistics::mean};
 use anyhow::Result;
 use rand::{SeedableRng, rngs::StdRng};
@@ -28,7 +28,7 @@ const SEAL_BYTES: usize = 8;
 /// A daily budget, and what ε 4 for every reading comes to.
 const DAILY: [f64; 2] = [4.0, 4.0 * DAY as f64];
 
-pub fn report(page: &mut Page, laplace: &mut dyn Tabulate, data: &Path, days: usize) -> Result<()> {
+pub(super) fn report(page: &mut Page, laplace: &mut dyn Tabulate, data: &Path, days: usize) -> Result<()> {
     let method = format!(
         "{HOMES} Swiss homes report their power, from 0 to 10,000 W, for {days} days of quarter-hours; each figure is of one \
          run. The rivals' papers were not at hand: each is our reading of the ALPINE paper's description, and not its \
@@ -86,15 +86,7 @@ pub fn report(page: &mut Page, laplace: &mut dyn Tabulate, data: &Path, days: us
 
 /// The size of a sealed report of one field.
 fn report_bytes() -> usize {
-    let report = Report {
-        seq: 1000,
-        time: u32::MAX / 2,
-        task: 1,
-        release: 0,
-        epsilon: Epsilon::MIN,
-        mask: 1,
-        outputs: vec![0],
-    };
+    let report = Report { time: u32::MAX / 2, ..Report::of(1000, 1, Epsilon::MIN, 0) };
     report.encode().len() + SEAL_BYTES
 }
 

@@ -7,10 +7,10 @@ use super::call::{Call, axes};
 use crate::inference::{
     onnx::{self, AttributeType},
     pointwise::{Binary, Unary},
-    program::{Id, Reduction},
+    step::{Id, Reduction},
 };
 
-pub fn function(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn function(call: &mut Call<'_>) -> Result<Id> {
     let function = match call.operator {
         "Abs" => Unary::Abs,
         "Cos" => Unary::Cos,
@@ -41,7 +41,7 @@ pub fn function(call: &mut Call<'_>) -> Result<Id> {
     call.program.map(function, x)
 }
 
-pub fn compound_function(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn compound_function(call: &mut Call<'_>) -> Result<Id> {
     let x = call.floats(0)?;
     match call.operator {
         "HardSwish" => {
@@ -70,7 +70,7 @@ pub fn compound_function(call: &mut Call<'_>) -> Result<Id> {
     }
 }
 
-pub fn pair(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn pair(call: &mut Call<'_>) -> Result<Id> {
     let function = match call.operator {
         "Add" => Binary::Add,
         "Div" => Binary::Div,
@@ -82,7 +82,7 @@ pub fn pair(call: &mut Call<'_>) -> Result<Id> {
     call.program.zip(function, a, b)
 }
 
-pub fn many(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn many(call: &mut Call<'_>) -> Result<Id> {
     let function = match call.operator {
         "Max" => Binary::Max,
         "Min" => Binary::Min,
@@ -97,7 +97,7 @@ pub fn many(call: &mut Call<'_>) -> Result<Id> {
     }
 }
 
-pub fn cast(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn cast(call: &mut Call<'_>) -> Result<Id> {
     // These concern 8-bit floats alone.
     call.ignore(&["saturate", "round_mode"]);
     let x = call.operand(0)?;
@@ -113,7 +113,7 @@ pub fn cast(call: &mut Call<'_>) -> Result<Id> {
     call.program.cast(x, kind)
 }
 
-pub fn clip(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn clip(call: &mut Call<'_>) -> Result<Id> {
     let mut x = call.operand(0)?;
     let as_attributes = call.is_before(11, &["min", "max"]);
     // A bound that is not given is the type's largest number, which is not infinity.
@@ -139,14 +139,14 @@ pub fn clip(call: &mut Call<'_>) -> Result<Id> {
 }
 
 /// The exponent may have another type than the base, whose type the result has.
-pub fn power(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn power(call: &mut Call<'_>) -> Result<Id> {
     let base = call.operand(0)?;
     let exponent = call.operand(1)?;
     let exponent = call.program.cast(exponent, call.program.kind(base))?;
     call.program.zip(Binary::Pow, base, exponent)
 }
 
-pub fn leaky_by_weights(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn leaky_by_weights(call: &mut Call<'_>) -> Result<Id> {
     ensure!(!call.is_before(7, &[]), "it needs opset 7 or later, which defines how its slope is broadcast");
     let x = call.floats(0)?;
     let slope = call.operand(1)?;
@@ -157,7 +157,7 @@ pub fn leaky_by_weights(call: &mut Call<'_>) -> Result<Id> {
     program.zip(Binary::Add, above, leaked)
 }
 
-pub fn reduce(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn reduce(call: &mut Call<'_>) -> Result<Id> {
     let x = call.operand(0)?;
     let is_mean = call.operator == "ReduceMean";
     let moved = if is_mean { 18 } else { 13 };

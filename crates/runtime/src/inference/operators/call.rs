@@ -8,10 +8,11 @@ use anyhow::{Context, Result, bail, ensure};
 
 use crate::inference::{
     onnx::{AttributeProto, AttributeType, NodeProto, TensorProto},
-    program::{Id, Program},
+    program::Program,
+    step::Id,
 };
 
-pub struct Call<'a> {
+pub(crate) struct Call<'a> {
     pub program: &'a mut Program,
     pub operator: &'a str,
     /// The version of the standard that gives the operator its meaning, if the model states one.
@@ -25,7 +26,7 @@ pub struct Call<'a> {
 }
 
 impl<'a> Call<'a> {
-    pub fn new(
+    pub(crate) fn new(
         program: &'a mut Program,
         node: &'a NodeProto,
         operands: Vec<Option<Id>>,
@@ -46,35 +47,35 @@ impl<'a> Call<'a> {
 
     /// Whether the operator has the form that it had before `opset`. Where no opset is stated, the
     /// `attributes` of that form tell.
-    pub fn is_before(&self, opset: i64, attributes: &[&str]) -> bool {
+    pub(crate) fn is_before(&self, opset: i64, attributes: &[&str]) -> bool {
         let has_one = || self.attributes.iter().any(|a| attributes.contains(&a.name.as_str()));
         self.opset.map_or_else(has_one, |stated| stated < opset)
     }
 
-    pub fn operand(&mut self, position: usize) -> Result<Id> {
+    pub(crate) fn operand(&mut self, position: usize) -> Result<Id> {
         let x = self.optional(position).with_context(|| format!("it lacks operand {}", position + 1))?;
         ensure!(self.program.len(x) > 0, "operand {} is empty", position + 1);
         Ok(x)
     }
 
-    pub fn optional(&mut self, position: usize) -> Option<Id> {
+    pub(crate) fn optional(&mut self, position: usize) -> Option<Id> {
         self.operands.get_mut(position)?.take()
     }
 
     /// An operand that must hold floats.
-    pub fn floats(&mut self, position: usize) -> Result<Id> {
+    pub(crate) fn floats(&mut self, position: usize) -> Result<Id> {
         let x = self.operand(position)?;
         ensure!(self.program.kind(x).is_float(), "it does not take integers");
         Ok(x)
     }
 
     /// All operands, of which there is at least one.
-    pub fn all(&mut self) -> Result<Vec<Id>> {
+    pub(crate) fn all(&mut self) -> Result<Vec<Id>> {
         (0..self.operands.len().max(1)).map(|position| self.operand(position)).collect()
     }
 
     /// The content of an operand that gives sizes, axes or positions.
-    pub fn integers(&self, x: Id) -> Result<Vec<i64>> {
+    pub(crate) fn integers(&self, x: Id) -> Result<Vec<i64>> {
         let known = self.program.known(x).filter(|tensor| tensor.datum_type().is_integer());
         let tensor =
             known.context("its sizes, axes and positions must be integer constants")?.cast_to::<i64>()?;
@@ -82,28 +83,28 @@ impl<'a> Call<'a> {
     }
 
     /// The operand at `position` as a list of integers, if it is given.
-    pub fn list_operand(&mut self, position: usize) -> Result<Option<Vec<i64>>> {
+    pub(crate) fn list_operand(&mut self, position: usize) -> Result<Option<Vec<i64>>> {
         let Some(x) = self.optional(position) else { return Ok(None) };
         ensure!(self.program.rank(x) <= 1, "operand {} must have one axis", position + 1);
         self.integers(x).map(Some)
     }
 
     /// A list that was the attribute `name`, and has been the operand at `position` since `opset`.
-    pub fn moved_list(&mut self, name: &str, position: usize, opset: i64) -> Result<Option<Vec<i64>>> {
+    pub(crate) fn moved_list(&mut self, name: &str, position: usize, opset: i64) -> Result<Option<Vec<i64>>> {
         if self.is_before(opset, &[name]) { self.list(name) } else { self.list_operand(position) }
     }
 
-    pub fn float(&mut self, name: &str, default: f32) -> Result<f32> {
+    pub(crate) fn float(&mut self, name: &str, default: f32) -> Result<f32> {
         let value = self.attribute(name, AttributeType::Float)?.map_or(default, |a| a.f);
         ensure!(value.is_finite(), "its attribute `{name}` is not finite");
         Ok(value)
     }
 
-    pub fn integer(&mut self, name: &str) -> Result<Option<i64>> {
+    pub(crate) fn integer(&mut self, name: &str) -> Result<Option<i64>> {
         Ok(self.attribute(name, AttributeType::Int)?.map(|a| a.i))
     }
 
-    pub fn flag(&mut self, name: &str, default: bool) -> Result<bool> {
+    pub(crate) fn flag(&mut self, name: &str, default: bool) -> Result<bool> {
         match self.integer(name)? {
             None => Ok(default),
             Some(value @ (0 | 1)) => Ok(value == 1),
@@ -111,11 +112,11 @@ impl<'a> Call<'a> {
         }
     }
 
-    pub fn list(&mut self, name: &str) -> Result<Option<Vec<i64>>> {
+    pub(crate) fn list(&mut self, name: &str) -> Result<Option<Vec<i64>>> {
         Ok(self.attribute(name, AttributeType::Ints)?.map(|a| a.ints.clone()))
     }
 
-    pub fn tensor(&mut self, name: &str) -> Result<Option<&'a TensorProto>> {
+    pub(crate) fn tensor(&mut self, name: &str) -> Result<Option<&'a TensorProto>> {
         let attribute = self.attribute(name, AttributeType::Tensor)?;
         attribute
             .map(|a| a.t.as_ref().with_context(|| format!("its attribute `{name}` is empty")))
@@ -123,11 +124,15 @@ impl<'a> Call<'a> {
     }
 
     /// Accepts attributes that cannot change the answer.
-    pub fn ignore(&mut self, names: &[&str]) {
+    pub(crate) fn ignore(&mut self, names: &[&str]) {
         self.attributes.retain(|a| !names.contains(&a.name.as_str()));
     }
 
-    pub fn attribute(&mut self, name: &str, kind: AttributeType) -> Result<Option<&'a AttributeProto>> {
+    pub(crate) fn attribute(
+        &mut self,
+        name: &str,
+        kind: AttributeType,
+    ) -> Result<Option<&'a AttributeProto>> {
         let Some(position) = self.attributes.iter().position(|a| a.name == name) else { return Ok(None) };
         let attribute = self.attributes.remove(position);
         ensure!(
@@ -138,7 +143,7 @@ impl<'a> Call<'a> {
     }
 
     /// Refuses what was not read.
-    pub fn finish(&self) -> Result<()> {
+    pub(crate) fn finish(&self) -> Result<()> {
         let opset = self.opset.map_or_else(String::new, |opset| format!(" in opset {opset}"));
         if let Some(attribute) = self.attributes.first() {
             bail!("its attribute `{}` is not supported{opset}", printable(&attribute.name, 64));
@@ -151,17 +156,17 @@ impl<'a> Call<'a> {
 }
 
 /// A position among `count`, where a negative one counts from the end.
-pub fn position(index: i64, count: usize) -> Option<usize> {
+pub(super) fn position(index: i64, count: usize) -> Option<usize> {
     let from_start = if index < 0 { index + count as i64 } else { index };
     usize::try_from(from_start).ok().filter(|&position| position < count)
 }
 
-pub fn axis(index: i64, rank: usize) -> Result<usize> {
+pub(super) fn axis(index: i64, rank: usize) -> Result<usize> {
     position(index, rank).context("it names an axis that is not there")
 }
 
 /// Distinct axes, in the order given.
-pub fn axes(listed: &[i64], rank: usize) -> Result<Vec<usize>> {
+pub(super) fn axes(listed: &[i64], rank: usize) -> Result<Vec<usize>> {
     let mut axes = Vec::new();
     for &index in listed {
         let axis = axis(index, rank)?;

@@ -5,10 +5,11 @@ use anyhow::{Result, ensure};
 use super::call::{Call, axis};
 use crate::inference::{
     pointwise::{Binary, Unary},
-    program::{Id, Program, Reduction},
+    program::Program,
+    step::{Id, Reduction},
 };
 
-pub fn gemm(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn gemm(call: &mut Call<'_>) -> Result<Id> {
     let mut matrix = |position, flag| {
         let x = call.operand(position)?;
         ensure!(call.program.rank(x) == 2, "its operands must have two axes");
@@ -35,7 +36,7 @@ pub fn gemm(call: &mut Call<'_>) -> Result<Id> {
 }
 
 /// As NumPy's: a vector on the left is a row, and one on the right is a column.
-pub fn matmul(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn matmul(call: &mut Call<'_>) -> Result<Id> {
     let a = call.operand(0)?;
     let b = call.operand(1)?;
     let program = &mut *call.program;
@@ -55,7 +56,7 @@ pub fn matmul(call: &mut Call<'_>) -> Result<Id> {
 }
 
 /// Before opset 13 it works on all axes from `axis` on together, and since then on that one alone.
-pub fn softmax(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn softmax(call: &mut Call<'_>) -> Result<Id> {
     let x = call.floats(0)?;
     let named = call.integer("axis")?;
     let rank = call.program.rank(x);
@@ -77,7 +78,7 @@ pub fn softmax(call: &mut Call<'_>) -> Result<Id> {
     program.zip(Binary::Sub, shifted, logarithm)
 }
 
-pub fn layer_normalisation(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn layer_normalisation(call: &mut Call<'_>) -> Result<Id> {
     let x = call.floats(0)?;
     let scale = call.operand(1)?;
     let bias = call.optional(2);
@@ -97,7 +98,7 @@ pub fn layer_normalisation(call: &mut Call<'_>) -> Result<Id> {
     normalised(program, centred, variance, epsilon, scale, bias)
 }
 
-pub fn batch_normalisation(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn batch_normalisation(call: &mut Call<'_>) -> Result<Id> {
     let x = call.floats(0)?;
     let is_training = if call.is_before(7, &["is_test"]) {
         !call.flag("is_test", false)?
@@ -129,7 +130,7 @@ pub fn batch_normalisation(call: &mut Call<'_>) -> Result<Id> {
 }
 
 /// It does nothing outside training, and the operand that asks for training is refused.
-pub fn dropout(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn dropout(call: &mut Call<'_>) -> Result<Id> {
     ensure!(!call.is_before(7, &[]), "it needs opset 7 or later");
     call.ignore(&["ratio", "seed"]);
     let _ratio = call.optional(1);

@@ -6,10 +6,11 @@ use tract_core::prelude::{Tensor, tensor0, tensor1};
 use super::call::{Call, axes, axis, position};
 use crate::inference::{
     onnx::AttributeType,
-    program::{self, Id, MAX_RANK},
+    program::{self, MAX_RANK},
+    step::Id,
 };
 
-pub fn constant(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn constant(call: &mut Call<'_>) -> Result<Id> {
     let tensor = if let Some(tensor) = call.tensor("value")? {
         tensor.read()?
     } else if let Some(attribute) = call.attribute("value_float", AttributeType::Float)? {
@@ -25,7 +26,7 @@ pub fn constant(call: &mut Call<'_>) -> Result<Id> {
     Ok(call.program.constant(tensor))
 }
 
-pub fn constant_of_shape(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn constant_of_shape(call: &mut Call<'_>) -> Result<Id> {
     let shape = sizes(call, 0)?;
     let value = call.tensor("value")?.map_or_else(|| Ok(Tensor::from(0.0_f32)), |tensor| tensor.read())?;
     let value = call.program.constant(value);
@@ -33,14 +34,14 @@ pub fn constant_of_shape(call: &mut Call<'_>) -> Result<Id> {
     call.program.expand(scalar, &shape)
 }
 
-pub fn expand(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn expand(call: &mut Call<'_>) -> Result<Id> {
     let x = call.operand(0)?;
     let wanted = sizes(call, 1)?;
     let shape = program::broadcast(call.program.shape(x), &wanted)?;
     call.program.expand(x, &shape)
 }
 
-pub fn shape(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn shape(call: &mut Call<'_>) -> Result<Id> {
     let x = call.operand(0)?;
     let rank = call.program.rank(x) as i64;
     let start = clamped(call.integer("start")?.unwrap_or(0), rank, 0, rank);
@@ -49,7 +50,7 @@ pub fn shape(call: &mut Call<'_>) -> Result<Id> {
     Ok(call.program.constant(tensor1(&sizes)))
 }
 
-pub fn flatten(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn flatten(call: &mut Call<'_>) -> Result<Id> {
     let x = call.operand(0)?;
     let named = call.integer("axis")?.unwrap_or(1);
     let shape = call.program.shape(x);
@@ -58,7 +59,7 @@ pub fn flatten(call: &mut Call<'_>) -> Result<Id> {
     call.program.reshape(x, flat)
 }
 
-pub fn reshape(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn reshape(call: &mut Call<'_>) -> Result<Id> {
     let x = call.operand(0)?;
     let target = call.moved_list("shape", 1, 5)?.context("it lacks a shape")?;
     let zero_is_zero = call.flag("allowzero", false)?;
@@ -77,7 +78,7 @@ pub fn reshape(call: &mut Call<'_>) -> Result<Id> {
     call.program.reshape(x, shape)
 }
 
-pub fn squeeze(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn squeeze(call: &mut Call<'_>) -> Result<Id> {
     let x = call.operand(0)?;
     let listed = call.moved_list("axes", 1, 13)?;
     let shape = call.program.shape(x);
@@ -93,7 +94,7 @@ pub fn squeeze(call: &mut Call<'_>) -> Result<Id> {
     call.program.reshape(x, kept)
 }
 
-pub fn unsqueeze(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn unsqueeze(call: &mut Call<'_>) -> Result<Id> {
     let x = call.operand(0)?;
     let listed = call.moved_list("axes", 1, 13)?.context("it lacks its axes")?;
     let mut shape = call.program.shape(x).to_vec();
@@ -104,7 +105,7 @@ pub fn unsqueeze(call: &mut Call<'_>) -> Result<Id> {
     call.program.reshape(x, shape)
 }
 
-pub fn transpose(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn transpose(call: &mut Call<'_>) -> Result<Id> {
     let x = call.operand(0)?;
     let order = match call.list("perm")? {
         Some(order) => order.into_iter().map(usize::try_from).collect::<Result<_, _>>().unwrap_or_default(),
@@ -113,7 +114,7 @@ pub fn transpose(call: &mut Call<'_>) -> Result<Id> {
     call.program.transpose(x, order)
 }
 
-pub fn concat(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn concat(call: &mut Call<'_>) -> Result<Id> {
     let parts = call.all()?;
     let default = call.is_before(4, &[]).then_some(1);
     let named = call.integer("axis")?.or(default).context("it lacks the attribute `axis`")?;
@@ -121,7 +122,7 @@ pub fn concat(call: &mut Call<'_>) -> Result<Id> {
     call.program.concat(parts, along)
 }
 
-pub fn gather(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn gather(call: &mut Call<'_>) -> Result<Id> {
     let x = call.operand(0)?;
     let indices = call.operand(1)?;
     let along = axis(call.integer("axis")?.unwrap_or(0), call.program.rank(x))?;
@@ -133,7 +134,7 @@ pub fn gather(call: &mut Call<'_>) -> Result<Id> {
     call.program.reshape(taken, shape)
 }
 
-pub fn slice(call: &mut Call<'_>) -> Result<Id> {
+pub(super) fn slice(call: &mut Call<'_>) -> Result<Id> {
     let mut x = call.operand(0)?;
     let starts = call.moved_list("starts", 1, 10)?.context("it lacks its starts")?;
     let ends = call.moved_list("ends", 2, 10)?.context("it lacks its ends")?;
@@ -161,7 +162,7 @@ pub fn slice(call: &mut Call<'_>) -> Result<Id> {
     Ok(x)
 }
 
-pub fn split(call: &mut Call<'_>) -> Result<Vec<Id>> {
+pub(super) fn split(call: &mut Call<'_>) -> Result<Vec<Id>> {
     let x = call.operand(0)?;
     let along = axis(call.integer("axis")?.unwrap_or(0), call.program.rank(x))?;
     let size = call.program.shape(x)[along];

@@ -7,16 +7,16 @@ mod layers;
 mod layout;
 
 use anyhow::{Result, bail, ensure};
-pub use call::Call;
+pub(super) use call::Call;
 
-use super::program::Id;
+use super::step::Id;
 
 /// The newest version of the standard operators that these were read against.
-pub const NEWEST_OPSET: i64 = 28;
+pub(super) const NEWEST_OPSET: i64 = 28;
 
 /// Adds an operator's steps to the program, and returns its outputs. An optional output that is left
 /// out here is refused if anything uses it.
-pub fn translate(call: &mut Call<'_>) -> Result<Vec<Id>> {
+pub(super) fn translate(call: &mut Call<'_>) -> Result<Vec<Id>> {
     let single = match call.operator {
         "Split" => return layout::split(call),
 

@@ -6,20 +6,34 @@
 
 use std::collections::BTreeMap;
 
-use alpine_protocol::{Report, Timing};
+use alpine_protocol::internal::Report;
 use anyhow::Result;
 
-use crate::store::{
-    Outcome,
-    counts::{Additions, HOUR, SPANS},
-    filing::{Filer, Stored, add_usage},
-    sql::{Connection, values},
+use crate::internal::{
+    records::{Outcome, StoredReport, TerminalId},
+    store::{
+        Session,
+        counts::{Additions, HOUR, SPANS},
+        filing::{BATCH, Filer, add_usage},
+        rows::{columns, values},
+    },
 };
+
+struct Tally {
+    task: u32,
+    start: u64,
+    field: u8,
+    mechanism: u32,
+    share: u32,
+    output: u8,
+    reports: i64,
+}
+columns!(TALLY for Tally { task, start, field, mechanism, share, output, reports });
 
 /// For each task, hour and outcome, how many reports are counted but not stored.
 type Expired = BTreeMap<(u32, u64, Outcome), i64>;
 
-pub fn recount(db: &mut Connection) -> Result<()> {
+pub(super) fn recount(db: &mut Session) -> Result<()> {
     db.script(include_str!("../counts.sql"))?;
     let mut filer = Filer::default();
     let mut expired = read_tallies(db)?;
@@ -27,7 +41,7 @@ pub fn recount(db: &mut Connection) -> Result<()> {
 
     let mut counted = 0;
     loop {
-        let batch = Stored::batch(db, counted, i64::MAX)?;
+        let batch = db.report_batch(counted, u64::MAX, BATCH)?;
         let Some(last) = batch.last() else { break };
         counted = last.id;
         let mut additions = Additions::default();
@@ -48,9 +62,8 @@ pub fn recount(db: &mut Connection) -> Result<()> {
         minutes_from = minutes_from.max(hour + HOUR);
     }
     additions.write(db)?;
-    for (key, value) in [("counted", counted), ("minutes_from", minutes_from)] {
-        db.execute("UPDATE meta SET value = $1 WHERE key = $2", &values![value, key])?;
-    }
+    db.raise_meta("counted", counted)?;
+    db.raise_meta("minutes_from", minutes_from)?;
     db.script("DROP TABLE tallies; DROP TABLE uncounted")
 }
 
@@ -58,27 +71,18 @@ fn key(task: u32, time: u64, outcome: Outcome) -> (u32, u64, Outcome) {
     (task, time - time % HOUR, Outcome { terminal: Outcome::UNKNOWN_TERMINAL, ..outcome })
 }
 
-fn read_tallies(db: &mut Connection) -> Result<Expired> {
-    let sql = "SELECT task, start, field, mechanism, share, output, reports FROM tallies WHERE span = $1";
-    let tallies = db.query(sql, &values![HOUR], |row| {
-        let outcome = Outcome {
-            terminal: Outcome::UNKNOWN_TERMINAL,
-            field: row.integer(2)?,
-            mechanism: row.integer(3)?,
-            share: row.integer(4)?,
-            slot: 0,
-            output: row.integer(5)?,
-        };
-        Ok((key(row.integer(0)?, row.integer(1)?, outcome), row.integer(6)?))
-    })?;
-    Ok(tallies.into_iter().collect())
+fn read_tallies(db: &mut Session) -> Result<Expired> {
+    let sql = format!("SELECT {TALLY} FROM tallies WHERE span = $1");
+    let expired = |Tally { task, start, field, mechanism, share, output, reports }| {
+        let terminal = Outcome::UNKNOWN_TERMINAL;
+        (key(task, start, Outcome { terminal, field, mechanism, share, slot: 0, output }), reports)
+    };
+    db.query_map(&sql, &values![HOUR], expired).map(Expired::from_iter)
 }
 
 /// Each row of `uncounted` holds reports, and before each its length.
-fn add_uncounted(db: &mut Connection, filer: &mut Filer, expired: &mut Expired) -> Result<()> {
-    let batches: Vec<(u64, Vec<u8>)> = db.query("SELECT received, reports FROM uncounted", &[], |row| {
-        Ok((row.integer(0)?, row.bytes(1)?.into()))
-    })?;
+fn add_uncounted(db: &mut Session, filer: &mut Filer, expired: &mut Expired) -> Result<()> {
+    let batches: Vec<(u64, Vec<u8>)> = db.query("SELECT received, reports FROM uncounted", &[])?;
     let mut usage = BTreeMap::new();
     for (received, batch) in batches {
         let mut rest = &batch[..];
@@ -86,13 +90,8 @@ fn add_uncounted(db: &mut Connection, filer: &mut Filer, expired: &mut Expired) 
             rest.split_first().and_then(|(&length, rest)| rest.split_at_checked(length.into()))
         {
             rest = after;
-            let stored = Stored {
-                id: 0,
-                terminal: 0,
-                received,
-                report: Report::decode(bytes)?,
-                timing: Timing::default(),
-            };
+            let stored =
+                StoredReport { id: 0, terminal: TerminalId(0), received, report: Report::decode(bytes)? };
             let Some((time, outcomes)) = filer.file(db, &stored)? else { continue };
             let Report { task, epsilon, .. } = stored.report;
             outcomes

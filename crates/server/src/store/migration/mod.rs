@@ -6,13 +6,13 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 
-use super::{
-    FORMAT, Ranges,
-    filing::Stored,
-    sql::{Connection, values},
+use super::{FORMAT, Session, filing::BATCH, rows::values};
+use crate::internal::{
+    lineage::Ranges,
+    records::{StoredReport, TerminalId},
 };
 
-pub fn migrate(db: &mut Connection, format: u64) -> Result<()> {
+pub(super) fn migrate(db: &mut Session, format: u64) -> Result<()> {
     tracing::info!(
         "moving the database to format {FORMAT}, which earlier releases cannot open; this reads every stored report"
     );
@@ -22,15 +22,15 @@ pub fn migrate(db: &mut Connection, format: u64) -> Result<()> {
     if format == 1 {
         counts::recount(db)?;
     }
-    db.execute("UPDATE meta SET value = $1 WHERE key = 'format'", &values![FORMAT])
+    db.raise_meta("format", FORMAT)
 }
 
 /// Gives each report its time. What a terminal has sent before its oldest stored report has expired.
-fn index_reports(db: &mut Connection) -> Result<()> {
+fn index_reports(db: &mut Session) -> Result<()> {
     let mut oldest = BTreeMap::new();
     let mut done = 0;
     loop {
-        let batch = Stored::batch(db, done, i64::MAX)?;
+        let batch = db.report_batch(done, u64::MAX, BATCH)?;
         let Some(last) = batch.last() else { break };
         done = last.id;
         // As literals, since PostgreSQL would take parameters here for text.
@@ -40,16 +40,14 @@ fn index_reports(db: &mut Connection) -> Result<()> {
             "UPDATE reports SET taken = times.column2 FROM (VALUES {}) AS times WHERE id = times.column1",
             times.join(",")
         ))?;
-        for Stored { terminal, report, .. } in batch {
+        for StoredReport { terminal, report, .. } in batch {
             let first = (report.seq, u64::from(report.time));
             oldest.entry(terminal).and_modify(|known| *known = first.min(*known)).or_insert(first);
         }
     }
-    let progress = db.query("SELECT terminal, stored, last_time FROM progress", &[], |row| {
-        Ok((row.integer::<u32>(0)?, Ranges::decode(row.bytes(1)?).end(), row.integer(2)?))
-    })?;
-    for (terminal, end, last_time) in progress {
-        let (below, until) = oldest.get(&terminal).copied().unwrap_or((end, last_time));
+    let progress = "SELECT terminal, stored, last_time FROM progress";
+    for (terminal, stored, last_time) in db.query::<(TerminalId, Ranges, u64)>(progress, &[])? {
+        let (below, until) = oldest.get(&terminal).copied().unwrap_or((stored.end(), last_time));
         let sql = "UPDATE progress SET expired_below = $1, expired_until = $2 WHERE terminal = $3";
         db.execute(sql, &values![below, until, terminal])?;
     }

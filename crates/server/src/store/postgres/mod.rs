@@ -5,7 +5,7 @@ mod target;
 use std::{collections::HashMap, time::Duration};
 
 use anyhow::{Result, anyhow, bail};
-pub use target::Target;
+pub(super) use target::Target;
 use tokio::{
     runtime::Runtime,
     time::{sleep, timeout},
@@ -24,7 +24,7 @@ const SETTINGS: &str = "SET tcp_keepalives_idle = 10; SET tcp_keepalives_interva
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
 
 /// One session.
-pub struct Postgres {
+pub(super) struct Postgres {
     /// The longest that a statement may take. Without it, one may take as long as the server works on it.
     pub limit: Option<Duration>,
     client: Client,
@@ -37,23 +37,23 @@ pub struct Postgres {
 }
 
 impl Postgres {
-    pub fn connect(url: &str) -> Result<Self> {
+    pub(super) fn connect(url: &str) -> Result<Self> {
         let mut session = Self::connect_plainly(url)?;
         session.script(SETTINGS)?;
         session.limit = None;
         Ok(session)
     }
 
-    pub fn is_closed(&self) -> bool {
+    pub(super) fn is_closed(&self) -> bool {
         self.is_broken || self.client.is_closed()
     }
 
     /// Runs statements that have no parameters.
-    pub fn script(&mut self, sql: &str) -> Result<()> {
+    pub(super) fn script(&mut self, sql: &str) -> Result<()> {
         self.wait(async |client| client.batch_execute(sql).await)
     }
 
-    pub fn query(&mut self, sql: &str, parameters: &[&(dyn ToSql + Sync)]) -> Result<Vec<Row>> {
+    pub(super) fn query(&mut self, sql: &str, parameters: &[&(dyn ToSql + Sync)]) -> Result<Vec<Row>> {
         if !self.prepared.contains_key(sql) {
             let statement = self.wait(async |client| client.prepare(sql).await)?;
             self.prepared.insert(sql.into(), statement);
@@ -104,7 +104,7 @@ impl Postgres {
 /// Refuses a pooler that lends one session to several clients, since leadership is a session's lock.
 ///
 /// Such a pooler either gives a second client the first one's session, or the first another each time.
-pub fn refuse_shared_sessions(url: &str) -> Result<()> {
+pub(super) fn refuse_shared_sessions(url: &str) -> Result<()> {
     let mut first = Postgres::connect_plainly(url)?;
     let second = Postgres::connect_plainly(url)?;
     if second.backend == first.backend

@@ -10,13 +10,13 @@ use tokio::time::timeout;
 use tokio_postgres::{Client, Config, NoTls, config::SslMode};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use crate::tls;
+use crate::internal::tls;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const TLS_KEYS: [&str; 4] = ["sslmode", "sslrootcert", "sslcert", "sslkey"];
 
 /// A server, and how to log in to it.
-pub struct Target {
+pub(crate) struct Target {
     /// All but TLS.
     pub config: Config,
     tls: Option<MakeRustlsConnect>,
@@ -27,7 +27,7 @@ struct TlsSettings(HashMap<String, String>);
 
 impl Target {
     /// Every mode that demands TLS checks the server's certificate and its name. The others are plain.
-    pub fn parse(url: &str) -> Result<Self> {
+    pub(crate) fn parse(url: &str) -> Result<Self> {
         let (rest, settings) = TlsSettings::take_from(url);
         let mut config: Config = rest.parse().context("the database must be postgres://USER@HOST/NAME")?;
         config.keepalives_idle(Duration::from_secs(10));
@@ -44,7 +44,7 @@ impl Target {
     }
 
     /// Connects. The connection lives in a task of the current runtime's.
-    pub async fn connect(&self) -> Result<Client> {
+    pub(crate) async fn connect(&self) -> Result<Client> {
         let connecting = async {
             let client = match self.tls.clone() {
                 Some(tls) => self.config.connect(tls).await.map(spawn)?,

@@ -1,0 +1,15 @@
+//! What the edge keeps, as plain data. The `store` reads and writes it, and the `fleet` decides on it.
+
+mod access;
+mod event;
+mod group;
+mod release;
+mod report;
+mod terminal;
+
+pub use access::{Author, Caller, Delegation, Role, TokenRecord};
+pub use event::{Act, Event, EventFilter, date};
+pub use group::Group;
+pub use release::{ComponentRecord, Guard, Release, Rollout, Stage};
+pub use report::{Outcome, StoredReport};
+pub use terminal::{Member, Terminal, TerminalId};

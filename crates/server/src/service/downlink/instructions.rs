@@ -1,0 +1,184 @@
+//! A terminal's status says what it has. It is sent what it lacks, and again, ever more rarely, until a
+//! status says otherwise.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    time::{Duration, Instant},
+};
+
+use alpine_diagnostics::Throttle;
+use alpine_privacy::unix_time;
+use alpine_protocol::Name;
+use anyhow::Result;
+
+use super::publisher::Publisher;
+use crate::internal::{
+    fleet::{Lack, View},
+    lineage::{Numbers, Position},
+    records::{Act, Terminal},
+};
+
+const RETRY: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(300));
+/// How many terminals are instructed unasked in a second, unless it would then take longer than
+/// `LONGEST_SWEEP` to reach them all. If a whole fleet fetched a release together, its reports would queue
+/// behind the chunks.
+const PACE: f64 = 200.0;
+const LONGEST_SWEEP: Duration = Duration::from_secs(180);
+/// As many as this much time allows are instructed at once.
+const BURST: Duration = Duration::from_millis(160);
+
+pub(super) struct Instructions {
+    /// What each terminal that is behind was last sent.
+    sent: HashMap<Name, Sent>,
+    /// When to look at each of those again.
+    retries: BTreeSet<(Instant, Name)>,
+    /// Terminals that the last sweep found behind, and that are yet to be instructed.
+    behind: Vec<(Name, Position)>,
+    pace: Throttle,
+    /// The generation that the last sweep saw.
+    swept: Option<u64>,
+    calls_the_roll: bool,
+}
+
+struct Sent {
+    lack: Lack,
+    /// Whether it was only asked for its status.
+    was_doubted: bool,
+    at: Instant,
+    /// How long to wait before sending that again.
+    wait: Duration,
+}
+
+impl Default for Instructions {
+    fn default() -> Self {
+        Self {
+            sent: HashMap::new(),
+            retries: BTreeSet::new(),
+            behind: Vec::new(),
+            pace: pace_for(0),
+            swept: None,
+            calls_the_roll: false,
+        }
+    }
+}
+
+impl Instructions {
+    /// Asks every terminal for its status at the next sweep. After an outage, statuses were missed and
+    /// terminals have reports to resend.
+    pub(super) fn call_the_roll(&mut self) {
+        self.calls_the_roll = true;
+        self.swept = None;
+    }
+
+    /// Sends what a status lacks. The terminal is there, so a retry need not wait longer than the first.
+    pub(super) fn answer(&mut self, publisher: &mut Publisher<'_>, name: &Name, position: &Position) {
+        if let Some(mut sent) = self.forget(name) {
+            sent.wait = RETRY.0;
+            self.remember(name, sent);
+        }
+        self.instruct(publisher, &publisher.edge.fleet.view(), name, position);
+    }
+
+    /// Instructs terminals that have not asked: after a change, which the leader looks for, and in retries.
+    pub(super) fn sweep(&mut self, publisher: &mut Publisher<'_>) -> Result<()> {
+        let edge = publisher.edge;
+        let view = edge.fleet.view();
+        if edge.metrics.trouble().is_some() {
+            return Ok(());
+        }
+        if !edge.leads() {
+            self.swept = None;
+            self.behind.clear();
+        } else if self.swept != Some(view.generation) {
+            self.look_at_all(publisher, &view)?;
+        }
+        while !self.behind.is_empty() && self.pace.admit() {
+            while self
+                .behind
+                .pop()
+                .is_some_and(|(name, position)| !self.instruct(publisher, &view, &name, &position))
+            {
+            }
+        }
+        while let Some((_, name)) = self.retries.first().filter(|(due, _)| *due <= Instant::now()).cloned()
+            && self.pace.admit()
+        {
+            // Its status may have gone to another replica.
+            match edge.fleet.queries.terminal(&name)? {
+                Some(terminal) => drop(self.instruct(publisher, &view, &name, &terminal.position())),
+                None => drop(self.forget(&name)),
+            }
+        }
+        Ok(())
+    }
+
+    fn look_at_all(&mut self, publisher: &mut Publisher<'_>, view: &View) -> Result<()> {
+        let fleet = &publisher.edge.fleet;
+        let keep = |terminal: Terminal| (terminal.position(), terminal.last_seen().is_some(), terminal.name);
+        let terminals = fleet.queries.each_terminal(None, keep)?;
+        let calls_the_roll = std::mem::take(&mut self.calls_the_roll);
+        let mut blockages = BTreeMap::<&Name, Numbers>::new();
+        self.behind.clear();
+        for (position, was_heard, name) in terminals {
+            if calls_the_roll && was_heard {
+                publisher.send_all(&name, view.roll_call(&position));
+            }
+            let Some(group) = view.wanted(&name).map(|wanted| &wanted.group) else { continue };
+            let mut blockage = Numbers { trust: 0, ..view.blockage(&name, &position) };
+            if group.is_rolling_out() {
+                blockage.release = 0;
+            }
+            if !blockage.are_zero() {
+                blockages.entry(&group.name).and_modify(|all| *all = all.max(blockage)).or_insert(blockage);
+            }
+            if !view.lack(&name, &position).is_nothing() {
+                self.behind.push((name, position));
+            }
+        }
+        blockages
+            .into_iter()
+            .try_for_each(|(group, floor)| fleet.restores.renumber(&Act::now(), group, floor))?;
+        self.pace = pace_for(view.roster.len());
+        self.swept = Some(view.generation);
+        Ok(())
+    }
+
+    /// Returns whether anything was sent.
+    fn instruct(
+        &mut self,
+        publisher: &mut Publisher<'_>,
+        view: &View,
+        name: &Name,
+        position: &Position,
+    ) -> bool {
+        let lack = view.lack(name, position);
+        let was_doubted = position.doubt.is_some();
+        let same = self.forget(name).filter(|sent| (sent.lack, sent.was_doubted) == (lack, was_doubted));
+        let wait = match same {
+            _ if lack.is_nothing() => return false,
+            Some(sent) if sent.at.elapsed() < sent.wait => {
+                self.remember(name, sent);
+                return false;
+            }
+            Some(sent) => (sent.wait * 2).min(RETRY.1),
+            None => RETRY.0,
+        };
+        self.remember(name, Sent { lack, was_doubted, at: Instant::now(), wait });
+        publisher.send_all(name, view.instructions(name, position, unix_time()));
+        true
+    }
+
+    fn remember(&mut self, name: &Name, sent: Sent) {
+        self.retries.insert((sent.at + sent.wait, name.clone()));
+        self.sent.insert(name.clone(), sent);
+    }
+
+    fn forget(&mut self, name: &Name) -> Option<Sent> {
+        self.sent.remove(name).inspect(|sent| _ = self.retries.remove(&(sent.at + sent.wait, name.clone())))
+    }
+}
+
+fn pace_for(terminals: usize) -> Throttle {
+    let per_second = PACE.max(terminals as f64 / LONGEST_SWEEP.as_secs_f64());
+    Throttle::new(per_second * BURST.as_secs_f64(), per_second)
+}

@@ -1,0 +1,268 @@
+//! The second half of a round, for one task: fetch the tables, charge the ledger, and draw.
+
+use std::sync::Arc;
+
+use alpine_diagnostics::Throttle;
+use alpine_privacy::{Charge, CheckedTable, Ledger, Reading, Sampler, Timeline, unix_time};
+use alpine_protocol::{Epsilon, Field, Length, Risk, Span, internal::Report};
+use alpine_runtime::sandbox::Fault;
+use anyhow::{Context, Result};
+
+use super::{
+    chooser::{Chooser, Decision},
+    entropy::{Entropies, EntropySource},
+    plan::{Plan, Served},
+    succession::Succession,
+};
+
+/// Makes the reports of one task. Whoever calls it lends it the terminal's chooser and ledger.
+pub struct Reporter {
+    plan: Plan,
+    sampler: Sampler,
+    tables: Tables,
+    /// The last report, and the risk that its ε answers.
+    last: (Report, Risk),
+    counters: Counters,
+    warnings: Throttle,
+}
+
+/// What a terminal has done since it started. None of it depends on a reading's value.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct Counters {
+    /// Reports released.
+    pub released: u64,
+    /// Reports withheld because the window's budget was spent.
+    pub over_budget: u64,
+    /// Reports withheld because the mechanism gave no checked table.
+    pub unchecked: u64,
+    /// Calls into components that failed.
+    pub faults: u64,
+}
+
+impl Counters {
+    /// The reports that were not released, for either cause.
+    pub fn withheld(&self) -> u64 {
+        self.over_budget + self.unchecked
+    }
+}
+
+/// A report, and how it came about.
+#[derive(Clone, Copy)]
+pub struct Released<'a> {
+    /// What goes to the edge.
+    pub report: &'a Report,
+    /// The risk that its ε answers.
+    pub risk: Risk,
+    /// The name of the mechanism that gave the tables.
+    pub mechanism: &'a str,
+    draws: &'a [(Served, Arc<CheckedTable>)],
+}
+
+/// What a report is of.
+#[derive(Clone, Copy)]
+pub enum Occasion {
+    /// A reading that was just taken.
+    Now,
+    /// A reading with a time of its own.
+    Recorded(i64),
+    /// A slot that has ended, and may cost at most `share`.
+    Slot { slot: Span, timeline: Timeline, share: Epsilon },
+}
+
+/// The tables of the last round, which the next one most often needs again.
+#[derive(Default)]
+struct Tables {
+    /// The turn of the set that gave them, the mask of their fields, and the report's ε.
+    key: Option<(u64, u32, Epsilon)>,
+    mechanism: String,
+    draws: Vec<(Served, Arc<CheckedTable>)>,
+}
+
+impl<'a> Released<'a> {
+    /// Each field that is present, with its table and the output that was drawn.
+    pub fn fields(self) -> impl Iterator<Item = (&'a Field, &'a CheckedTable, u8)> {
+        let drawn = self.draws.iter().zip(&self.report.outputs);
+        drawn.map(|((served, table), &output)| (&served.field, &**table, output))
+    }
+}
+
+impl Reporter {
+    /// A reporter that reports nothing until it has a [`Plan`].
+    pub fn new() -> Result<Self> {
+        Ok(Self {
+            plan: Plan::default(),
+            sampler: Sampler::new()?,
+            tables: Tables::default(),
+            last: (Report::of(0, 0, Epsilon::MIN, 0), Risk::MAX),
+            counters: Counters::default(),
+            warnings: Throttle::warnings(),
+        })
+    }
+
+    pub fn plan(&self) -> &Plan {
+        &self.plan
+    }
+
+    /// Reports by `plan` from now on.
+    pub fn adopt(&mut self, plan: Plan) {
+        self.plan = plan;
+        self.tables.key = None;
+    }
+
+    /// What it and `chooser` have done.
+    pub fn counters(&self, chooser: &Chooser) -> Counters {
+        Counters { faults: chooser.faults, ..self.counters }
+    }
+
+    /// A round that releases nothing. It keeps the scorers up to date, and shows whether new
+    /// components work. Returns the ε that a report would ask for, unless a component failed.
+    pub fn rehearse(&mut self, chooser: &mut Chooser, ledger: &Ledger) -> Option<Epsilon> {
+        let fields = self.plan.split_among(|_| true, |_| 0);
+        let budget = self.plan.pacing().and_then(|pacing| Epsilon::floor(pacing.budget?.epsilon()));
+        let decision = self.decide(chooser, ledger, fields, budget.unwrap_or(Epsilon::MAX));
+        (!decision.is_faulty).then_some(decision.proposed)
+    }
+
+    /// Privatises one reading of each offered field. Gives no report if none of the plan's fields is
+    /// present, or the report is withheld. Fails only if the ledger cannot be written.
+    pub fn release(
+        &mut self,
+        chooser: &mut Chooser,
+        ledger: &mut Ledger,
+        entropies: &mut Entropies,
+        readings: &[Option<Reading>],
+        occasion: Occasion,
+    ) -> Result<Option<Released<'_>>> {
+        let reading = |served: &Served| readings.get(served.offered).copied().flatten();
+        let mask =
+            self.plan.split_among(|served| reading(served).is_some(), |count| self.sampler.choose(count));
+        if mask == 0 {
+            return Ok(None);
+        }
+        let most = if let Occasion::Slot { share, .. } = occasion { share } else { Epsilon::MAX };
+        let Decision { risk, tables, .. } = self.decide(chooser, ledger, mask, most);
+        let Some(affordable) = tables else {
+            self.counters.unchecked += 1;
+            return Ok(None);
+        };
+        let Some((epsilon, mut charge)) = self.charge(ledger, affordable, occasion)? else { return Ok(None) };
+
+        let mut outputs = std::mem::take(&mut self.last.0.outputs);
+        outputs.clear();
+        for (served, table) in &self.tables.draws {
+            let reading = reading(served).context("a chosen field has no reading")?;
+            let output = self.sampler.draw(&mut charge, table, &served.field, reading);
+            let output = output.context("the shares exceed the charge")?;
+            outputs.push(output);
+            let unit = match entropies.source {
+                EntropySource::Released => table.values()[usize::from(output)],
+                EntropySource::Raw => reading.disclose_for_raw_entropy(&served.field),
+                EntropySource::Prior => continue,
+            };
+            entropies.add(served.offered, unit, &mut chooser.signals);
+        }
+
+        let (time, slot, recorded) = occasion.timing();
+        let report = Report {
+            seq: charge.seq(),
+            time: time.clamp(0, u32::MAX.into()) as u32,
+            slot: slot.filter(|_| !self.plan.omits_timing),
+            recorded: recorded && !self.plan.omits_timing,
+            task: self.plan.task(),
+            release: chooser.sets.active().release().counter(),
+            epsilon,
+            mask,
+            outputs,
+        };
+        self.last = (report, risk);
+        self.counters.released += 1;
+        let Tables { mechanism, draws, .. } = &self.tables;
+        Ok(Some(Released { report: &self.last.0, risk, mechanism, draws }))
+    }
+
+    /// Has the tables of the fields in `mask` fetched, at an ε of at most `most`. The decision holds that
+    /// ε, or none if the rolling window is spent.
+    fn decide(
+        &mut self,
+        chooser: &mut Chooser,
+        ledger: &Ledger,
+        mask: u32,
+        most: Epsilon,
+    ) -> Decision<Option<Epsilon>> {
+        chooser.decide(ledger.limits().per_report, |sets, proposed| {
+            let Some(allowed) = ledger.allowance() else { return Ok(None) };
+            let epsilon = proposed.min(most).min(allowed);
+            self.tables.fetch(sets, &self.plan, mask, epsilon).map(|()| Some(epsilon))
+        })
+    }
+
+    /// Charges the ledger, or counts the report as withheld.
+    fn charge(
+        &mut self,
+        ledger: &mut Ledger,
+        epsilon: Option<Epsilon>,
+        occasion: Occasion,
+    ) -> Result<Option<(Epsilon, Charge)>> {
+        let charge = match (epsilon, occasion) {
+            (Some(epsilon), Occasion::Slot { slot, timeline, .. }) => {
+                ledger.charge_slot(slot, timeline, epsilon)?
+            }
+            (Some(epsilon), _) => ledger.charge(epsilon)?,
+            (None, _) => None,
+        };
+        self.counters.over_budget += u64::from(charge.is_none());
+        let count = self.counters.over_budget;
+        if charge.is_none() && count.is_power_of_two() && self.warnings.admit() {
+            let cause = match occasion {
+                Occasion::Slot { slot, timeline: Timeline::Live, .. } if !ledger.is_earned(slot) => {
+                    "the date is ahead of the time that this terminal has run"
+                }
+                _ => "the window's budget is spent",
+            };
+            tracing::warn!("{cause}; reports withheld so far: {count}");
+        }
+        Ok(epsilon.zip(charge))
+    }
+}
+
+impl Tables {
+    fn fetch(
+        &mut self,
+        sets: &mut Succession,
+        plan: &Plan,
+        mask: u32,
+        epsilon: Epsilon,
+    ) -> Result<(), Fault> {
+        let key = Some((sets.turn, mask, epsilon));
+        if self.key == key {
+            return Ok(());
+        }
+        self.key = None;
+        self.draws.clear();
+        let set = sets.active_mut();
+        let chosen = plan.served.iter().filter(|served| mask >> served.index & 1 == 1);
+        let total = chosen.clone().map(|served| plan.split.weight(served.index)).sum();
+        for served in chosen {
+            let share = epsilon.share(plan.split.weight(served.index), total);
+            self.draws.push((served.clone(), set.table(share, served.field.domain())?));
+        }
+        self.mechanism.clone_from(&set.mechanism().about().name);
+        self.key = key;
+        Ok(())
+    }
+}
+
+impl Occasion {
+    /// The report's time, its slot, and whether the time is a recorded one.
+    fn timing(self) -> (i64, Option<Length>, bool) {
+        match self {
+            Self::Now => (unix_time() as i64, None, false),
+            Self::Recorded(time) => (time, None, true),
+            Self::Slot { slot, timeline, .. } => (
+                slot.start,
+                Length::from_seconds((slot.end - slot.start) as u32),
+                timeline == Timeline::Recorded,
+            ),
+        }
+    }
+}

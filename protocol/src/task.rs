@@ -1,0 +1,136 @@
+//! What a group of terminals is asked to report.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Document, Field, Length, Name, Result, Summary, require};
+
+/// What a group is asked to report: as the edge stores and shows it, and as it is signed.
+///
+/// A group has one task at a time, so no reading is drawn twice. A field that is added here needs a
+/// default, since stored tasks and earlier edges lack it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct Task {
+    /// Its number, which rises across all groups. A terminal accepts only a higher one than it has seen.
+    pub id: u32,
+    /// A description for the operator. Terminals are not sent it.
+    #[serde(default)]
+    pub name: String,
+    /// The group that it is for.
+    pub group: Name,
+    /// The fields to report, where the owner offers them. With none, reporting stops.
+    pub fields: Vec<Field>,
+    /// Milliseconds between readings, where the owner allows it; 0 for every reading.
+    pub period_ms: u64,
+    /// How a report's ε is divided.
+    pub split: Split,
+    /// When it was launched, in seconds since 1970.
+    #[serde(default)]
+    pub created: u64,
+    /// The time that one report stands for, such as `1h`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub slot: Option<Length>,
+    /// How a slot's readings become one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub summary: Option<Summary>,
+    /// In a signed copy, the time after which it is not started.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires: Option<u64>,
+    /// In a signed copy, whether the edge reads a report's slot. One of release 0.1 does not.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub reads_timing: bool,
+}
+
+impl Task {
+    /// The longest period: a week.
+    pub const MAX_PERIOD_MS: u64 = 7 * 24 * 3600 * 1000;
+
+    /// A task for every reading of these fields, in the default group.
+    pub fn of(id: u32, fields: Vec<Field>) -> Self {
+        Self {
+            id,
+            name: String::new(),
+            group: Name::default_group(),
+            fields,
+            period_ms: 0,
+            split: Split::Even,
+            created: 0,
+            slot: None,
+            summary: None,
+            expires: None,
+            reads_timing: false,
+        }
+    }
+
+    /// The copy to sign for a terminal.
+    #[must_use]
+    pub fn to_sign(&self, expires: u64) -> Self {
+        Self { name: String::new(), expires: Some(expires), reads_timing: true, ..self.clone() }
+    }
+}
+
+impl Document for Task {
+    const KIND: &'static str = "task";
+
+    fn validate(&self) -> Result<()> {
+        require!(self.period_ms <= Self::MAX_PERIOD_MS, "the period is longer than a week");
+        if !self.fields.is_empty() {
+            Field::check_list(&self.fields)?;
+        }
+        self.split.validate(self.fields.len())
+    }
+}
+
+/// How a report's ε is divided over the fields that are present (Theorem 1).
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Split {
+    /// Equal parts.
+    #[default]
+    Even,
+    /// Parts in proportion to these weights, one per field, each from 1 to 100.
+    Weighted(Vec<u32>),
+    /// All of it on one field, chosen at random.
+    OneAtRandom,
+}
+
+impl Split {
+    /// Checks that the split suits this many fields.
+    pub fn validate(&self, fields: usize) -> Result<()> {
+        if let Self::Weighted(weights) = self {
+            require!(
+                weights.len() == fields && weights.iter().all(|weight| (1..=100).contains(weight)),
+                "a weighted split needs a weight from 1 to 100 for each of the {fields} fields"
+            );
+        }
+        Ok(())
+    }
+
+    /// The weight of field `index`.
+    pub fn weight(&self, index: usize) -> u32 {
+        match self {
+            Self::Weighted(weights) => weights.get(index).copied().unwrap_or(1),
+            Self::Even | Self::OneAtRandom => 1,
+        }
+    }
+}
+
+impl std::str::FromStr for Split {
+    type Err = crate::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        match text {
+            "even" => Ok(Self::Even),
+            "one-at-random" => Ok(Self::OneAtRandom),
+            _ => text
+                .split(',')
+                .map(|weight| weight.trim().parse())
+                .collect::<Result<_, _>>()
+                .map(Self::Weighted)
+                .map_err(|_| {
+                    crate::Error::Invalid(format!(
+                        "{text:?} is not `even`, `one-at-random`, or weights such as `3,1`"
+                    ))
+                }),
+        }
+    }
+}
