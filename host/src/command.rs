@@ -188,7 +188,6 @@ struct Run {
 }
 
 impl Cli {
-    /// Does what the command line says.
     pub fn run(self) -> Result<()> {
         match self.command {
             None => service::run(self.run.settings()?),
@@ -201,18 +200,14 @@ impl Cli {
             }
             Some(Command::Status { json, place }) => {
                 let overview = Overview::read(&place.settings()?.state_dir()?)?;
-                Ok(writeln!(
-                    io::stdout(),
-                    "{}",
-                    if json { serde_json::to_string(&overview)? } else { overview.to_string() }
-                )?)
+                let text = if json { serde_json::to_string(&overview)? } else { overview.to_string() };
+                Ok(writeln!(io::stdout(), "{text}")?)
             }
             Some(Command::Completions { shell }) => print_completions(shell, Self::command()),
         }
     }
 }
 
-/// Prints `shell`'s completions for a program.
 pub fn print_completions(shell: Shell, mut command: clap::Command) -> Result<()> {
     let name = command.get_name().to_owned();
     let mut script = Vec::new();
@@ -298,10 +293,8 @@ impl Run {
         s.channel.peer = self.peer.or(s.channel.peer);
         for (name, text) in self.signals {
             let value = text.parse().ok();
-            s.signals.insert(
-                name,
-                OwnerSignal { value, file: value.is_none().then(|| text.into()), ..OwnerSignal::default() },
-            );
+            let file = value.is_none().then(|| text.into());
+            s.signals.insert(name, OwnerSignal { value, file, ..OwnerSignal::default() });
         }
         Ok(s)
     }

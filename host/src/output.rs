@@ -93,7 +93,6 @@ impl<T: Serialize> Serialize for ByField<'_, T> {
     }
 }
 
-/// Appends the report's line to `out`.
 pub(crate) fn write_line(released: Released<'_>, out: &mut Vec<u8>) -> serde_json::Result<()> {
     let line = Line {
         seq: released.report.seq,

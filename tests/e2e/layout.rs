@@ -95,6 +95,7 @@ fn a_circle_is_found_through_nested_imports_and_re_exports() {
     for (file, text) in [
         ("lib.rs", "pub use c::{Other, Thing};"),
         ("a.rs", "use crate::{leaf::{x, y}, b::z};"),
+        ("b/mod.rs", "mod inner;"),
         ("b/inner.rs", "fn f(_: crate::Thing) {}"),
         ("c.rs", "use super::a;"),
         ("leaf.rs", "// crate::a"),

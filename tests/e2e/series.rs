@@ -1,6 +1,9 @@
 //! Answers from a fleet under daily budgets: in files, on a running edge, and in advance.
 
-use alpine_analysis::estimate::{Cell, Collection, Weigh};
+use alpine_analysis::estimate::{
+    Weigh,
+    internal::{Cell, Collection},
+};
 use alpine_protocol::{Domain, Epsilon};
 use alpine_readings::statistics::mean;
 use alpine_runtime::{
@@ -36,13 +39,10 @@ fn simulate(mechanism: &str, terminals: u32, reports: u32) -> Vec<(f64, [bool; 2
                 collection.add(Cell { terminal, table: numbers[class], output, reports: 1 }, None).unwrap();
             }
         }
-        let answer = collection.answer(Weigh::Terminal, &[]).unwrap();
+        let answer = collection.estimate(Weigh::Terminal, &[]).unwrap();
         let own = mean(readings);
         let holds = |[low, high]: [f64; 2], truth: f64| low <= truth && truth <= high;
-        (
-            answer.estimate.mean - own,
-            [holds(answer.estimate.mean_interval, 1.0 / 3.0), holds(answer.noise_interval, own)],
-        )
+        (answer.mean - own, [holds(answer.mean_interval, 1.0 / 3.0), holds(answer.noise_interval, own)])
     };
     (0..100).map(fleet).collect()
 }

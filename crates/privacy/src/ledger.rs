@@ -173,13 +173,8 @@ impl Ledger {
         if !fits || (timeline == Timeline::Live && !self.is_earned(slot)) {
             return Ok(None);
         }
-        self.calendar.get_or_insert_default().spend(
-            budget.window(),
-            slot,
-            epsilon,
-            timeline,
-            self.clock.now(),
-        );
+        let now = self.clock.now();
+        self.calendar.get_or_insert_default().spend(budget.window(), slot, epsilon, timeline, now);
         let charge = self.spend(epsilon);
         self.settle()?;
         Ok(Some(charge))

@@ -29,13 +29,10 @@ pub struct Target {
     pub edge: Option<String>,
 }
 
-/// A connection to an edge.
 #[derive(Clone)]
 pub struct Client {
     agent: Agent,
-    /// The edge's URL.
     pub url: String,
-    /// The API token.
     pub token: String,
 }
 
@@ -64,7 +61,6 @@ impl Client {
         self.request(method, &format!("/api/v1{path}"), body)
     }
 
-    /// The edge's Prometheus metrics.
     pub fn metrics(&self) -> Result<String> {
         self.request("GET", "/metrics", &[])
     }
@@ -91,12 +87,10 @@ impl Client {
         Ok(text)
     }
 
-    /// Sends JSON, and parses the answer.
     pub fn call<T: DeserializeOwned>(&self, method: &str, path: &str, body: &impl Serialize) -> Result<T> {
         Ok(serde_json::from_str(&self.send(method, path, &serde_json::to_vec(body)?)?)?)
     }
 
-    /// Reads `path`.
     pub fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         Ok(serde_json::from_str(&self.send("GET", path, &[])?)?)
     }

@@ -30,9 +30,7 @@ const SMALL_FLEET: usize = 5000;
 pub struct Edge {
     /// The store, the keys and the operations.
     pub fleet: Arc<Fleet>,
-    /// Its counters.
     pub metrics: Metrics,
-    /// The API's bearer token.
     pub token: String,
     /// Tells the downlink that the view has changed.
     pub(crate) changed: Notify,
@@ -66,7 +64,6 @@ impl Edge {
         }
     }
 
-    /// Whether the edge is shutting down.
     pub fn is_stopping(&self) -> bool {
         self.stopping.load(Ordering::Relaxed)
     }

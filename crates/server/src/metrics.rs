@@ -10,12 +10,11 @@ use prometheus_client::{
         gauge::Gauge,
         histogram::{Histogram, exponential_buckets},
     },
-    registry::Registry,
+    registry::{Metric, Registry},
 };
 
 /// This replica's counters since it started. Each is described where it is registered.
 #[derive(Clone)]
-#[allow(missing_docs)]
 pub struct Metrics {
     pub stored: Counter,
     pub duplicates: Counter,
@@ -34,58 +33,40 @@ pub struct Metrics {
 impl Default for Metrics {
     fn default() -> Self {
         let mut registry = Registry::with_prefix("alpine");
-        macro_rules! register {
-            ($name:literal, $help:literal, $metric:expr) => {{
-                let metric = $metric;
-                registry.register($name, $help, metric.clone());
-                metric
-            }};
-        }
+        let r = &mut registry;
         // A counter that first appears above 0 shows no increase, and would raise no alert.
-        let refused = Family::<_, Counter>::default();
+        let refused: Family<_, Counter> = add(r, "messages_refused", "Messages dropped, by reason");
         for reason in ["malformed", "not authenticated", "not in the release", "too many", "unknown terminal"]
         {
             refused.get_or_create(&[("reason", reason)]).inc_by(0);
         }
+        let store_seconds = Histogram::new(exponential_buckets(0.001, 2.0, 12));
+        r.register("store_seconds", "Time to store a batch", store_seconds.clone());
         Self {
-            stored: register!("reports_stored", "Reports stored", Counter::default()),
-            duplicates: register!("reports_duplicate", "Reports that were stored before", Counter::default()),
-            sent: register!("messages_sent", "Instructions, chunks and receipts sent", Counter::default()),
-            refused: register!("messages_refused", "Messages dropped, by reason", refused),
-            store_seconds: register!(
-                "store_seconds",
-                "Time to store a batch",
-                Histogram::new(exponential_buckets(0.001, 2.0, 12))
-            ),
-            terminals: register!("terminals", "Terminals enrolled", Gauge::default()),
-            leader: register!("leader", "Whether this replica runs rollouts and feedback", Gauge::default()),
-            reports_connected: register!(
-                "reports_connected",
-                "Whether the connection for reports is up",
-                Gauge::default()
-            ),
-            control_connected: register!(
-                "control_connected",
-                "Whether the connection for control is up",
-                Gauge::default()
-            ),
-            store_working: register!(
-                "store_working",
-                "Whether the store answered last time",
-                Gauge::default()
-            ),
-            outlet_working: register!(
-                "outlet_working",
-                "Whether the last delivery to an outlet worked",
-                Family::default()
-            ),
+            stored: add(r, "reports_stored", "Reports stored"),
+            duplicates: add(r, "reports_duplicate", "Reports that were stored before"),
+            sent: add(r, "messages_sent", "Instructions, chunks and receipts sent"),
+            refused,
+            store_seconds,
+            terminals: add(r, "terminals", "Terminals enrolled"),
+            leader: add(r, "leader", "Whether this replica runs rollouts and feedback"),
+            reports_connected: add(r, "reports_connected", "Whether the connection for reports is up"),
+            control_connected: add(r, "control_connected", "Whether the connection for control is up"),
+            store_working: add(r, "store_working", "Whether the store answered last time"),
+            outlet_working: add(r, "outlet_working", "Whether the last delivery to an outlet worked"),
             registry: Arc::new(registry),
         }
     }
 }
 
+/// Registers a metric that starts at nothing.
+fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
+    let metric = M::default();
+    registry.register(name, help, metric.clone());
+    metric
+}
+
 impl Metrics {
-    /// Counts a dropped message.
     pub fn refuse(&self, reason: &'static str) {
         self.refused.get_or_create(&[("reason", reason)]).inc();
     }
@@ -98,12 +79,6 @@ impl Metrics {
             .or((self.store_working.get() == 0).then_some("the store is failing"))
     }
 
-    /// The text that Prometheus scrapes.
-    pub fn encode(&self) -> Result<String, std::fmt::Error> {
-        self.encode_with(&Registry::default())
-    }
-
-    /// Like [`Self::encode`], with more metrics.
     pub(crate) fn encode_with(&self, more: &Registry) -> Result<String, std::fmt::Error> {
         let mut page = String::new();
         text::encode_registry(&mut page, &self.registry)?;

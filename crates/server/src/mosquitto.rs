@@ -39,7 +39,6 @@ pub struct BrokerAddress {
 pub(crate) struct Mosquitto {
     /// Where the edge itself connects, without TLS.
     pub local: SocketAddr,
-    /// The edge's password.
     pub password: String,
     program: PathBuf,
     folder: PathBuf,
@@ -64,7 +63,6 @@ impl FromStr for BrokerAddress {
 }
 
 impl BrokerAddress {
-    /// The URL that tokens hold.
     pub(crate) fn url(&self) -> String {
         let Self { host, port } = self;
         if host.contains(':') { format!("mqtts://[{host}]:{port}") } else { format!("mqtts://{host}:{port}") }

@@ -2,7 +2,6 @@
 
 use std::fmt::Display;
 
-/// Why a request is refused.
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
     /// It breaks a rule.
@@ -24,7 +23,6 @@ macro_rules! require {
 }
 pub(crate) use require;
 
-/// Blames a failure on the request.
 pub(crate) trait OrInvalid<T> {
     fn or_invalid(self) -> Result<T, Refusal>;
 }

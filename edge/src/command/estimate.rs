@@ -3,7 +3,8 @@
 use std::{io::Write, path::PathBuf};
 
 use alpine_analysis::estimate::{
-    self, Answer, By, Collection, Estimate, FieldSeries, Grouping, Series, Weigh,
+    self, By, Grouping, Weigh,
+    internal::{Collection, Estimate, FieldSeries, Series, read_files},
 };
 use alpine_protocol::Field;
 use alpine_readings::{Zone, read_toml};
@@ -47,7 +48,7 @@ pub(super) struct EstimateFiles {
 #[derive(Serialize)]
 struct Json {
     #[serde(flatten)]
-    answer: Answer,
+    estimate: Estimate,
     #[serde(flatten)]
     series: Option<Series>,
 }
@@ -57,7 +58,7 @@ impl EstimateFiles {
         let settings = self.settings.as_deref().map(read_toml).transpose()?.unwrap_or_default();
         let grouping = self.by.map(|by| Grouping::new(by, self.time_zone));
         let collection = Collection::new(self.field.clone(), grouping.clone());
-        let collection = estimate::read_files(&self.inputs, collection, &self.mechanisms, &settings)?;
+        let collection = read_files(&self.inputs, collection, &self.mechanisms, &settings)?;
         let series = collection.series(self.weigh);
         if let Some(Series { series, left_out: left_out @ 1.., .. }) = &series {
             let cause =
@@ -68,28 +69,27 @@ impl EstimateFiles {
         if self.csv
             && let Some((grouping, series)) = grouping.as_ref().zip(series.clone())
         {
-            return grouping.write_csv(
+            return FieldSeries::write_csv(
                 &[FieldSeries { field: self.field.name().into(), weigh: self.weigh, series }],
+                grouping,
                 out,
             );
         }
 
-        let answer = collection.answer(self.weigh, &self.quantiles)?;
+        let estimate = collection.estimate(self.weigh, &self.quantiles)?;
         if self.csv {
-            Estimate::write_csv(&[answer.estimate], out)
+            Estimate::write_csv(&[estimate], out)
         } else if self.json {
-            Ok(writeln!(out, "{}", serde_json::to_string(&Json { answer, series })?)?)
+            Ok(writeln!(out, "{}", serde_json::to_string(&Json { estimate, series })?)?)
         } else {
-            write_answer(&answer, out)?;
+            write_estimate(&estimate, out)?;
             grouping.zip(series).map_or(Ok(()), |(grouping, series)| write_series(&grouping, &series, out))
         }
     }
 }
 
-fn write_answer(
-    Answer { estimate, terminals, noise_interval, .. }: &Answer,
-    out: &mut impl Write,
-) -> Result<()> {
+fn write_estimate(estimate: &Estimate, out: &mut impl Write) -> Result<()> {
+    let Estimate { terminals, noise_interval, .. } = estimate;
     let senders = if *terminals == 1 { "one terminal".into() } else { format!("{terminals} terminals") };
     writeln!(out, "{}, from {} reports of {senders}, with 95% intervals", estimate.field, estimate.reports)?;
     if estimate.categories.is_empty() {
@@ -110,7 +110,7 @@ fn write_answer(
 fn write_series(grouping: &Grouping, series: &Series, out: &mut impl Write) -> Result<()> {
     writeln!(out)?;
     for point in &series.series {
-        write_row(&grouping.label(point), point.mean, Some(point.mean_interval), out)?;
+        write_row(&point.label(grouping), point.mean, Some(point.mean_interval), out)?;
         point
             .shares
             .iter()

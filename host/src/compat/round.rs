@@ -54,10 +54,10 @@ pub struct Released<'a> {
     present: round::Released<'a>,
 }
 
+#[non_exhaustive]
 pub struct SharedTerminal {
     pub terminal: Mutex<Terminal>,
     pub loader: Mutex<Loader>,
-    _private: (),
 }
 
 pub fn write_line(released: &Released<'_>, out: &mut Vec<u8>) -> serde_json::Result<()> {
@@ -192,7 +192,7 @@ impl SharedTerminal {
     pub fn open(settings: impl Into<Config>, signals: Signals) -> Result<Self> {
         let (terminal, loader) =
             swap::SharedTerminal::open(&settings.into().present(), signals)?.into_parts();
-        Ok(Self { terminal: Mutex::new(Terminal::of(terminal)), loader: Mutex::new(loader), _private: () })
+        Ok(Self { terminal: Mutex::new(Terminal::of(terminal)), loader: Mutex::new(loader) })
     }
 
     pub fn swap(&self, loader: &mut Loader, release: Release) -> Result<Duration> {

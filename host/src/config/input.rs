@@ -19,13 +19,9 @@ pub struct Texts(pub Vec<String>);
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct BrokerAccess {
-    /// A file that holds the password.
     pub password_file: Option<PathBuf>,
-    /// The broker's certificate authority.
     pub ca: Option<PathBuf>,
-    /// A client certificate.
     pub cert: Option<PathBuf>,
-    /// That certificate's key.
     pub key: Option<PathBuf>,
 }
 

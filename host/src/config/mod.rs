@@ -93,43 +93,24 @@ impl Default for Resources {
 impl Config {
     /// Reads a settings file. Paths in it are relative to its folder.
     pub fn read(path: &Path) -> Result<Self> {
-        let mut settings: Self = read_toml(path)?;
-        let Self {
-            input,
-            sensors,
-            components,
-            ceiling,
-            trust_keys,
-            required_authors,
-            channel,
-            signals,
-            state,
-            system_root,
-            mqtt,
-            ..
-        } = &mut settings;
-        let single = [input, ceiling, &mut channel.trace, state, system_root]
+        let mut s: Self = read_toml(path)?;
+        let single = [&mut s.input, &mut s.ceiling, &mut s.channel.trace, &mut s.state, &mut s.system_root]
             .into_iter()
-            .chain([&mut mqtt.password_file, &mut mqtt.ca, &mut mqtt.cert, &mut mqtt.key])
-            .chain(signals.values_mut().map(|s| &mut s.file));
+            .chain([&mut s.mqtt.password_file, &mut s.mqtt.ca, &mut s.mqtt.cert, &mut s.mqtt.key])
+            .chain(s.signals.values_mut().map(|signal| &mut signal.file));
+        let lists = [&mut s.components, &mut s.trust_keys, &mut s.required_authors].into_iter().flatten();
         let is_path = |text: &str| {
             text != "-"
                 && !text.starts_with("builtin:")
                 && !text.contains("://")
                 && text.parse::<alpine_protocol::PublicKey>().is_err()
         };
-        for file in single
-            .flatten()
-            .chain(sensors.values_mut())
-            .chain(components)
-            .chain(trust_keys)
-            .chain(required_authors)
-        {
+        for file in single.flatten().chain(s.sensors.values_mut()).chain(lists) {
             if file.to_str().is_none_or(is_path) {
                 *file = path.with_file_name(&*file);
             }
         }
-        Ok(settings)
+        Ok(s)
     }
 
     /// Refuses settings that contradict one another or are out of range.
@@ -200,7 +181,6 @@ impl Config {
         Ok(alpine_privacy::Limits { per_report, window })
     }
 
-    /// What each component may use.
     pub fn sandbox_limits(&self) -> sandbox::Limits {
         sandbox::Limits { memory: usize::from(self.limits.memory_mb) << 20, deadline: self.limits.deadline }
     }

@@ -21,7 +21,6 @@ pub(super) use self::{
 };
 use crate::internal::config::Config;
 
-/// A source that is open.
 pub(super) struct Input {
     source: Source,
     is_stream: bool,
@@ -132,7 +131,6 @@ impl Input {
         self.picker().map(Picker::counts).unwrap_or_default()
     }
 
-    /// What it is, in words.
     pub(super) fn describe(&self) -> String {
         match &self.source {
             Source::Table(table, _) => format!("{}, as {}", table.name(), table.form()),

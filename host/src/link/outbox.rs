@@ -58,7 +58,6 @@ impl Outbox {
         self.spooled() >= self.limit
     }
 
-    /// How many reports await a receipt.
     pub fn spooled(&self) -> usize {
         self.spool.locked().reports().len()
     }

@@ -101,7 +101,6 @@ impl Spool {
         Ok(())
     }
 
-    /// The reports that await a receipt.
     pub fn reports(&self) -> &BTreeMap<u64, Box<[u8]>> {
         &self.waiting.reports
     }
@@ -111,7 +110,6 @@ impl Spool {
         self.waiting.mark_of(seq)
     }
 
-    /// Forces waiting reports to disk.
     pub fn sync(&mut self) -> Result<()> {
         if !self.reports().is_empty() && std::mem::take(&mut self.unsynced) {
             self.file

@@ -14,7 +14,6 @@ use serde::{Deserialize, Serialize};
 pub struct Verifier {
     pub(crate) terminal: Name,
     pub(crate) group: Name,
-    /// The current delegation.
     pub trust: Trust,
     /// The highest release that was installed or given up on.
     pub release: u32,
@@ -32,8 +31,10 @@ pub enum Order {
     /// A release to fetch. Record its outcome in [`Verifier::release`].
     Release(Manifest),
     /// The current task, and whether the terminal did not have it.
-    Task { task: Task, is_new: bool },
-    /// New feedback.
+    Task {
+        task: Task,
+        is_new: bool,
+    },
     Feedback(Feedback),
     /// A receipt for a device of this name.
     Receipt(Receipt),

@@ -28,7 +28,6 @@ const PERIOD: Duration = Duration::from_secs(2);
 /// The first processor sample needs a short wait, but not a whole period.
 const FIRST_WAIT: Duration = Duration::from_millis(250);
 
-/// How the channel is measured.
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct ChannelSettings {

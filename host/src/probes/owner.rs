@@ -9,7 +9,6 @@ use serde::Deserialize;
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct OwnerSignal {
-    /// A constant.
     pub value: Option<f64>,
     /// A file that holds one number, or with `one_of` one word.
     pub file: Option<PathBuf>,

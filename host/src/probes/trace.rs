@@ -36,7 +36,6 @@ impl Trace {
         Ok(Self { table, features, signals, row: Vec::new() })
     }
 
-    /// The columns that it replays.
     pub fn features(&self) -> &[String] {
         &self.features
     }

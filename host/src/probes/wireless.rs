@@ -1,6 +1,5 @@
 //! `/proc/net/wireless`, in the forms that drivers write it.
 
-/// A wireless link's state.
 #[derive(Debug, PartialEq)]
 pub(super) struct Link {
     pub rssi_dbm: f64,

@@ -21,7 +21,6 @@ pub struct Chooser {
     has_warned_of_cap: bool,
 }
 
-/// What the components have settled.
 pub(super) struct Decision<T> {
     pub risk: Risk,
     /// What the policy asks for, within the owner's limit for a report.

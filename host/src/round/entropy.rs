@@ -11,7 +11,6 @@ const WINDOW: usize = 256;
 /// Values between updates of the signal, and before the first.
 const STRIDE: usize = 64;
 
-/// Where entropy comes from.
 #[derive(Debug, Clone, Copy, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct EntropySettings {

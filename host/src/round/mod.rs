@@ -45,7 +45,6 @@ pub struct Running {
 }
 
 impl Terminal {
-    /// See [`Reporter::release`].
     pub fn release(
         &mut self,
         readings: &[Option<Reading>],
@@ -54,17 +53,14 @@ impl Terminal {
         self.reporter.release(&mut self.chooser, &mut self.ledger, &mut self.entropies, readings, occasion)
     }
 
-    /// See [`Reporter::rehearse`].
     pub fn rehearse(&mut self) -> Option<Epsilon> {
         self.reporter.rehearse(&mut self.chooser, &self.ledger)
     }
 
-    /// What it reports.
     pub fn plan(&self) -> &Plan {
         self.reporter.plan()
     }
 
-    /// What it has done.
     pub fn counters(&self) -> Counters {
         self.reporter.counters(&self.chooser)
     }

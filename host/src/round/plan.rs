@@ -78,7 +78,6 @@ impl Terms {
 }
 
 impl Plan {
-    /// Reports every offered field.
     pub fn everything(offer: &[Field], split: Split) -> Self {
         let served =
             offer.iter().cloned().zip(0..).map(|(field, index)| Served { field, index, offered: index });
@@ -129,7 +128,6 @@ impl Plan {
         self.served.iter().map(|served| served.offered)
     }
 
-    /// Whether there is nothing to report.
     pub fn is_idle(&self) -> bool {
         self.served.is_empty()
     }

@@ -29,7 +29,6 @@ pub struct Reporter {
 /// What a terminal has done since it started. None of it depends on a reading's value.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Counters {
-    /// Reports released.
     pub released: u64,
     /// Reports withheld because the window's budget was spent.
     pub over_budget: u64,
@@ -58,7 +57,6 @@ pub struct Released<'a> {
     draws: &'a [(Served, Arc<CheckedTable>)],
 }
 
-/// What a report is of.
 #[derive(Clone, Copy)]
 pub enum Occasion {
     /// A reading that was just taken.
@@ -103,13 +101,11 @@ impl Reporter {
         &self.plan
     }
 
-    /// Reports by `plan` from now on.
     pub fn adopt(&mut self, plan: Plan) {
         self.plan = plan;
         self.tables.key = None;
     }
 
-    /// What it and `chooser` have done.
     pub fn counters(&self, chooser: &Chooser) -> Counters {
         Counters { faults: chooser.faults, ..self.counters }
     }
@@ -258,11 +254,9 @@ impl Occasion {
         match self {
             Self::Now => (unix_time() as i64, None, false),
             Self::Recorded(time) => (time, None, true),
-            Self::Slot { slot, timeline, .. } => (
-                slot.start,
-                Length::from_seconds((slot.end - slot.start) as u32),
-                timeline == Timeline::Recorded,
-            ),
+            Self::Slot { slot: Span { start, end }, timeline, .. } => {
+                (start, Length::from_seconds((end - start) as u32), timeline == Timeline::Recorded)
+            }
         }
     }
 }

@@ -27,7 +27,6 @@ impl Succession {
         Self { active, fallback: None, proven: true, clean: 0, strikes: 0, failure: None, turn: 0 }
     }
 
-    /// The set that runs.
     pub fn active(&self) -> &ComponentSet {
         &self.active
     }

@@ -80,7 +80,6 @@ impl Overview {
         Ok(Self { running: Ledger::is_held(state), ledger, fleet: Membership::read(state)?, summary })
     }
 
-    /// What the last run did.
     pub fn counters(&self) -> Option<Counters> {
         self.summary.as_ref().map(|summary| summary.counters)
     }

@@ -8,10 +8,11 @@ use anyhow::{Result, ensure};
 use rayon::prelude::*;
 
 use super::{
-    Answer, By, Cell, Counts, Estimate, Grouping, Point, Series, Weigh,
+    By, Grouping, Weigh,
     average::Average,
     debias::{Ladder, units},
     distribution::{self, Distribution, MAX_CATEGORY_INTERVALS},
+    internal::{Cell, Estimate, Point, Series},
     newton::dot,
     sample::{Sample, Weighted},
 };
@@ -28,9 +29,9 @@ const ENOUGH_WEIGHT: f64 = 0.25;
 /// The reports of one field.
 pub struct Collection {
     field: Field,
-    tables: Vec<Arc<CheckedTable>>,
+    pub(crate) tables: Vec<Arc<CheckedTable>>,
     /// Empty if only a series is wanted.
-    whole: Sample,
+    pub(crate) whole: Sample,
     keeps_whole: bool,
     grouping: Option<Grouping>,
     points: BTreeMap<i64, Sample>,
@@ -97,27 +98,18 @@ impl Collection {
         Ok(())
     }
 
-    /// The counts of each table, over all terminals.
-    pub(super) fn counts(&self) -> Vec<Counts> {
-        let mut counts: Vec<_> = self.tables.iter().cloned().map(Counts::new).collect();
-        for cell in self.whole.cells() {
-            counts[usize::from(cell.table)].outputs[usize::from(cell.output)] += cell.reports;
-        }
-        counts
-    }
-
     /// Whether it has no report.
     pub fn is_empty(&self) -> bool {
         self.whole.cells().is_empty() && self.points.is_empty() && self.left_out == 0
     }
 
-    /// The field.
+    /// The field that it is of.
     pub fn field(&self) -> &Field {
         &self.field
     }
 
     /// Estimates the field over all reports.
-    pub fn answer(&self, weigh: Weigh, quantiles: &[f64]) -> Result<Answer> {
+    pub fn estimate(&self, weigh: Weigh, quantiles: &[f64]) -> Result<Estimate> {
         ensure!(
             quantiles.len() <= MAX_QUANTILES && quantiles.iter().all(|&q| q > 0.0 && q < 1.0),
             "give up to {MAX_QUANTILES} quantiles between 0 and 1"
@@ -139,6 +131,9 @@ impl Collection {
             mean: self.value(mean),
             mean_interval: self
                 .interval([low.min(mean - average.cluster_margin), high.max(mean + average.cluster_margin)]),
+            noise_interval: self.interval([low, high]),
+            terminals: sample.weights.len(),
+            weigh,
             quantiles: Vec::new(),
             histogram: distribution.histogram.clone(),
             levels: units.iter().map(|&unit| field.from_unit(unit)).collect(),
@@ -156,12 +151,7 @@ impl Collection {
                 estimate.quantiles = quantiles.par_iter().map(|&q| distribution.quantile(field, q)).collect();
             }
         }
-        Ok(Answer {
-            estimate,
-            noise_interval: self.interval([low, high]),
-            terminals: sample.weights.len(),
-            weigh,
-        })
+        Ok(estimate)
     }
 
     /// Estimates the field's mean at each point; `None` without a grouping.

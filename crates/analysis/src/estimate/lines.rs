@@ -8,7 +8,7 @@ use std::{
 
 use alpine_diagnostics::{Throttle, printable, spelling};
 use alpine_privacy::CheckedTable;
-use alpine_protocol::{ComponentSettings, Field, Length, Share};
+use alpine_protocol::{ComponentSettings, Length, Share};
 use alpine_readings::Lines;
 use alpine_runtime::{
     builtin,
@@ -18,7 +18,10 @@ use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Cell, Collection, Counts, When};
+use super::{
+    When,
+    internal::{Cell, Collection},
+};
 
 #[derive(Deserialize)]
 struct Line {
@@ -101,16 +104,6 @@ pub fn read_files(
         printable(&other_fields.join(", "), 512)
     );
     Ok(collection)
-}
-
-/// Counts `field`'s outputs in one file, as [`read_files`] reads it.
-pub fn read_counts(
-    path: &Path,
-    field: &Field,
-    mechanisms: &[impl AsRef<Path>],
-    settings: &ComponentSettings,
-) -> Result<Vec<Counts>> {
-    Ok(read_files(&[path], Collection::new(field.clone(), None), mechanisms, settings)?.counts())
 }
 
 impl Reader<'_> {

@@ -22,7 +22,7 @@ pub enum Weigh {
 pub struct Cell {
     /// Any number that tells their terminal from the others.
     pub terminal: u32,
-    /// Their table, as [`Collection::add_table`](super::Collection::add_table) numbered it.
+    /// Their table, as `Collection::add_table` numbered it.
     pub table: u16,
     /// Their output.
     pub output: u8,
@@ -32,7 +32,7 @@ pub struct Cell {
 
 /// Cells, of which equal ones are merged whenever their number has doubled.
 #[derive(Default)]
-pub(super) struct Sample {
+pub(crate) struct Sample {
     cells: Vec<Cell>,
     merged: usize,
 }
@@ -86,7 +86,7 @@ impl Sample {
         }
     }
 
-    pub(super) fn cells(&self) -> &[Cell] {
+    pub(crate) fn cells(&self) -> &[Cell] {
         &self.cells
     }
 
@@ -128,7 +128,6 @@ impl Weighted<'_> {
             .map(|(cell, &place)| (cell, place as usize, self.weights[place as usize]))
     }
 
-    /// The tables that have reports.
     pub(super) fn tables(&self) -> impl Iterator<Item = usize> {
         (0..self.by_table.len()).filter(|&table| self.by_table[table].weight > 0.0)
     }

@@ -9,7 +9,7 @@ use jiff::{Timestamp, tz::TimeZone};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Weigh, as_text};
+use super::{Weigh, answer::as_text};
 
 /// What each point of a series stands for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
@@ -151,16 +151,24 @@ impl Grouping {
         Ok(point)
     }
 
-    /// A point as people read it: a local date and time with its offset, or an hour.
-    pub fn label(&self, point: &Point) -> String {
-        match point.start.and_then(|start| Timestamp::from_second(start).ok()) {
-            Some(start) => start.display_with_offset(self.zone.to_offset(start)).to_string(),
-            None => format!("{:02}:00", point.hour.unwrap_or(0)),
+    fn offset(&self, time: i64) -> i64 {
+        self.zone.to_offset(Timestamp::from_second(time).unwrap_or_default()).seconds().into()
+    }
+}
+
+impl Point {
+    /// Its time as people read it: a local date and time with its offset, or an hour.
+    pub fn label(&self, grouping: &Grouping) -> String {
+        match self.start.and_then(|start| Timestamp::from_second(start).ok()) {
+            Some(start) => start.display_with_offset(grouping.zone.to_offset(start)).to_string(),
+            None => format!("{:02}:00", self.hour.unwrap_or(0)),
         }
     }
+}
 
+impl FieldSeries {
     /// Series as a flat table, a point to a row. A category's share has a row of its own.
-    pub fn rows(&self, fields: &[FieldSeries]) -> Vec<Row> {
+    pub fn rows(fields: &[Self], grouping: &Grouping) -> Vec<Row> {
         let mut rows = Vec::new();
         for FieldSeries { field, series, .. } in fields {
             for point in &series.series {
@@ -169,7 +177,7 @@ impl Grouping {
                     field,
                     start,
                     hour,
-                    time: self.label(point),
+                    time: point.label(grouping),
                     mean,
                     low,
                     high,
@@ -185,18 +193,14 @@ impl Grouping {
     }
 
     /// Writes [`Self::rows`] as CSV.
-    pub fn write_csv(&self, fields: &[FieldSeries], out: impl std::io::Write) -> Result<()> {
+    pub fn write_csv(fields: &[Self], grouping: &Grouping, out: impl std::io::Write) -> Result<()> {
         let mut csv = csv::WriterBuilder::new().has_headers(false).from_writer(out);
-        let key = if self.by == By::HourOfDay { "hour" } else { "start" };
+        let key = if grouping.by == By::HourOfDay { "hour" } else { "start" };
         csv.write_record(["field", key, "time", "mean", "low", "high", "terminals", "reports"])?;
-        for row in self.rows(fields) {
+        for row in Self::rows(fields, grouping) {
             csv.serialize(Row { field: as_text(&row.field), ..row })?;
         }
         Ok(csv.flush()?)
-    }
-
-    fn offset(&self, time: i64) -> i64 {
-        self.zone.to_offset(Timestamp::from_second(time).unwrap_or_default()).seconds().into()
     }
 }
 

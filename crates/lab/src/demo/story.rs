@@ -10,7 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use alpine_analysis::estimate::{Answer, Weigh};
+use alpine_analysis::estimate::{Weigh, internal::Estimate};
 use alpine_privacy::unix_time;
 use alpine_protocol::{Name, internal::Task};
 use alpine_readings::statistics::mean;
@@ -196,14 +196,13 @@ impl<'a> Story<'a> {
             "\n{sent} reports sent, {stored} stored; {swapped} of {terminals} terminals run the new release"
         )?;
         let window = Window { quantiles: Some(String::new()), ..Window::default() };
-        for Answer { estimate, noise_interval: [low, high], .. } in
-            self.fleet.queries.answers(self.task.id, &window, Weigh::Terminal, unix_time())?
+        for Estimate { mean, noise_interval: [low, high], .. } in
+            self.fleet.queries.estimates(self.task.id, &window, Weigh::Terminal, unix_time())?
         {
             let truth = self.truth.0 / f64::from(self.truth.1);
             writeln!(
                 text,
-                "from the noise, the edge puts the mean at {:.1} °C ({low:.1} to {high:.1}); it was {truth:.1}",
-                estimate.mean
+                "from the noise, the edge puts the mean at {mean:.1} °C ({low:.1} to {high:.1}); it was {truth:.1}"
             )?;
         }
         Ok(json!({"terminals": terminals, "sent": sent, "stored": stored, "swapped": swapped}))

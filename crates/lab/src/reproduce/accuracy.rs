@@ -2,7 +2,10 @@
 
 use std::{path::Path, sync::Arc};
 
-use alpine_analysis::estimate::{Counts, estimate};
+use alpine_analysis::estimate::{
+    Weigh,
+    internal::{Cell, Collection},
+};
 use alpine_privacy::CheckedTable;
 use alpine_protocol::{Domain, Epsilon, Field};
 use alpine_readings::{Column, Format, Table, statistics::mean};
@@ -55,13 +58,14 @@ pub fn accuracy(
     let truth = mean(population.iter().copied());
     let repeat = |seed| {
         let mut rng = StdRng::seed_from_u64(seed);
-        let mut counts = tables.iter().cloned().map(Counts::new).collect::<Vec<_>>();
-        for report in 0..REPORTS {
-            let (Counts { table, outputs }, reading) =
-                (&mut counts[report % tables.len()], population[rng.random_range(0..population.len())]);
-            outputs[usize::from(table.simulate(field.to_unit(reading), &mut rng))] += 1;
+        let mut collection = Collection::new(field.clone(), None);
+        tables.iter().try_for_each(|table| collection.add_table(table.clone()).map(drop))?;
+        for (table, number) in tables.iter().zip(0..).cycle().take(REPORTS) {
+            let reading = population[rng.random_range(0..population.len())];
+            let output = table.simulate(field.to_unit(reading), &mut rng);
+            collection.add(Cell { terminal: 0, table: number, output, reports: 1 }, None)?;
         }
-        estimate(field, &counts, &[]).map(|estimate| (estimate.mean, estimate.mean_interval))
+        collection.estimate(Weigh::Report, &[]).map(|estimate| (estimate.mean, estimate.mean_interval))
     };
     let runs: Vec<(f64, [f64; 2])> = (0..repeats).into_par_iter().map(repeat).collect::<Result<_>>()?;
     Ok(Accuracy {

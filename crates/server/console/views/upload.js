@@ -46,7 +46,7 @@ function inspection({ inspection: { name, version, summary, slot, wit, size, dig
     facts([
       ["Name", `${name} ${version}`],
       ["Summary", summary],
-      ["Slot", `${slot}, of alpine:plugin@${wit}`],
+      ["Role", `${slot}, of alpine:plugin@${wit}`],
       ["File", [`${count(size)} bytes, `, h("code", "", digest.slice(0, 12))]],
       ["Signed by", author ?? (signer ? h("code", "", signer) : "no one")],
       ["Imports", list(imports)],

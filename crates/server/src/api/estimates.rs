@@ -1,6 +1,9 @@
 //! Routes for estimates.
 
-use alpine_analysis::estimate::{Answer, By, Estimate, FieldSeries, Grouping, Outlook, Plan, Row, Weigh};
+use alpine_analysis::estimate::{
+    By, Grouping, Outlook, Plan, Weigh,
+    internal::{Estimate, FieldSeries, Row},
+};
 use alpine_protocol::Name;
 use axum::{
     Json,
@@ -35,7 +38,7 @@ struct Form {
 /// Estimates the distribution, mean and quantiles of each field that has reports in the window.
 #[utoipa::path(
     get, path = "/tasks/{id}/estimates", params(("id" = u32, Path), Window, Form),
-    responses((status = OK, content((Vec<Answer> = "application/json"), (String = "text/csv"))))
+    responses((status = OK, content((Vec<Estimate> = "application/json"), (String = "text/csv"))))
 )]
 async fn estimates(
     edge: Handle,
@@ -44,12 +47,8 @@ async fn estimates(
     Query(form): Query<Form>,
 ) -> Result<Response, Problem> {
     let weigh = form.weigh.unwrap_or_default();
-    let answers = edge.read(move |edge, now| edge.fleet.queries.answers(id, &window, weigh, now)).await?;
-    if !form.csv {
-        return Ok(answers.into_response());
-    }
-    let estimates: Vec<_> = answers.0.into_iter().map(|answer| answer.estimate).collect();
-    as_csv(|out| Estimate::write_csv(&estimates, out))
+    let estimates = edge.read(move |edge, now| edge.fleet.queries.estimates(id, &window, weigh, now)).await?;
+    if form.csv { as_csv(|out| Estimate::write_csv(&estimates, out)) } else { Ok(estimates.into_response()) }
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -118,8 +117,8 @@ async fn series(
         csv || headers.get(header::ACCEPT).is_some_and(|kind| kind.as_bytes().starts_with(b"text/csv"));
     match format.unwrap_or(if wants_csv { Format::Csv } else { Format::Json }) {
         Format::Json => Ok(Json(SeriesAnswer::Fields(series)).into_response()),
-        Format::Rows => Ok(Json(SeriesAnswer::Rows(grouping.rows(&series))).into_response()),
-        Format::Csv => as_csv(|out| grouping.write_csv(&series, out)),
+        Format::Rows => Ok(Json(SeriesAnswer::Rows(FieldSeries::rows(&series, &grouping))).into_response()),
+        Format::Csv => as_csv(|out| FieldSeries::write_csv(&series, &grouping, out)),
     }
 }
 

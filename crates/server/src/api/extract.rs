@@ -51,7 +51,6 @@ impl<E: Into<anyhow::Error>> From<E> for Problem {
     }
 }
 
-/// The edge, for handlers.
 pub(super) struct Handle {
     edge: Arc<Edge>,
     /// The name of the request's token.
@@ -78,7 +77,6 @@ impl Handle {
         Ok(Json(tokio::task::spawn_blocking(move || work(&self.edge, unix_time())).await??))
     }
 
-    /// Asks a question of the fleet.
     pub(super) async fn query<T: Send + 'static>(
         self,
         work: impl FnOnce(&Fleet) -> anyhow::Result<T> + Send + 'static,
@@ -116,7 +114,6 @@ impl Handle {
         .await
     }
 
-    /// One task or release.
     pub(super) async fn document<D: Document + Send + 'static>(self, id: u32) -> Answer<D> {
         self.query(move |fleet| Ok(fleet.queries.get(id)?.or_missing(format_args!("{} {id}", D::KIND))?))
             .await

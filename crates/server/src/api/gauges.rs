@@ -70,18 +70,10 @@ impl Gauges {
         for (stage, release) in [("pending", group.pending), ("trial", group.trial), ("live", group.live)] {
             let labels = [("group", name), ("stage", stage)];
             let running = totals.releases.get(&release).filter(|_| release > 0 || stage == "live");
-            self.set(
-                "release",
-                "The number of the release in each stage; 0 for none",
-                &labels,
-                release.into(),
-            );
-            self.set(
-                "release_terminals",
-                "Terminals that run it",
-                &labels,
-                running.map_or(0.0, |&count| count as f64),
-            );
+            let running = running.map_or(0.0, |&count| count as f64);
+            let help = "The number of the release in each stage; 0 for none";
+            self.set("release", help, &labels, release.into());
+            self.set("release_terminals", "Terminals that run it", &labels, running);
         }
         let help = "When a release was last halted; 0 for never";
         self.set("release_halted_timestamp_seconds", help, &[("group", name)], halted as f64);
@@ -97,15 +89,9 @@ impl Gauges {
         self.set("privacy_threshold", "The least privacy to keep", &labels, watch.thresholds.privacy);
         self.set("utility_threshold", "The least utility to keep", &labels, watch.thresholds.utility);
         self.set("thresholds_conflict", "Whether the two cannot both be met", &labels, has_conflict.into());
-        self.set(
-            "feedback_failing",
-            "Whether the last measurement failed",
-            &labels,
-            watch.error.is_some().into(),
-        );
-        if let Some(findings) =
-            watch.findings.as_ref().filter(|_| watch.latest.is_some() && watch.error.is_none())
-        {
+        let is_failing = watch.error.is_some();
+        self.set("feedback_failing", "Whether the last measurement failed", &labels, is_failing.into());
+        if let Some(findings) = watch.findings.as_ref().filter(|_| watch.latest.is_some() && !is_failing) {
             self.set("utility", "The utility that was last measured", &labels, findings.utility);
             if let Some(privacy) = findings.privacy {
                 self.set("privacy", "The privacy that was last measured", &labels, privacy);
@@ -127,12 +113,8 @@ impl Gauges {
             self.set("estimate_share", "The latest estimate of a category's share", &labels, share);
         }
         self.set("estimate_terminals", "The terminals that it rests on", &labels, point.terminals as f64);
-        self.set(
-            "estimate_timestamp_seconds",
-            "The end of the time that it covers",
-            &labels,
-            times.end as f64,
-        );
+        let help = "The end of the time that it covers";
+        self.set("estimate_timestamp_seconds", help, &labels, times.end as f64);
     }
 
     fn set(&mut self, name: &'static str, help: &'static str, labels: &Labels<'_>, value: f64) {

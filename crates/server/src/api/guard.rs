@@ -27,43 +27,19 @@ use crate::internal::{
 const UNKNOWN_PARAMETERS: &str = "alpine-unknown-parameters";
 const MAX_NAMED: usize = 16;
 /// The routes of release 0.1, which go on taking any parameter.
-const LENIENT: [(&str, &[&str]); 4] = [
+const LENIENT: [(&str, &str); 4] = [
     (
         "GET",
-        &[
-            "/authors",
-            "/components",
-            "/events",
-            "/groups",
-            "/groups/{name}",
-            "/releases",
-            "/releases/{id}",
-            "/reports",
-            "/tasks",
-            "/tasks/{id}",
-            "/tasks/{id}/estimates",
-            "/terminals",
-            "/terminals/{name}",
-            "/trust",
-        ],
+        "/authors /components /events /groups /groups/{name} /releases /releases/{id} /reports /tasks \
+         /tasks/{id} /tasks/{id}/estimates /terminals /terminals/{name} /trust",
     ),
     (
         "POST",
-        &[
-            "/authors",
-            "/backups",
-            "/components",
-            "/groups/{name}/revert",
-            "/releases",
-            "/releases/{id}/approve",
-            "/tasks",
-            "/terminals",
-            "/trust",
-            "/trust/keys",
-        ],
+        "/authors /backups /components /groups/{name}/revert /releases /releases/{id}/approve /tasks \
+         /terminals /trust /trust/keys",
     ),
-    ("PUT", &["/groups/{name}/preference", "/groups/{name}/watch"]),
-    ("DELETE", &["/authors/{key}", "/groups/{name}/watch", "/tasks/{id}", "/terminals/{name}"]),
+    ("PUT", "/groups/{name}/preference /groups/{name}/watch"),
+    ("DELETE", "/authors/{key} /groups/{name}/watch /tasks/{id} /terminals/{name}"),
 ];
 
 /// The query parameters of each method and route, as the API's description has them.
@@ -123,7 +99,8 @@ pub(super) async fn check_parameters(request: Request, next: Next) -> Response {
     let route = request.extensions().get::<MatchedPath>().map_or("", MatchedPath::as_str);
     let method = if request.method() == Method::HEAD { Method::GET } else { request.method().clone() };
     let is_lenient = LENIENT.iter().any(|(of, routes)| {
-        method == *of && route.strip_prefix("/api/v1").is_some_and(|route| routes.contains(&route))
+        method == *of
+            && route.strip_prefix("/api/v1").is_some_and(|route| routes.split(' ').any(|old| old == route))
     });
     let Some(known) = PARAMETERS.get(&(method, route.into())) else { return next.run(request).await };
     let given = url::form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes());

@@ -55,7 +55,6 @@ fn routes() -> Routes {
     Routes::default().nest("/api/v1", parts.into_iter().fold(Routes::default(), Routes::merge))
 }
 
-/// The description of the API.
 pub fn openapi() -> OpenApi {
     let mut api = routes().into_openapi();
     api.info = Info::new("ALPINE edge", env!("CARGO_PKG_VERSION"));
@@ -68,7 +67,6 @@ pub fn openapi() -> OpenApi {
     api
 }
 
-/// Everything that an edge serves.
 pub fn router(edge: Arc<Edge>) -> Router {
     let guarded = Router::from(routes())
         .route("/api/v1/openapi.json", get(async || axum::Json(openapi())))

@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use alpine_analysis::estimate::{Answer, Estimate, FieldSeries, Grouping, Weigh};
+use alpine_analysis::estimate::{Answer, Estimate, FieldSeries, Grouping, Point, Weigh};
 use alpine_diagnostics::Lock;
 use alpine_privacy::unix_time;
 use alpine_protocol::{Envelope, Name, Preference, PublicKey};
@@ -26,7 +26,7 @@ use super::{
 use crate::internal::{
     fleet::{
         self, Examination, Setup,
-        queries::{Census, Latest, Window},
+        queries::{self, Census, Window},
         roster::{Amendment, Enrolling, Invitation},
         tokens::NewToken,
         watches::{Measured, Watch},
@@ -114,7 +114,13 @@ impl Fleet {
     }
 
     pub fn answers(&self, id: u32, window: &Window, weigh: Weigh) -> Result<Vec<Answer>> {
-        self.parts.queries.answers(id, window, weigh, unix_time())
+        Ok(self
+            .parts
+            .queries
+            .estimates(id, window, weigh, unix_time())?
+            .into_iter()
+            .map(Into::into)
+            .collect())
     }
 
     pub fn series(
@@ -124,11 +130,17 @@ impl Fleet {
         weigh: Weigh,
         grouping: &Grouping,
     ) -> Result<Vec<FieldSeries>> {
-        self.parts.queries.series(id, window, weigh, grouping, unix_time())
+        Ok(self
+            .parts
+            .queries
+            .series(id, window, weigh, grouping, unix_time())?
+            .into_iter()
+            .map(Into::into)
+            .collect())
     }
 
     pub fn latest(&self) -> Result<Vec<Latest>> {
-        self.parts.queries.latest(unix_time())
+        Ok(self.parts.queries.latest(unix_time())?.into_iter().map(Into::into).collect())
     }
 
     pub fn prefer(&self, group: &Name, preference: Preference) -> Result<Group> {
@@ -239,5 +251,21 @@ impl Fleet {
 
     pub fn revoke_token(&self, name: &Name) -> Result<()> {
         act(|act| self.parts.tokens.revoke(act, name))
+    }
+}
+
+/// The newest estimate of one field of a running task.
+#[derive(Debug, Clone)]
+pub struct Latest {
+    pub task: u32,
+    pub group: Name,
+    pub field: alpine_protocol::Field,
+    pub times: std::ops::Range<u64>,
+    pub point: Point,
+}
+
+impl From<queries::Latest> for Latest {
+    fn from(queries::Latest { task, group, field, times, point }: queries::Latest) -> Self {
+        Self { task, group, field, times, point: point.into() }
     }
 }

@@ -31,10 +31,11 @@ pub mod fleet {
         GuardedRelease, NewPacedTask, NewRelease, NewTask, NewTerminals, PacedTaskRecord, Release, TaskRecord,
     };
     pub use crate::compat::fleet::Fleet;
+    pub use crate::compat::fleet::Latest;
     pub use crate::compat::view::{Lack, View, Wanted};
     pub use crate::internal::fleet::Examination;
     pub use crate::internal::fleet::health::{Health, State};
-    pub use crate::internal::fleet::queries::{Census, Counted, Latest, Totals, Window};
+    pub use crate::internal::fleet::queries::{Census, Counted, Totals, Window};
     pub use crate::internal::fleet::roster::{Amendment, Enrolling, Invitation};
     pub use crate::internal::fleet::tokens::NewToken;
     pub use crate::internal::records::{

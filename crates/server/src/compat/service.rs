@@ -7,12 +7,8 @@ use anyhow::Result;
 
 use super::{fleet::Fleet, store::Store};
 use crate::internal::{
-    api, edge, feedback,
-    fleet::queries::{Census, Latest},
-    metrics::Metrics,
-    mosquitto::BrokerAddress,
-    outlets::Outlets,
-    service,
+    api, edge, feedback, fleet::queries::Census, metrics::Metrics, mosquitto::BrokerAddress,
+    outlets::Outlets, service,
 };
 
 /// How to run an edge.
@@ -179,7 +175,14 @@ impl Edge {
         self.present.census()
     }
 
-    pub fn latest(self: &Arc<Self>) -> Result<Arc<Vec<Latest>>> {
-        self.present.latest()
+    pub fn latest(self: &Arc<Self>) -> Result<Arc<Vec<super::fleet::Latest>>> {
+        Ok(Arc::new(self.present.latest()?.iter().cloned().map(Into::into).collect()))
+    }
+}
+
+#[doc(hidden)]
+impl crate::internal::metrics::Metrics {
+    pub fn encode(&self) -> Result<String, std::fmt::Error> {
+        self.encode_with(&Default::default())
     }
 }

@@ -81,7 +81,6 @@ impl Components {
         Ok(Self { replica, sandbox, builtin_policies: Mutex::default() })
     }
 
-    /// Trusts an author.
     pub fn trust_author(&self, act: &Act, author: Author) -> Result<Author> {
         check_text("the author's name", &author.name)?;
         self.replica.change(act, |change| {
@@ -227,7 +226,6 @@ impl Components {
         self.sandbox.load(&record.artifact.digest.short(), &self.file(record.artifact.digest)?)
     }
 
-    /// A stored component's bytes.
     pub fn file(&self, digest: Digest) -> Result<Vec<u8>> {
         self.replica.read(|session| session.blob(digest))
     }

@@ -38,7 +38,6 @@ pub struct Statement {
     pub received: Received,
 }
 
-/// What became of a report.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Fate {
     /// It is stored, and can have a receipt.

@@ -22,7 +22,6 @@ impl Keyring {
         keyring.establish_trust(act, root).map(|()| keyring)
     }
 
-    /// The delegation in force.
     pub fn delegation(&self) -> Result<Delegation> {
         self.replica.read(|session| session.last())?.context("the store has no root key")
     }

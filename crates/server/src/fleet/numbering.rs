@@ -40,7 +40,6 @@ pub(super) fn restored(session: &mut Session) -> Result<Restored> {
     Ok(session.get("")?.unwrap_or_default())
 }
 
-/// The delegation in force.
 pub(super) fn trust(session: &mut Session) -> Result<Trust> {
     Ok(session.last::<Delegation>()?.context("the store has no root key")?.trust)
 }

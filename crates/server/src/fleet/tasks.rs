@@ -61,6 +61,10 @@ impl NewTask {
         Self { fields, period, group, split: Split::Even, name: String::new(), slot: None, summary: None }
     }
 
+    fn of_nothing(group: Name, name: String) -> Self {
+        Self { group, name, ..Self::of(Vec::new()) }
+    }
+
     fn numbered(self, id: u32, created: u64) -> Task {
         let Self { fields, period, group, split, name, slot, summary } = self;
         let period_ms = period.as_millis().try_into().unwrap_or(u64::MAX);
@@ -80,14 +84,9 @@ impl Tasks {
     pub fn stop(&self, act: &Act, id: u32) -> Result<Task> {
         self.0.change(act, |change| {
             let task: Task = change.get(id)?.or_missing(format_args!("task {id}"))?;
-            require!(
-                change.group(&task.group)?.task == id && !task.fields.is_empty(),
-                "task {id} is not running"
-            );
-            launch(
-                change,
-                NewTask { group: task.group, name: format!("stops task {id}"), ..NewTask::of(Vec::new()) },
-            )
+            let is_running = change.group(&task.group)?.task == id && !task.fields.is_empty();
+            require!(is_running, "task {id} is not running");
+            launch(change, NewTask::of_nothing(task.group, format!("stops task {id}")))
         })
     }
 }
@@ -100,7 +99,7 @@ pub(super) fn lift_above(change: &mut Change<'_>, group: &Name, floor: u32) -> R
     let mut task = change.group(group)?.task;
     if task == 0 {
         let name = "stops what terminals have from elsewhere".into();
-        task = launch(change, NewTask { group: group.clone(), name, ..NewTask::of(Vec::new()) })?.id;
+        task = launch(change, NewTask::of_nothing(group.clone(), name))?.id;
     }
     if numbering::of_task(change, task)?.last() <= Some(&floor) {
         let number = numbering::jump().above(floor, numbering::next_task(change)?);

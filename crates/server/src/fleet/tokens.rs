@@ -28,7 +28,6 @@ pub struct NewToken {
 }
 
 impl Tokens {
-    /// Makes a token.
     pub fn create(&self, act: &Act, Caller { name, role }: Caller) -> Result<NewToken> {
         let token = format!("alpine_{}", Digest(rand::random()));
         let record =
@@ -47,7 +46,6 @@ impl Tokens {
         Ok(NewToken { record, token })
     }
 
-    /// Ends a token.
     pub fn revoke(&self, act: &Act, name: &Name) -> Result<()> {
         require!(
             *name != Caller::first().name,

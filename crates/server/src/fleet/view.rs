@@ -23,9 +23,7 @@ const VALIDITY_SECONDS: u64 = 7 * 24 * 3600;
 pub struct View {
     /// The store's generation when this was read.
     pub generation: u64,
-    /// The enrolled terminals.
     pub roster: HashMap<Name, Member>,
-    /// The groups.
     pub groups: HashMap<Name, Wanted>,
     /// The release key in force, if there is one and this replica holds it.
     pub key: Option<SecretKey>,
@@ -164,7 +162,6 @@ impl View {
         self.wanted(terminal)?.release_for(terminal)
     }
 
-    /// The group of a terminal.
     pub fn wanted(&self, terminal: &Name) -> Option<&Wanted> {
         self.groups.get(&self.roster.get(terminal)?.group)
     }

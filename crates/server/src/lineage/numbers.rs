@@ -20,7 +20,6 @@ pub struct Numbers {
 pub struct Alias {
     /// The number that terminals are sent, and put in their reports.
     pub number: u32,
-    /// The task.
     pub task: u32,
 }
 

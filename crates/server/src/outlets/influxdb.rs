@@ -4,7 +4,7 @@
 
 use std::{collections::BTreeSet, ops::Range, sync::Arc};
 
-use alpine_analysis::estimate::{By, FieldSeries, Grouping, Weigh};
+use alpine_analysis::estimate::{By, Grouping, Weigh, internal::FieldSeries};
 use alpine_protocol::internal::Task;
 use anyhow::{Context, Result, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};

@@ -60,7 +60,6 @@ pub struct Outlets {
     pub webhooks: Vec<String>,
 }
 
-/// One system that is sent to.
 trait Outlet: Send {
     /// Sends what is new. After a failure it is called again, and must go on where it stopped.
     fn deliver(&mut self, edge: &Arc<Edge>) -> Result<()>;
@@ -113,7 +112,6 @@ impl Outlets {
 }
 
 impl Sender {
-    /// Runs until the edge stops.
     pub(crate) fn run(mut self, edge: &Arc<Edge>) {
         let working = edge.metrics.outlet_working.get_or_create(&[("outlet", self.name.clone())]).clone();
         working.set(1);

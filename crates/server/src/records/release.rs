@@ -104,14 +104,12 @@ pub struct ComponentRecord {
 }
 
 impl ComponentRecord {
-    /// Whether it has `role`.
     pub fn is(&self, role: Role) -> bool {
         self.role.split(':').next() == Some(role.interface())
     }
 }
 
 impl Release {
-    /// The manifest to sign.
     pub fn manifest(&self, canary: Option<Name>, expires: u64) -> Manifest {
         let components = self.components.iter().map(|component| component.artifact).collect();
         Manifest {

@@ -36,7 +36,6 @@ pub struct Outcome {
     pub share: u32,
     /// The length of the slot in seconds; 0 for single readings.
     pub slot: u32,
-    /// The output's index.
     pub output: u8,
 }
 
@@ -51,14 +50,8 @@ impl StoredReport {
         let slot = self.report.slot.map_or(0, Length::seconds);
         let outcome = |(field, share, output): (usize, alpine_protocol::Share, u8)| {
             let (terminal, share) = (self.terminal.0, share.millionths());
-            (field < task.fields.len()).then_some(Outcome {
-                terminal,
-                field: field as u8,
-                mechanism,
-                share,
-                slot,
-                output,
-            })
+            let outcome = Outcome { terminal, field: field as u8, mechanism, share, slot, output };
+            (field < task.fields.len()).then_some(outcome)
         };
         Some((self.time(task), self.report.shares(&task.split).map(outcome).collect::<Option<_>>()?))
     }

@@ -30,7 +30,6 @@ pub struct Terminal {
 }
 
 impl Terminal {
-    /// When its last report arrived.
     pub fn last_report(&self) -> Option<u64> {
         Some(self.progress.last_time).filter(|&time| time > 0)
     }
@@ -40,7 +39,6 @@ impl Terminal {
         self.last_status.max(self.last_report())
     }
 
-    /// The ε of its last report.
     pub fn epsilon(&self) -> Option<f64> {
         Epsilon::from_step(self.progress.last_step).map(Epsilon::get)
     }

@@ -32,7 +32,6 @@ pub(super) struct Port {
     tls: Option<TlsAcceptor>,
 }
 
-/// A port that is being served.
 pub(super) struct Serving {
     /// Dropped to stop.
     stop: watch::Sender<()>,

@@ -56,11 +56,8 @@ pub const REPORT_QUEUE: usize = 16_384;
 /// nothing can be sent either.
 const CONTROL_QUEUE: usize = 65_536;
 
-/// A running edge.
 pub struct Server {
-    /// Its shared state.
     pub edge: Arc<Edge>,
-    /// Where it serves HTTP.
     pub address: SocketAddr,
     runtime: Runtime,
     threads: Vec<JoinHandle<()>>,
@@ -68,7 +65,6 @@ pub struct Server {
     _lock: File,
 }
 
-/// The broker that an edge uses.
 struct Broker {
     /// Its URL for the edge, and for terminals.
     url: String,

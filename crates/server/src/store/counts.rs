@@ -23,7 +23,6 @@ const SMALL_BYTES: u32 = 2048;
 /// The cell of a row of counts.
 struct Counts(Vec<(Outcome, u64)>);
 
-/// New counts.
 #[derive(Default)]
 pub(super) struct Additions(BTreeMap<RowKey, Vec<(Outcome, u64)>>);
 

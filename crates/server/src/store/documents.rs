@@ -58,7 +58,6 @@ impl Session {
         self.raise_meta("generation", generation)
     }
 
-    /// One document.
     pub fn get<D: Document>(&mut self, id: impl Display) -> Result<Option<D>> {
         let sql = "SELECT body FROM documents WHERE kind = $1 AND key = $2";
         Ok(self.first(sql, &values![D::KIND, key(id)])?.map(|Json(document)| document))
@@ -94,7 +93,6 @@ impl Session {
         self.query_map(&sql, &values![D::KIND, before.map_or("~".into(), key), limit], |Json(found)| found)
     }
 
-    /// Adds or replaces a document.
     pub fn put<D: Document>(&mut self, id: impl Display, document: &D) -> Result<()> {
         let sql = "INSERT INTO documents VALUES ($1, $2, $3) ON CONFLICT (kind, key) DO UPDATE SET body = excluded.body";
         self.execute(sql, &values![D::KIND, key(id), serde_json::to_string(document)?])

@@ -64,7 +64,6 @@ impl Store {
 }
 
 impl Filer {
-    /// See [`StoredReport::file`].
     pub(super) fn file(
         &mut self,
         db: &mut Session,

@@ -36,7 +36,6 @@ const SCHEMA_LOCK: i64 = 0x414c_5049_4e45_0001;
 const LEADER_LOCK: i64 = 0x414c_5049_4e45_0002;
 const REPORTS_LOCK: i64 = 0x414c_5049_4e45_0003;
 
-/// Where a store is.
 #[derive(Debug, Clone)]
 pub enum Location {
     /// A file, for one edge.
@@ -108,7 +107,6 @@ impl Store {
         self.read(|db| db.transaction(work))
     }
 
-    /// Whether replicas may share this store.
     pub fn is_shared(&self) -> bool {
         matches!(self.location, Location::Postgres(_))
     }

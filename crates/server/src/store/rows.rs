@@ -15,7 +15,6 @@ pub(super) enum Value {
     Bytes(Vec<u8>),
 }
 
-/// A list of parameters.
 macro_rules! values {
     ($($value:expr),* $(,)?) => { [$($crate::internal::store::rows::Value::from($value)),*] };
 }

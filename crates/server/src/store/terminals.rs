@@ -70,13 +70,11 @@ impl Session {
         Ok(self.first::<()>(sql, &values![name])?.is_some())
     }
 
-    /// Every terminal on the roster.
     pub fn roster(&mut self) -> Result<Vec<(Name, Member)>> {
         let sql = "SELECT name, id, grp FROM terminals WHERE retired = 0";
         self.query_map(sql, &[], |(name, id, group)| (name, Member { id, group }))
     }
 
-    /// One terminal on the roster.
     pub fn terminal(&mut self, name: &Name) -> Result<Option<Terminal>> {
         self.first(&select("retired = 0 AND name = $1"), &values![name])
     }

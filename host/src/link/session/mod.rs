@@ -70,7 +70,6 @@ pub(crate) struct Owner {
     pub component_mb: u16,
 }
 
-/// Something that has happened.
 pub(crate) enum Event<'a> {
     Connected,
     Disconnected,
@@ -113,7 +112,6 @@ pub(crate) enum Action {
     Swap(Manifest),
 }
 
-/// Why a release is not running.
 pub(crate) enum SwapError {
     /// A component is missing or was damaged on disk.
     Incomplete(anyhow::Error),

@@ -2,10 +2,18 @@
 
 mod methods;
 
-use std::{collections::HashMap, path::Path, sync::Arc, time::Instant};
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    path::Path,
+    sync::Arc,
+    time::Instant,
+};
 
 use alpine_analysis::{
-    estimate::{Counts, estimate},
+    estimate::{
+        Weigh,
+        internal::{Cell, Collection},
+    },
     scores::auc,
     verification::Tabulate,
 };
@@ -126,22 +134,26 @@ fn typical_day_error(homes: &[Vec<f64>], sent: &[Vec<Sent>]) -> Result<f64> {
     let squared_error = |hour: usize| {
         let is_in_hour = |at: &usize| at % DAY / HOUR == hour;
         let truth = mean(homes.iter().flat_map(|home| (0..home.len()).filter(is_in_hour).map(|at| home[at])));
-        let mut counts = HashMap::new();
+        let mut collection = Collection::new(field.clone(), None);
+        let mut numbers = HashMap::new();
         let mut exact = Vec::new();
         for report in sent.iter().flatten() {
             let weight = report.span.clone().filter(is_in_hour).count();
             match &report.drawn {
                 _ if weight == 0 => {}
                 Some((table, output)) => {
-                    let counts =
-                        counts.entry(table.share()).or_insert_with(|| Counts::new(Arc::clone(table)));
-                    counts.outputs[usize::from(*output)] += weight as u64;
+                    let table = match numbers.entry(table.share()) {
+                        Entry::Occupied(known) => *known.get(),
+                        Entry::Vacant(new) => *new.insert(collection.add_table(Arc::clone(table))?),
+                    };
+                    collection
+                        .add(Cell { terminal: 0, table, output: *output, reports: weight as u64 }, None)?;
                 }
                 None => exact.push(report.meaning),
             }
         }
-        let counts: Vec<Counts> = counts.into_values().collect();
-        let estimated = if counts.is_empty() { mean(exact) } else { estimate(&field, &counts, &[])?.mean };
+        let estimated =
+            if collection.is_empty() { mean(exact) } else { collection.estimate(Weigh::Report, &[])?.mean };
         Ok((estimated - truth).powi(2))
     };
     Ok(mean((0..24).into_par_iter().map(squared_error).collect::<Result<Vec<_>>>()?).sqrt())

@@ -28,9 +28,7 @@ pub struct Census {
 
 /// What a census keeps of one terminal.
 pub struct Counted {
-    /// Its name.
     pub name: Name,
-    /// Its health.
     pub state: State,
     /// Whether it has been heard from, and has no budget.
     pub lacks_budget: bool,
@@ -62,7 +60,6 @@ pub struct Totals {
 }
 
 impl Queries {
-    /// Takes a census.
     pub fn census(&self, time: u64) -> Result<Census> {
         let view = self.replica.view();
         let mut groups = BTreeMap::<Name, Totals>::new();

@@ -5,7 +5,10 @@ use std::{
     ops::Range,
 };
 
-use alpine_analysis::estimate::{self, Answer, Cell, Collection, FieldSeries, Grouping, Point, Weigh, When};
+use alpine_analysis::estimate::{
+    self, Grouping, Weigh, When,
+    internal::{Cell, Collection, Estimate, FieldSeries, Point},
+};
 use alpine_protocol::{Field, Length, Name, Share, internal::Task};
 use alpine_runtime::sandbox::Mechanism;
 use anyhow::Result;
@@ -25,15 +28,11 @@ const HOUR: u64 = 3600;
 /// The newest estimate of one field of a running task.
 #[derive(Debug, Clone)]
 pub struct Latest {
-    /// The task.
     pub task: u32,
-    /// Its group.
     pub group: Name,
-    /// The field.
     pub field: Field,
     /// The times that it covers, in seconds since 1970.
     pub times: Range<u64>,
-    /// The estimate.
     pub point: Point,
 }
 
@@ -56,12 +55,10 @@ pub struct Window {
 }
 
 impl Window {
-    /// All fields, at these times.
     pub fn of(times: Range<u64>) -> Self {
         Self { from: Some(times.start.to_string()), to: Some(times.end.to_string()), ..Self::default() }
     }
 
-    /// The quantiles that are asked for.
     pub fn quantiles(&self) -> Result<Vec<f64>> {
         let Some(list) = &self.quantiles else { return Ok(estimate::DEFAULT_QUANTILES.into()) };
         let parsed: Result<Vec<f64>, _> =
@@ -99,7 +96,6 @@ struct Gathering {
     collection: Collection,
     /// The number of the table for each mechanism and share; `None` if there is no such table.
     tables: BTreeMap<(u32, u32), Option<u16>>,
-    /// Whether some reports summarise slots.
     has_slots: bool,
     /// Whether some reports are no longer known by their terminal.
     has_unknown_terminals: bool,
@@ -107,10 +103,10 @@ struct Gathering {
 
 impl Queries {
     /// An estimate of each field of a task that has reports in the window.
-    pub fn answers(&self, id: u32, window: &Window, weigh: Weigh, now: u64) -> Result<Vec<Answer>> {
+    pub fn estimates(&self, id: u32, window: &Window, weigh: Weigh, now: u64) -> Result<Vec<Estimate>> {
         let quantiles = window.quantiles()?;
         let answer =
-            |field: &Gathering| Ok(field.collection.answer(field.weigh(weigh), &quantiles).or_invalid()?);
+            |field: &Gathering| Ok(field.collection.estimate(field.weigh(weigh), &quantiles).or_invalid()?);
         self.gather(id, window, None, now)?.iter().map(answer).collect()
     }
 

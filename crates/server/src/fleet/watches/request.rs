@@ -85,7 +85,6 @@ impl NewWatch {
         })
     }
 
-    /// The operator's model.
     pub fn onnx(&self) -> Result<Option<Vec<u8>>> {
         Ok(self
             .model

@@ -23,7 +23,6 @@ const SETTINGS: &str = "SET tcp_keepalives_idle = 10; SET tcp_keepalives_interva
     SET idle_in_transaction_session_timeout = '60s'; SET default_transaction_isolation = 'read committed'; \
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
 
-/// One session.
 pub(super) struct Postgres {
     /// The longest that a statement may take. Without it, one may take as long as the server works on it.
     pub limit: Option<Duration>,

@@ -1,0 +1,86 @@
+//! What the reports say of a field, over all their time.
+
+use anyhow::Result;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::Weigh;
+
+/// What the reports say of a field. All intervals are 95%.
+#[derive(Debug, Clone, Serialize, ToSchema)]
+#[schema(as = Answer)]
+pub struct Estimate {
+    /// The field's name.
+    pub field: String,
+    /// How many reports it rests on.
+    pub reports: u64,
+    /// The mean; for categories, of their index.
+    pub mean: f64,
+    /// Its interval, for terminals like these.
+    pub mean_interval: [f64; 2],
+    /// Its interval for these very terminals. It takes their reports to be independent.
+    pub noise_interval: [f64; 2],
+    /// How many terminals it rests on.
+    pub terminals: usize,
+    /// What counts equally.
+    pub weigh: Weigh,
+    /// The quantiles of a number.
+    pub quantiles: Vec<Quantile>,
+    /// The share of the readings at each level.
+    pub histogram: Vec<f64>,
+    /// The value of each level.
+    pub levels: Vec<f64>,
+    /// For categories, each one's share.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub categories: Vec<Category>,
+}
+
+/// A value below which a given share of the readings lies.
+#[derive(Debug, Clone, Serialize, ToSchema)]
+pub struct Quantile {
+    /// The share.
+    pub q: f64,
+    /// The value.
+    pub value: f64,
+    /// Its interval.
+    pub interval: [f64; 2],
+}
+
+/// One category's share of the readings.
+#[derive(Debug, Clone, Serialize, ToSchema)]
+pub struct Category {
+    /// The category.
+    pub label: String,
+    /// Its share.
+    pub share: f64,
+    /// The share's interval, for up to 32 categories.
+    pub interval: Option<[f64; 2]>,
+}
+
+impl Estimate {
+    /// Writes the estimates as CSV, a statistic to a row.
+    pub fn write_csv(estimates: &[Self], out: impl std::io::Write) -> Result<()> {
+        let mut csv = csv::Writer::from_writer(out);
+        csv.write_record(["field", "statistic", "at", "value", "low", "high"])?;
+        for e in estimates {
+            let mut row = |statistic, at: String, value: f64, interval: Option<[f64; 2]>| {
+                let (low, high) = interval.map(|[low, high]| (low, high)).unzip();
+                csv.serialize((as_text(&e.field), statistic, at, value, low, high))
+            };
+            row("reports", String::new(), e.reports as f64, None)?;
+            row("mean", String::new(), e.mean, Some(e.mean_interval))?;
+            e.quantiles
+                .iter()
+                .try_for_each(|q| row("quantile", q.q.to_string(), q.value, Some(q.interval)))?;
+            e.categories.iter().try_for_each(|c| row("share", as_text(&c.label), c.share, c.interval))?;
+            let mut levels = e.levels.iter().zip(&e.histogram).filter(|_| e.categories.is_empty());
+            levels.try_for_each(|(level, &share)| row("share", level.to_string(), share, None))?;
+        }
+        Ok(csv.flush()?)
+    }
+}
+
+/// Keeps a spreadsheet from running a name as a formula.
+pub(super) fn as_text(name: &str) -> String {
+    if name.starts_with(['=', '+', '-', '@']) { format!("'{name}") } else { name.into() }
+}
