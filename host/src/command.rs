@@ -1,16 +1,20 @@
 //! The command line of `alpine-host`.
 
 use std::{
+    collections::BTreeMap,
+    fmt::Display,
     io,
     io::{Read, Write},
     path::PathBuf,
+    str::FromStr,
     time::Duration,
 };
 
 use alpine_mqtt::Credentials;
+use alpine_privacy::internal::{Kind, Quota, Stamps};
 use alpine_protocol::{Budget, Field, Length, Split, Summary, internal::JoinToken};
 use alpine_readings::{Format, TimeFormat, Zone};
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 
@@ -45,6 +49,9 @@ enum Command {
         /// Stop after this many rows [default: 5 from sensors, otherwise all]
         #[arg(long, value_name = "N")]
         rows: Option<u64>,
+        /// Show the value of each slot, as it would be drawn from, instead of the rows
+        #[arg(long)]
+        slots: bool,
         #[command(flatten)]
         run: Box<Run>,
     },
@@ -95,6 +102,18 @@ struct Run {
     /// Read a field from a column with another name, or from a path such as ENERGY.Power
     #[arg(long, value_name = "FIELD=COLUMN", value_parser = pair)]
     from: Vec<(String, String)>,
+    /// Read a field as the sum of several columns, such as a meter's three phases
+    #[arg(long, value_name = "FIELD=COLUMN,COLUMN…", value_parser = pair)]
+    sum: Vec<(String, String)>,
+    /// What a field is: a level that lasts, a register that counts up, or an amount to add [default: level]
+    #[arg(long, value_name = "FIELD=level|register|amount", value_parser = typed_pair::<Kind>)]
+    kind: Vec<(String, Kind)>,
+    /// Whether a row's time is the start or the end of the time that it describes [default: start]
+    #[arg(long, value_name = "start|end")]
+    stamps: Option<Stamps>,
+    /// The longest that a row lasts [default: the budget's window, or else a day]
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    hold: Option<Duration>,
     /// Read only the rows that have this value
     #[arg(long = "where", value_name = "KEY=VALUE", value_parser = pair)]
     conditions: Vec<(String, String)>,
@@ -126,12 +145,21 @@ struct Run {
     /// The most ε for all the readings of an hour, a day or a week, such as 4/day
     #[arg(long, value_name = "E/WINDOW", help_heading = "Budget")]
     budget: Option<Budget>,
+    /// The most ε for a month, a year or ever, such as 40/month; the days to report are picked at random
+    #[arg(long, value_name = "E/PERIOD", help_heading = "Budget")]
+    quota: Option<Quota>,
     /// The time that one report stands for, such as 1h [default: the budget's whole window]
     #[arg(long, value_name = "DURATION", help_heading = "Budget")]
     slot: Option<Length>,
     /// How a slot's readings become one: mean, min, max or last [default: mean]
     #[arg(long, help_heading = "Budget")]
     summary: Option<Summary>,
+    /// Let no task narrow a field's range, change its summary, or ask for shorter slots than this
+    #[arg(long, value_name = "FIELD=SLOT", value_parser = typed_pair::<Length>, help_heading = "Budget")]
+    pin: Vec<(String, Length)>,
+    /// How long after its end a live slot is drawn [default: a twentieth of the slot, up to 1m]
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration, help_heading = "Budget")]
+    grace: Option<Duration>,
     /// The most ε for one report [default: 5]
     #[arg(long, value_name = "E", help_heading = "Budget", allow_negative_numbers = true)]
     max_epsilon: Option<f64>,
@@ -148,6 +176,9 @@ struct Run {
     /// A component, or builtin:NAME; it takes the role that it exports
     #[arg(long = "component", value_name = "FILE", help_heading = "Components")]
     components: Vec<PathBuf>,
+    /// The mechanism until the terminal joins a fleet, such as builtin:best-mechanism
+    #[arg(long, value_name = "FILE", help_heading = "Components")]
+    mechanism: Option<PathBuf>,
     /// A policy of yours, or builtin:NAME, whose ε no release can exceed
     #[arg(long, value_name = "FILE", help_heading = "Components")]
     ceiling: Option<PathBuf>,
@@ -192,7 +223,8 @@ impl Cli {
         match self.command {
             None => service::run(self.run.settings()?),
             Some(Command::Init(init)) => init.run(),
-            Some(Command::Preview { rows, run }) => preview::run(run.settings()?, rows),
+            Some(Command::Preview { rows, slots: false, run }) => preview::rows(run.settings()?, rows),
+            Some(Command::Preview { rows, slots: true, run }) => preview::slots(run.settings()?, rows),
             Some(Command::Join { token, broker, how, place }) => {
                 let mut token = read_token(token)?;
                 token.broker = broker.unwrap_or(token.broker);
@@ -218,6 +250,26 @@ pub fn print_completions(shell: Shell, mut command: clap::Command) -> Result<()>
 /// Parses `NAME=VALUE`.
 pub fn pair(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or("expected NAME=VALUE")
+}
+
+fn typed_pair<T: FromStr<Err: Display>>(text: &str) -> Result<(String, T), String> {
+    let (name, value) = pair(text)?;
+    Ok((name, value.parse().map_err(|error: T::Err| error.to_string())?))
+}
+
+/// Refuses a flag that is given twice for one name, since only one could count.
+fn once<T>(flag: &str, pairs: Vec<(String, T)>) -> Result<BTreeMap<String, T>> {
+    let mut by_name = BTreeMap::new();
+    for (name, value) in pairs {
+        let hint = if flag == "from" {
+            format!("; to add columns up, give --sum {name}=A,B")
+        } else {
+            String::new()
+        };
+        ensure!(!by_name.contains_key(&name), "--{flag} is given more than once for `{name}`{hint}");
+        by_name.insert(name, value);
+    }
+    Ok(by_name)
 }
 
 fn read_token(argument: String) -> Result<JoinToken> {
@@ -257,25 +309,37 @@ impl Run {
         s.fields = prefer(self.fields, s.fields);
         s.columns = prefer(self.format.columns, s.columns);
         s.decimal = self.format.decimal.or(s.decimal);
-        s.from.extend(self.from);
+        let (from, sum) = (once("from", self.from)?, once("sum", self.sum)?);
+        s.from.retain(|field, _| !sum.contains_key(field));
+        s.sum.retain(|field, _| !from.contains_key(field));
+        s.from.extend(from);
+        s.sum.extend(
+            sum.into_iter().map(|(field, parts)| (field, parts.split(',').map(Into::into).collect())),
+        );
+        s.kind.extend(once("kind", self.kind)?);
+        s.stamps = self.stamps.or(s.stamps);
+        s.hold = self.hold.or(s.hold);
         s.conditions.retain(|key, _| self.conditions.iter().all(|(given, _)| given != key));
         for (key, text) in self.conditions {
             s.conditions.entry(key).or_default().0.push(text);
         }
         s.missing = Texts(prefer(self.missing, s.missing.0));
-        s.scale.extend(self.scale);
+        s.scale.extend(once("scale", self.scale)?);
         s.mqtt.password_file = self.credentials.password_file.or(s.mqtt.password_file);
         s.mqtt.ca = self.credentials.ca.or(s.mqtt.ca);
         s.mqtt.cert = self.credentials.cert.or(s.mqtt.cert);
         s.mqtt.key = self.credentials.key.or(s.mqtt.key);
         s.system_root = self.system_root.or(s.system_root);
-        s.sensors.extend(self.sensors.into_iter().map(|(name, file)| (name, file.into())));
-        s.categories.extend(self.categories);
+        s.sensors.extend(once("sensor", self.sensors)?.into_iter().map(|(name, file)| (name, file.into())));
+        s.categories.extend(once("category", self.categories)?);
         s.period = self.period.or(s.period);
         s.time_column = self.time_column.or(s.time_column);
         s.time_format = self.time_format.or(s.time_format);
         s.time_zone = self.time_zone.or(s.time_zone);
         s.budget = self.budget.or(s.budget);
+        s.quota = self.quota.or(s.quota);
+        s.pin.extend(once("pin", self.pin)?);
+        s.grace = self.grace.or(s.grace);
         s.slot = self.slot.or(s.slot);
         s.summary = self.summary.or(s.summary);
         s.max_epsilon = self.max_epsilon.or(s.max_epsilon);
@@ -284,6 +348,7 @@ impl Run {
         s.split = self.split.unwrap_or(s.split);
         s.components = prefer(self.components, s.components);
         s.trust_keys = prefer(self.trust_keys, s.trust_keys);
+        s.mechanism = self.mechanism.or(s.mechanism);
         s.ceiling = self.ceiling.or(s.ceiling);
         s.required_authors = prefer(self.required_authors, s.required_authors);
         s.watch |= self.watch;
@@ -291,7 +356,7 @@ impl Run {
         s.channel.features = prefer(self.channel_features, s.channel.features);
         s.channel.interface = self.interface.or(s.channel.interface);
         s.channel.peer = self.peer.or(s.channel.peer);
-        for (name, text) in self.signals {
+        for (name, text) in once("signal", self.signals)? {
             let value = text.parse().ok();
             let file = value.is_none().then(|| text.into());
             s.signals.insert(name, OwnerSignal { value, file, ..OwnerSignal::default() });

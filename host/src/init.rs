@@ -7,7 +7,7 @@ use std::{
 };
 
 use alpine_diagnostics::printable;
-use alpine_protocol::{Budget, MAX_FIELDS};
+use alpine_protocol::{Budget, Length, MAX_FIELDS};
 use alpine_readings::Found;
 use anyhow::{Context, Result, ensure};
 
@@ -94,7 +94,11 @@ impl Init {
              # clamped to the range, and a narrower one means less noise.\n\
              fields = {}\n\n\
              # The most that it gives away about all the readings of one window, in about one report.\n\
-             budget = \"{}\"\n",
+             budget = \"{}\"\n\n\
+             # How a slot's readings become one.\n\
+             summary = \"mean\"\n\n\
+             # The noise, until it joins a fleet. This one says the most for its ε.\n\
+             mechanism = \"builtin:best-mechanism\"\n",
             serde_json::to_string(&fields)?,
             self.budget
         );
@@ -104,8 +108,14 @@ impl Init {
         text.push_str(
             "\n# Instead of sensors, a file or the home's own broker.\n\
              #input = \"mqtt://localhost/zigbee2mqtt/hall\"\n\n\
-             # A file for each field.\n[sensors]\n",
+             # No task can narrow the range of these fields, change their summary, or ask for shorter slots.\n\
+             [pin]\n",
         );
+        let shortest = Some(Length::HOUR).filter(|hour| hour.divides(self.budget.window()));
+        for (name, _) in fields.iter().filter_map(|field| field.split_once(':')) {
+            writeln!(text, "{name} = \"{}\"", shortest.unwrap_or(self.budget.window()))?;
+        }
+        text.push_str("\n# A file for each field.\n[sensors]\n");
         for (index, Offer { found, name, .. }) in offers.iter().enumerate() {
             let off = if chosen.contains(&index) { "" } else { "#" };
             let file = serde_json::to_string(found.sensor.path())?;

@@ -1,5 +1,6 @@
-//! Two terminals get the same signals and different readings. All that they publish must be the same,
-//! in number, order, size and content, but for the drawn outputs.
+//! Terminals get the same signals and different readings; under slots, also different numbers of rows at
+//! different times, or none. All that they publish must be the same, in number, order, size and content, but for
+//! the drawn outputs.
 //!
 //! They are whole terminals but for the probes and the network, so that the order is no matter of chance.
 
@@ -9,7 +10,8 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use alpine_privacy::internal::Outgoing;
+use alpine_diagnostics::Lock;
+use alpine_privacy::internal::{Kind, Outgoing};
 use alpine_protocol::{
     Artifact, Chunk, Document, Envelope, Manifest, Mark, Name, SecretKey, Trust, component,
     internal::{JoinToken, Report, Task},
@@ -19,17 +21,22 @@ use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
 use crate::internal::{
     config::Config,
-    input::{self, Health, Input},
+    input::{self, Health, Input, Time},
     link::{Outbox, Spool, driver::Driver, session::Event},
     output::Output,
     probes::Trace,
     round::{EntropySettings, EntropySource},
     sampling::Sampling,
-    slots::Slots,
+    slots::{self, Slots},
     swap::SharedTerminal,
 };
 
+const HEADER: &str = "time,power,door\n";
 const ROWS: usize = 150;
+/// The seconds between steady rows, and the 25 hours that they fill.
+const STEP: usize = 600;
+const START: i64 = 1_540_771_200;
+const END: i64 = START + (ROWS * STEP) as i64;
 const ODD_NUMBERS: [&str; 16] = [
     "0",
     "-7",
@@ -60,31 +67,59 @@ const SPECIAL: [(&str, &str); 5] = [
     ("mechanism", "overspend"),
 ];
 
-#[test]
-fn what_is_published_does_not_depend_on_the_readings_under_any_hostile_component() {
-    let bench = Bench::new();
-    // The late ones pass the self-test, and fail in real rounds.
+/// Each hostile component, with a seed. The late ones pass the self-test, and fail in real rounds.
+fn hostile() -> impl Iterator<Item = (u64, (&'static str, &'static str))> {
     let late = ["late:11:NaN", "late:11:trap"];
     let roles = ["scorer", "fusion", "policy", "mechanism"];
     let common = roles
         .into_iter()
-        .flat_map(|role| BEHAVIOURS.into_iter().chain(late).map(move |behaviour| (role, behaviour)));
-    for (seed, (role, behaviour)) in (0..).zip(common.chain(SPECIAL)) {
-        let mut settings = bench.settings();
-        settings.budget = (seed % 2 == 1).then(|| "4/hour".parse().unwrap());
-        let component = rogue(role, behaviour);
-        let [plain, odd] = [plain_readings(), odd_readings(seed)]
-            .map(|readings| bench.publish(&settings, &component, &readings));
-        assert_eq!(plain, odd, "{role} {behaviour}");
-        assert!(
-            plain.iter().filter(|message| matches!(message, Outgoing::Report(..))).count() >= ROWS / 8,
-            "{role} {behaviour}"
-        );
-        // Text that was written among made-up signals may leave, and it has no number.
-        assert!(
-            !format!("{plain:?}").contains("Some(-5") && !format!("{plain:?}").contains("channel.rssi"),
-            "{role} {behaviour}"
-        );
+        .flat_map(move |role| BEHAVIOURS.into_iter().chain(late).map(move |behaviour| (role, behaviour)));
+    (0..).zip(common.chain(SPECIAL))
+}
+
+#[track_caller]
+fn assert_alike(published: &[Vec<Outgoing>], what: &str) {
+    let first = &published[0];
+    published.iter().for_each(|other| assert_eq!(first, other, "{what}"));
+    assert!(
+        first.iter().filter(|message| matches!(message, Outgoing::Report(..))).count() >= ROWS / 8,
+        "{what}"
+    );
+    // Text that was written among made-up signals may leave, and it has no number.
+    let text = format!("{first:?}");
+    assert!(!text.contains("Some(-5") && !text.contains("channel.rssi"), "{what}");
+}
+
+#[test]
+fn what_is_published_does_not_depend_on_the_readings_under_any_hostile_component() {
+    let bench = Bench::new();
+    for (seed, (role, behaviour)) in hostile() {
+        let published = [plain_readings(), odd_readings(seed)]
+            .map(|readings| bench.publish(&bench.settings(), &rogue(role, behaviour), &readings));
+        assert_alike(&published, &format!("{role} {behaviour}"));
+    }
+}
+
+#[test]
+fn a_replay_in_slots_does_not_depend_on_its_rows_under_any_hostile_component() {
+    let bench = Bench::new();
+    for (seed, (role, behaviour)) in hostile() {
+        let mut settings = Config { budget: "4/hour".parse().ok(), ..bench.settings() };
+        settings.kind.insert("power".into(), [Kind::Level, Kind::Register, Kind::Amount][seed as usize % 3]);
+        let published = [plain_readings(), scattered_readings(seed, 400), scattered_readings(seed, 0)]
+            .map(|readings| bench.publish(&settings, &rogue(role, behaviour), &readings));
+        assert_alike(&published, &format!("{role} {behaviour}"));
+    }
+}
+
+#[test]
+fn a_live_terminal_in_slots_does_not_depend_on_its_rows_under_any_hostile_component() {
+    let bench = Bench::new();
+    let settings = Config { slot: "1h".parse().ok(), time_column: None, ..bench.settings() };
+    for (seed, (role, behaviour)) in hostile() {
+        let published = [plain_readings(), scattered_readings(seed, 400), HEADER.into()]
+            .map(|readings| bench.publish(&settings, &rogue(role, behaviour), &readings));
+        assert_alike(&published, &format!("{role} {behaviour}"));
     }
 }
 
@@ -101,24 +136,47 @@ fn a_terminal_that_leaks_is_caught() {
     assert_ne!(first, second, "ε follows the raw readings");
     let with_a_dropped_row = plain_readings().replacen(",100,", ",text,", 1);
     assert_ne!(plain, bench.publish(&bench.settings(), &honest, &with_a_dropped_row));
+
+    let in_slots = Config { budget: "4/hour".parse().ok(), ..bench.settings() };
+    let [whole, shorter] = [plain_readings(), table([START, END - 3601], || "100,open".into())]
+        .map(|readings| bench.publish(&in_slots, &honest, &readings));
+    assert_ne!(whole, shorter, "the last row's window is public");
 }
 
-fn table(mut cells: impl FnMut() -> String) -> String {
-    let rows = (0..ROWS).map(|row| format!("{},{}\n", 1_540_771_200 + 600 * row, cells()));
-    format!("time,power,door\n{}", rows.collect::<String>())
+fn table(times: impl IntoIterator<Item = i64>, mut cells: impl FnMut() -> String) -> String {
+    let rows = times.into_iter().map(|time| format!("{time},{}\n", cells()));
+    format!("{HEADER}{}", rows.collect::<String>())
+}
+
+fn steady_times() -> impl Iterator<Item = i64> {
+    (START..END).step_by(STEP)
 }
 
 fn plain_readings() -> String {
-    table(|| "100,open".into())
+    table(steady_times(), || "100,open".into())
 }
 
 fn odd_readings(seed: u64) -> String {
     let mut rng = StdRng::seed_from_u64(seed);
-    table(|| {
-        let ordinary = rng.random_range(0..5000).to_string();
-        let number = if rng.random() { ODD_NUMBERS.choose(&mut rng).unwrap() } else { ordinary.as_str() };
-        format!("{number},{}", ODD_CATEGORIES.choose(&mut rng).unwrap())
-    })
+    table(steady_times(), || odd_cells(&mut rng))
+}
+
+/// A row in the first hour and one in the last, and so many more in a few hours between. Some lack a value.
+fn scattered_readings(seed: u64, more: usize) -> String {
+    let mut rng = StdRng::seed_from_u64(seed);
+    let hours = [(); 5].map(|()| rng.random_range(0..25));
+    let mut in_one_of =
+        |hours: &[i64]| START + 3600 * hours.choose(&mut rng).unwrap() + rng.random_range(1..3600);
+    let mut times = vec![in_one_of(&[0]), in_one_of(&[24])];
+    times.extend((0..more).map(|_| in_one_of(&hours)));
+    times.sort_unstable();
+    table(times, || if rng.random_bool(0.1) { "unavailable,".into() } else { odd_cells(&mut rng) })
+}
+
+fn odd_cells(rng: &mut StdRng) -> String {
+    let ordinary = rng.random_range(0..5000).to_string();
+    let number = if rng.random() { ODD_NUMBERS.choose(rng).unwrap() } else { ordinary.as_str() };
+    format!("{number},{}", ODD_CATEGORIES.choose(rng).unwrap())
 }
 
 fn rogue(role: &str, behaviour: &str) -> Vec<u8> {
@@ -164,13 +222,13 @@ impl Bench {
         let state = folder.path();
         std::os::unix::fs::symlink("../cache", state.join("cache")).unwrap();
         fs::write(state.join("readings.csv"), readings).unwrap();
-        let mut settings =
+        let settings =
             Config { state: Some(state.into()), input: Some(state.join("readings.csv")), ..settings.clone() };
 
         let mut signals = Signals::default();
         let trace = Trace::open(&self.folder.path().join("trace.csv"), &[], &mut signals).unwrap();
         let shared = Arc::new(SharedTerminal::open(&settings, signals).unwrap());
-        let health = Arc::new(Health::new(&settings.fields));
+        let health = Arc::new(Health::new(&settings));
         let outbox = Arc::new(Outbox::new(Spool::open(&state.join("spool"), Mark::NONE).unwrap(), ROWS));
         let mut driver = Driver::restore(
             shared.clone(),
@@ -188,18 +246,39 @@ impl Bench {
             exchange(&mut driver, component, &mut published);
         }
 
-        let mut input = Input::open(input::choose(&mut settings).unwrap(), &settings, health).unwrap();
-        let slots = Arc::new(Mutex::new(Slots::open(&settings, &shared.lock()).unwrap()));
-        let mut sampling = Sampling {
-            shared: shared.clone(),
-            settings,
-            trace: Some(trace),
-            slots,
-            output: Output::new(Some(outbox)),
-        };
+        // A live terminal gets each row at its time, between the ticks of its clock.
+        let is_live = settings.time_column.is_none();
+        let mut timed = Config { time_column: Some("time".into()), ..settings.clone() };
+        let mut input = Input::open(input::choose(&mut timed).unwrap(), &timed, health).unwrap();
+        let slots = Slots::open(&settings, &shared.lock(), Some(trace), false, START * 1000).unwrap();
+        let slots = Arc::new(Mutex::new(slots));
+        let mut output = Output::new(Some(outbox));
+        let mut sampling =
+            Sampling { shared: shared.clone(), settings, slots: slots.clone(), output: output.clone() };
+        let mut ticks = (START..=END + STEP as i64).step_by(STEP).filter(|_| is_live).peekable();
         let mut row = Vec::new();
-        while let Some(time) = input.read(&mut row).unwrap() {
-            sampling.take(time, &row, &mut shared.lock()).unwrap();
+        loop {
+            let time = input.read(&mut row).unwrap();
+            let second = if let Some(Time::Recorded(second)) = time { second } else { i64::MAX };
+            while let Some(tick) = ticks.next_if(|&tick| tick <= second) {
+                slots.locked().tick(tick * 1000, &mut shared.lock(), &mut output).unwrap();
+                exchange(&mut driver, component, &mut published);
+            }
+            let Some(time) = time else { break };
+            if is_live {
+                slots.locked().read(Time::Now, &row, second * 1000, &mut shared.lock(), &mut output).unwrap();
+                exchange(&mut driver, component, &mut published);
+            } else if sampling.settings.has_slots() {
+                slots.locked().read(time, &row, slots::now(), &mut shared.lock(), &mut output).unwrap();
+            } else {
+                let readings: Vec<_> = row.iter().map(|entry| entry.reading()).collect();
+                sampling.report(time, &readings, &mut shared.lock()).unwrap();
+                exchange(&mut driver, component, &mut published);
+            }
+        }
+        // A replay's reports are held back until here.
+        if !is_live {
+            slots.locked().finish(slots::now(), &mut shared.lock(), &mut output).unwrap();
             exchange(&mut driver, component, &mut published);
         }
         // The edge asks for the status, and gets the final counts.
@@ -250,8 +329,11 @@ fn exchange(driver: &mut Driver, component: &[u8], published: &mut Vec<Outgoing>
         match &mut message {
             Outgoing::Report(bytes, _) => {
                 let mut report = Report::decode(bytes).unwrap();
+                let size = bytes.len();
                 report.outputs.fill(0);
+                report.no_value = report.no_value.map(|_| 0);
                 *bytes = report.encode().into();
+                assert_eq!(bytes.len(), size);
                 driver.outbox.confirm(&[(report.seq, report.seq)], None).unwrap();
             }
             Outgoing::Request(request) => {

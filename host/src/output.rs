@@ -64,6 +64,9 @@ struct Line<'a, V, D> {
     risk: f64,
     epsilon: f64,
     values: V,
+    /// The fields whose draw is "no value". A line that lacks the key was drawn from tables without that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    no_value: Option<Vec<&'a str>>,
     mechanism: &'a str,
     draws: D,
 }
@@ -83,9 +86,9 @@ struct Draw {
 }
 
 /// Serialises as an object with a key for each field of the report.
-struct ByField<'a, T>(Released<'a>, fn(&'a Field, &'a CheckedTable, u8) -> T);
+struct ByField<'a, F>(Released<'a>, F);
 
-impl<T: Serialize> Serialize for ByField<'_, T> {
+impl<'a, T: Serialize, F: Fn(&'a Field, &'a CheckedTable, u8) -> T> Serialize for ByField<'a, F> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_map(
             self.0.fields().map(|(field, table, output)| (field.name(), self.1(field, table, output))),
@@ -93,19 +96,26 @@ impl<T: Serialize> Serialize for ByField<'_, T> {
     }
 }
 
-pub(crate) fn write_line(released: Released<'_>, out: &mut Vec<u8>) -> serde_json::Result<()> {
+pub(crate) fn write_line<'a>(released: Released<'a>, out: &mut Vec<u8>) -> serde_json::Result<()> {
+    let without_value = released.without_value();
+    let is_filled_in = |field: &Field| without_value.as_ref().is_some_and(|fields| fields.contains(&field));
     let line = Line {
         seq: released.report.seq,
         time: released.report.time,
         slot: released.report.slot.map(Length::seconds),
         risk: (released.risk.get() * 1e4).round() / 1e4,
         epsilon: released.report.epsilon.get(),
-        values: ByField(released, |field, table, output| {
-            let unit = table.values()[usize::from(output)];
+        values: ByField(released, |field: &'a Field, table: &CheckedTable, output: u8| {
+            let is_the_middle = is_filled_in(field) && !field.domain().categorical;
+            let unit = if is_the_middle { 0.5 } else { table.values()[usize::from(output)] };
             field.label(unit).map_or_else(|| Value::Number(field.from_unit(unit)), Value::Category)
         }),
+        no_value: without_value.as_ref().map(|fields| fields.iter().map(|field| field.name()).collect()),
         mechanism: released.mechanism,
-        draws: ByField(released, |_, table, output| Draw { epsilon: table.share().get(), output }),
+        draws: ByField(released, |_, table: &CheckedTable, output| Draw {
+            epsilon: table.share().get(),
+            output,
+        }),
     };
     serde_json::to_writer(&mut *out, &line)?;
     out.push(b'\n');

@@ -2,31 +2,35 @@
 
 use std::{
     io::{self, Write},
-    sync::Arc,
+    sync::{Arc, Mutex},
     thread,
+    time::Duration,
 };
 
-use alpine_protocol::{Field, Scale};
+use alpine_diagnostics::Lock;
+use alpine_privacy::Reading;
+use alpine_protocol::{Field, Pacing, Scale, Span};
 use alpine_readings::{Counts, Origin};
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde_json::{Map, Value, json};
 
 use crate::internal::{
     config::Config,
     input::{self, Choice, Health, Input, Time},
     sampling,
+    slots::{self, Audience, Timekeeper},
 };
 
 /// A sensor never ends, so it is read this often unless the owner says otherwise.
 const SENSOR_ROWS: u64 = 5;
 
 /// Prints a line for each row that has a value, and logs what the input was taken for.
-pub(super) fn run(mut settings: Config, limit: Option<u64>) -> Result<()> {
+pub(super) fn rows(mut settings: Config, limit: Option<u64>) -> Result<()> {
     let choice = input::choose(&mut settings)?;
     let is_polled = matches!(choice, Choice::Sensors(_));
     let period = sampling::least_period(&settings, &choice);
     let limit = limit.unwrap_or(if is_polled { SENSOR_ROWS } else { u64::MAX });
-    let health = Arc::new(Health::new(&settings.fields));
+    let health = Arc::new(Health::new(&settings));
     let mut input = Input::open(choice, &settings, health.clone())?;
     tracing::info!("reading {}", input.describe());
 
@@ -63,8 +67,68 @@ pub(super) fn run(mut settings: Config, limit: Option<u64>) -> Result<()> {
     Ok(())
 }
 
+/// Prints a line for each slot, with the values that a report of it would be drawn from.
+pub(super) fn slots(mut settings: Config, limit: Option<u64>) -> Result<()> {
+    let choice = input::choose(&mut settings)?;
+    choice.check_times(&settings)?;
+    let pacing = settings.terms().pacing(None).context("--slots needs a --slot or a --budget")?;
+    let period = if choice.is_stream() { Duration::ZERO } else { sampling::least_period(&settings, &choice) };
+    let keeper = Arc::new(Mutex::new(Timekeeper::new(&settings, choice.is_stream(), slots::now())?));
+    let mut audience = Printer(settings.fields.clone());
+    let (clock, mut ticked) = (keeper.clone(), audience.clone());
+    thread::Builder::new().name("clock".into()).spawn(move || {
+        while clock.locked().tick(pacing, slots::now(), &mut ticked).is_ok() {
+            let pause = clock.locked().until_next_draw(pacing, slots::now());
+            thread::sleep(pause.min(Duration::from_secs(10)));
+        }
+    })?;
+
+    let health = Arc::new(Health::new(&settings));
+    let mut input = Input::open(choice, &settings, health.clone())?;
+    tracing::info!("reading {}", input.describe());
+    let mut row = Vec::new();
+    for _ in 0..limit.unwrap_or(u64::MAX) {
+        let Some(time) = input.read(&mut row)? else { break };
+        keeper.locked().read(time, &row, pacing, slots::now(), &mut audience)?;
+        thread::sleep(period);
+    }
+    health.conclude();
+    let mut keeper = keeper.locked();
+    keeper.finish(pacing, slots::now(), &mut audience)?;
+    if let Some(slot) = keeper.unfinished(slots::now()) {
+        tracing::info!("the slot until {} is not over, so it is not shown", slots::date(slot.end));
+    }
+    tracing::info!("{} malformed rows skipped. Nothing was spent or sent", input.counts().malformed);
+    Ok(())
+}
+
+/// Prints every slot of these fields.
+#[derive(Clone)]
+struct Printer(Vec<Field>);
+
+impl Audience for Printer {
+    fn begin(&mut self, _: Span, _: Pacing) -> Result<()> {
+        Ok(())
+    }
+
+    fn end(&mut self, slot: Span, readings: &[Option<Reading>]) -> Result<()> {
+        // A register's rise has fewer good digits than its readings.
+        let short = |reading: Reading| format!("{:.8e}", reading.disclose_for_preview()).parse().ok();
+        let row: Vec<_> = readings.iter().map(|reading| reading.and_then(short)).collect();
+        let mut line = line(&self.0, &row, Time::Recorded(slot.start));
+        let lacking = self.0.iter().zip(&row).filter(|(_, value)| value.is_none());
+        line["no_value"] = lacking.map(|(field, _)| field.name()).collect();
+        Ok(writeln!(io::stdout(), "{line}")?)
+    }
+
+    fn is_closed(&self, _: Span) -> bool {
+        false
+    }
+}
+
 fn describe(settings: &Config, index: usize, Origin { column, unit }: Origin) {
     let name = settings.fields[index].name();
+    let column = settings.sum.get(name).map_or(column, |parts| parts.join("` + `"));
     let unit = unit.map(|unit| format!(", in {unit}")).unwrap_or_default();
     let scale = settings.scale.get(name).map(|scale| format!(", times {scale}")).unwrap_or_default();
     tracing::info!("`{name}` is read from `{column}`{unit}{scale}");

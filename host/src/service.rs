@@ -24,7 +24,7 @@ use crate::internal::{
     round::{EntropySource, Plan},
     sampling,
     sampling::Sampling,
-    slots::Slots,
+    slots::{self, Slots},
     status::Recorder,
     swap::{SharedTerminal, local},
 };
@@ -55,10 +55,12 @@ pub(crate) fn run(mut settings: Config) -> Result<()> {
     tracing::info!("ε is published, and can give away these signals: {}", signals.names().join(", "));
     let state = settings.state_dir()?;
     link::join_as_service(&state)?;
+    let membership = link::Membership::read(&state)?;
+    settings.mechanism.take_if(|_| membership.is_some());
     let shared = Arc::new(SharedTerminal::open(&settings, signals)?);
-    let health = Arc::new(Health::new(&settings.fields));
+    let health = Arc::new(Health::new(&settings));
     let (ended, end) = mpsc::channel();
-    let outbox = match link::Membership::read(&state)? {
+    let outbox = match membership {
         Some(membership) => {
             input.check_apart_from(&membership.token.broker)?;
             ensure!(
@@ -85,10 +87,11 @@ pub(crate) fn run(mut settings: Config) -> Result<()> {
         End::Interrupted
     })?;
 
-    let slots = Arc::new(Mutex::new(Slots::open(&settings, &shared.lock())?));
+    let slots =
+        Arc::new(Mutex::new(Slots::open(&settings, &shared.lock(), trace, input.is_stream(), slots::now())?));
     let mut output = Output::new(outbox.clone());
     // Slots are picked before the first reading, and one that ended while the host was down is reported.
-    slots.locked().tick(&mut shared.lock(), &mut output)?;
+    slots.locked().tick(slots::now(), &mut shared.lock(), &mut output)?;
     output.flush()?;
     let mut recorder = Recorder::new(state, settings.terms(), health.clone());
     spawn("clock", &ended, {
@@ -97,7 +100,7 @@ pub(crate) fn run(mut settings: Config) -> Result<()> {
         let output = output.clone();
         move || End::Finished(sampling::keep_time(&shared, &slots, output))
     })?;
-    let sampling = Sampling { shared: shared.clone(), settings, trace, slots: slots.clone(), output };
+    let sampling = Sampling { shared: shared.clone(), settings, slots: slots.clone(), output };
     spawn("rounds", &ended, move || End::Finished(sampling.run(input, health)))?;
 
     let outcome = loop {

@@ -27,7 +27,7 @@ pub use budget::{Epsilon, Preference, Risk, Share};
 #[allow(deprecated)]
 pub use compat::{
     Announcement, AnyReceipt, Bulletin, Enrolment, JoinToken, Pace, PacedTask, Receipt, Received, Report,
-    Status, Task, Timing,
+    Standing, Status, Task, Timing,
 };
 pub use control::{Addressed, Feedback, SealedRanges};
 pub use digest::Digest;
@@ -39,7 +39,7 @@ pub use quorum::Quorum;
 pub use release::{Artifact, Chunk, ChunkRequest, ComponentSettings, Manifest};
 pub use seal::{DeviceId, DeviceKey, InvitationKey, KeyOffer, Mark, Seal, TerminalKey};
 pub use signed::{Document, Envelope};
-pub use standing::{Rejection, Standing};
+pub use standing::Rejection;
 pub use status::{Condition, Failure, Pacing, Sender, Signer};
 pub use task::Split;
 pub use token::Access;
@@ -51,6 +51,7 @@ pub mod internal {
     pub use crate::{
         control::Receipt,
         report::Report,
+        standing::{Coming, Standing},
         status::{Received, Status, StatusMessage},
         task::Task,
         token::JoinToken,

@@ -7,6 +7,8 @@ use crate::{Epsilon, Error, Length, MAX_FIELDS, Result, Seal, Share, Split, requ
 const PLAIN: u8 = 1;
 /// The format of a report that is of a slot, or has a recorded time.
 const TIMED: u8 = 2;
+/// The format of a report whose tables have "no value". A bit for each output follows the outputs.
+const WITH_NO_VALUE: u8 = 3;
 /// Set in the first byte when a mask says which fields are present. Without it, the outputs belong
 /// to the task's first fields.
 const HAS_MASK: u8 = 0x80;
@@ -32,6 +34,9 @@ pub struct Report {
     pub mask: u32,
     /// The output's index in its table, for each field that is present.
     pub outputs: Vec<u8>,
+    /// If the tables had "no value" too: bit `i` is set when that was drawn for the task's field `i`. Its
+    /// output is then only a filler.
+    pub no_value: Option<u32>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -45,18 +50,29 @@ struct Header {
 
 impl Report {
     /// The most bytes that a report can take, without its seal.
-    pub const MAX_BYTES: usize = 34 + MAX_FIELDS;
+    pub const MAX_BYTES: usize = 38 + MAX_FIELDS;
 
     /// A single reading's report of the first field of `task`, at the time 0, by the built-in components.
     pub fn of(seq: u64, task: u32, epsilon: Epsilon, output: u8) -> Self {
-        let outputs = vec![output];
-        Self { seq, time: 0, slot: None, recorded: false, task, release: 0, epsilon, mask: 1, outputs }
+        let (outputs, no_value) = (vec![output], None);
+        Self {
+            seq,
+            time: 0,
+            slot: None,
+            recorded: false,
+            task,
+            release: 0,
+            epsilon,
+            mask: 1,
+            outputs,
+            no_value,
+        }
     }
 
     /// The wire form. With one field it is at most 16 bytes, while `seq` is below 2^35 and the task and the
-    /// release are below 2^14. A slot or a recorded time takes up to three more.
+    /// release are below 2^14. A slot or a recorded time takes up to three more, and "no value" one.
     pub fn encode(&self) -> Vec<u8> {
-        let Self { seq, time, slot, recorded, task, release, epsilon, mask, outputs } = self;
+        let Self { seq, time, slot, recorded, task, release, epsilon, mask, outputs, no_value } = self;
         let header = Header {
             seq: *seq,
             time: time.to_le_bytes(),
@@ -65,7 +81,11 @@ impl Report {
             step: epsilon.step(),
         };
         let timing = slot.map_or(0, Length::seconds) << 1 | u32::from(*recorded);
-        let format = if timing == 0 { PLAIN } else { TIMED };
+        let format = match (no_value, timing) {
+            (Some(_), _) => WITH_NO_VALUE,
+            (None, 0) => PLAIN,
+            (None, _) => TIMED,
+        };
         let mut buffer = [0; Self::MAX_BYTES];
         let written = match (format, *mask == leading_mask(outputs.len())) {
             (PLAIN, true) => postcard::to_slice(&(format, header), &mut buffer),
@@ -73,7 +93,10 @@ impl Report {
             (_, true) => postcard::to_slice(&(format, header, timing), &mut buffer),
             (_, false) => postcard::to_slice(&(format | HAS_MASK, header, timing, mask), &mut buffer),
         };
-        [written.expect("the buffer holds any header"), outputs.as_slice()].concat()
+        let places = self.fields().enumerate().filter(|&(_, (field, _))| self.has_no_value(field));
+        let bits = places.map(|(place, _)| 1 << place).sum::<u32>().to_le_bytes();
+        let bits = &bits[..no_value.map_or(0, |_| outputs.len().min(MAX_FIELDS).div_ceil(8))];
+        [written.expect("the buffer holds any header"), outputs.as_slice(), bits].concat()
     }
 
     /// Parses the wire form. A seal is passed over; see [`Seal::of`].
@@ -84,23 +107,28 @@ impl Report {
         let (first, rest) = postcard::take_from_bytes::<u8>(bytes).map_err(cut)?;
         crate::check_size("the report", 1 + rest.len(), Self::MAX_BYTES)?;
         let format = first & !HAS_MASK & !seal.map_or(0, |_| Seal::FLAG);
-        if format != TIMED {
+        if format != TIMED && format != WITH_NO_VALUE {
             crate::check_format("the report", format.into())?;
         }
         let (Header { seq, time, task, release, step }, rest) =
             postcard::take_from_bytes(rest).map_err(cut)?;
         let (timing, rest): (u32, _) =
-            if format == TIMED { postcard::take_from_bytes(rest).map_err(cut)? } else { (0, rest) };
+            if format == PLAIN { (0, rest) } else { postcard::take_from_bytes(rest).map_err(cut)? };
         let slot = Length::from_seconds(timing >> 1);
         require!(slot.is_some() || timing >> 1 == 0, "the report's slot does not divide a week");
-        let (mask, outputs) = match first & HAS_MASK {
-            0 => (leading_mask(rest.len()), rest),
-            _ => postcard::take_from_bytes(rest).map_err(cut)?,
+        let (mask, rest) = match first & HAS_MASK {
+            0 => (None, rest),
+            _ => postcard::take_from_bytes(rest).map(|(mask, rest)| (Some(mask), rest)).map_err(cut)?,
         };
+        // Eight outputs take nine bytes with their bits.
+        let bit_bytes = if format == WITH_NO_VALUE { rest.len().div_ceil(9) } else { 0 };
+        let (outputs, bits) = rest.split_at(rest.len() - bit_bytes);
+        let mask = mask.unwrap_or(leading_mask(outputs.len()));
         require!(
             mask != 0 && mask.count_ones() as usize == outputs.len(),
             "the report's outputs do not match its fields"
         );
+        let no_value = (format == WITH_NO_VALUE).then(|| spread_over(mask, bits)).transpose()?;
         require!(i64::try_from(seq).is_ok(), "the report's sequence number is too large");
         let epsilon = Epsilon::from_step(step)
             .ok_or_else(|| Error::Invalid("the report's ε is not on the ladder".into()))?;
@@ -115,7 +143,13 @@ impl Report {
             epsilon,
             mask,
             outputs: outputs.into(),
+            no_value,
         })
+    }
+
+    /// Whether "no value" was drawn for the task's field with this index.
+    pub fn has_no_value(&self, field: usize) -> bool {
+        self.no_value.is_some_and(|fields| fields >> field & 1 == 1)
     }
 
     /// Each present field's index in the task, with its output.
@@ -134,6 +168,18 @@ impl Report {
 
 fn leading_mask(fields: usize) -> u32 {
     ((1_u64 << fields.min(MAX_FIELDS)) - 1) as u32
+}
+
+/// Turns a bit for each output into a bit for each field of the task.
+fn spread_over(mask: u32, bits: &[u8]) -> Result<u32> {
+    let outputs = mask.count_ones() as usize;
+    let by_place = bits.iter().rev().fold(0, |all, &byte| all << 8 | u64::from(byte));
+    require!(
+        bits.len() == outputs.div_ceil(8) && by_place >> outputs == 0,
+        "the report's outputs do not match its fields"
+    );
+    let fields = (0..MAX_FIELDS).filter(|field| mask >> field & 1 == 1);
+    Ok(fields.enumerate().filter(|(place, _)| by_place >> place & 1 == 1).map(|(_, field)| 1 << field).sum())
 }
 
 #[cfg(test)]
@@ -166,6 +212,26 @@ mod tests {
             let report = Report { slot, recorded, ..largest.clone() };
             assert_eq!(Report::decode(&report.encode()), Ok(report));
         }
+    }
+
+    #[test]
+    fn no_value_round_trips_and_takes_no_more_room_than_a_value() {
+        for mask in [1, 0b1010, 0xff, 0x1ff, 1 << 31, u32::MAX - 1, u32::MAX] {
+            let largest = Report { seq: i64::MAX as u64, task: u32::MAX, release: u32::MAX, ..report(mask) };
+            let sizes = [0, mask, mask & 0xaaaa_aaaa].map(|fields| {
+                let report = Report { slot: Some(Length::WEEK), no_value: Some(fields), ..largest.clone() };
+                assert_eq!(Report::decode(&report.encode()).as_ref(), Ok(&report));
+                report.encode().len()
+            });
+            assert_eq!(sizes, [sizes[0]; 3]);
+        }
+    }
+
+    #[test]
+    fn format_three_stays_readable() {
+        let report =
+            Report::decode(&[0x83, 7, 0x10, 0x0e, 0, 0, 2, 3, 80, 0xa1, 0x38, 0b101, 9, 8, 0b10]).unwrap();
+        assert_eq!((report.outputs, report.no_value), (vec![9, 8], Some(0b100)));
     }
 
     #[test]

@@ -15,6 +15,18 @@ pub struct Standing {
     pub group: Option<Name>,
     /// Why it is not.
     pub rejection: Option<Rejection>,
+    /// What the edge is about to send it. An edge of release 0.2 does not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub coming: Option<Coming>,
+}
+
+/// The numbers of the instructions that a terminal lacks; 0 for none.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs, reason = "each is named for its instruction")]
+pub struct Coming {
+    pub release: u32,
+    pub task: u32,
+    pub feedback: u32,
 }
 
 impl Document for Standing {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Document, Field, Length, Name, Result, Summary, require};
+use crate::{Document, Epsilon, Field, Length, Name, Result, Summary, require};
 
 /// What a group is asked to report: as the edge stores and shows it, and as it is signed.
 ///
@@ -32,12 +32,18 @@ pub struct Task {
     /// How a slot's readings become one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub summary: Option<Summary>,
+    /// The least ε that a field's value must have been drawn with, to count in an estimate.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub min_epsilon: Option<f64>,
     /// In a signed copy, the time after which it is not started.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub expires: Option<u64>,
     /// In a signed copy, whether the edge reads a report's slot. One of release 0.1 does not.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub reads_timing: bool,
+    /// In a signed copy, whether the edge reads "no value". One of release 0.2 does not.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub reads_no_value: bool,
 }
 
 impl Task {
@@ -56,15 +62,23 @@ impl Task {
             created: 0,
             slot: None,
             summary: None,
+            min_epsilon: None,
             expires: None,
             reads_timing: false,
+            reads_no_value: false,
         }
     }
 
     /// The copy to sign for a terminal.
     #[must_use]
     pub fn to_sign(&self, expires: u64) -> Self {
-        Self { name: String::new(), expires: Some(expires), reads_timing: true, ..self.clone() }
+        Self {
+            name: String::new(),
+            expires: Some(expires),
+            reads_timing: true,
+            reads_no_value: true,
+            ..self.clone()
+        }
     }
 }
 
@@ -73,6 +87,11 @@ impl Document for Task {
 
     fn validate(&self) -> Result<()> {
         require!(self.period_ms <= Self::MAX_PERIOD_MS, "the period is longer than a week");
+        require!(
+            self.min_epsilon.is_none_or(|least| (0.0..=Epsilon::MAX.get()).contains(&least)),
+            "the least ε must be from 0 to {}",
+            Epsilon::MAX
+        );
         if !self.fields.is_empty() {
             Field::check_list(&self.fields)?;
         }

@@ -52,12 +52,15 @@ fn a_report_holds_the_summary_that_was_asked_for() {
 }
 
 #[test]
-fn a_stray_time_costs_its_row_and_a_gap_costs_nothing() {
+fn a_stray_time_costs_its_row_and_a_gap_does_not_show() {
     let scratch = Scratch::default();
-    let hours = [0, 1, 1, 90_000, 2, 25, -9000, 26, 3, 200, 201, 100, 101];
+    let hours = [0, 1, 1, 9000, 2, 25, -9000, 26, 3, 200, 201, -100, -99];
     scratch.write("x.csv", hourly(hours, |_| 50.0) + "soon,50\n");
     let outcome = scratch.run(REPLAY);
-    assert_eq!(outcome.numbers("/time"), [0, 1, 8, 4].map(|day| (MONDAY + day * DAY) as f64));
+    assert_eq!(
+        outcome.numbers("/time"),
+        [0, 1, 2, 3, 4, 5, 6, 7, 8, -5].map(|day| (MONDAY + day * DAY) as f64)
+    );
     assert_says!(
         outcome.stderr,
         "2 rows are skipped because their times are far",
@@ -104,7 +107,8 @@ fn a_live_slot_is_reported_when_it_ends_though_no_more_rows_come() {
     until("it reports", || !host.lines().is_empty());
     let report = &host.lines()[0];
     assert!(report["slot"] == 2 && report["time"].as_u64().unwrap() + 2 <= alpine_privacy::unix_time());
-    assert_eq!(host.stop().lines().len(), 1);
+    until("it reports the next slot too", || host.lines().len() > 1);
+    assert_eq!(host.stop().numbers("/time")[1], report["time"].as_f64().unwrap() + 2.0);
 }
 
 /// Runs a script with the calendar set to an hour of the days from [`MONDAY`] on.

@@ -27,5 +27,9 @@ fn any_edge_stores_the_reports_of_a_host_with_a_budget() {
     fleet
         .scratch
         .run("alpine-host --state a --input x.csv --time-column time --field x:0:100 --budget 4/day");
-    assert_eq!(fleet.cli("task estimate 1").json()[0]["reports"], 5);
+    // An edge that cannot read "no value" is told so, and gets no report for such a draw: one in sixty.
+    let is_too_old =
+        fleet.terminal("a")["status"]["notice"].as_str().is_some_and(|text| text.contains("no value"));
+    let reports = fleet.cli("task estimate 1").json()[0]["reports"].as_u64().unwrap();
+    assert!(reports == 5 || (is_too_old && (2..5).contains(&reports)), "{reports}");
 }

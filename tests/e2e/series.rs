@@ -35,7 +35,7 @@ fn simulate(mechanism: &str, terminals: u32, reports: u32) -> Vec<(f64, [bool; 2
         for (terminal, &reading) in (0..).zip(&readings) {
             let class = (reading * 4.0) as usize;
             for _ in 0..reports >> class {
-                let output = tables[class].simulate(reading, &mut rng);
+                let output = tables[class].simulate(reading, &mut rng).into();
                 collection.add(Cell { terminal, table: numbers[class], output, reports: 1 }, None).unwrap();
             }
         }
@@ -190,9 +190,10 @@ fn a_plan_says_what_cannot_be_answered_and_how_many_terminals_an_error_needs() {
     let plan = "alpine-edge plan --budget 4/day --field power:0:10000 --mechanism builtin:piecewise";
     let day = |flags: &str| scratch.run(&format!("{plan} {flags} --json")).json()["questions"][0].take();
     // Piecewise's variance for evenly spread readings is (1/3 + (e^2 + 3) / (3 (e^2 - 1))) / (4 (e^2 - 1)),
-    // which gives 92.5. Its table rounds the inputs and the outputs, and so adds a little.
+    // which gives 92.5. A report is "no value" with the chance 0.016, so that both this and the readings' own
+    // variance of 1/12 count for a little more: 95.0. The table rounds its inputs and outputs, and so adds a little.
     let first = day("--terminals 400 --error 50");
-    assert!((92.5..96.0).contains(&first["error"].as_f64().unwrap()), "{first}");
+    assert!((95.0..98.6).contains(&first["error"].as_f64().unwrap()), "{first}");
     let needed = first["terminals_needed"].as_u64().unwrap();
     let [enough, too_few] =
         [needed, needed - 1].map(|terminals| day(&format!("--terminals {terminals}"))["error"].as_f64());

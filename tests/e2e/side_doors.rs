@@ -55,7 +55,14 @@ fn the_privacy_page_lists_every_field_of_a_status() {
         spool_full: true,
         broker_refuses: true,
     };
-    let whole = json!(Status { pacing, withholds_timing: true, condition: Some(condition), ..status });
+    let whole = json!(Status {
+        pacing,
+        has_quota: true,
+        withholds_timing: true,
+        withholds_no_value: true,
+        condition: Some(condition),
+        ..status
+    });
     for key in [&whole, &whole["condition"]].into_iter().flat_map(|part| part.as_object().unwrap().keys()) {
         assert!(page.contains(&format!("`{key}`")), "{key} is not listed");
     }

@@ -6,6 +6,7 @@ pub mod broker;
 pub mod browser;
 pub mod fleet;
 pub mod history;
+pub mod homes;
 pub mod inputs;
 pub mod parsers;
 pub mod postgres;

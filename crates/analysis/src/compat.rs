@@ -166,7 +166,7 @@ impl Collection {
 
     pub fn add(&mut self, cell: Cell, when: Option<When>) -> Result<()> {
         let Cell { terminal, table, output, reports } = cell;
-        self.0.add(internal::Cell { terminal, table, output, reports }, when)
+        self.0.add(internal::Cell { terminal, table, output: output.into(), reports }, when)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -195,8 +195,8 @@ pub fn estimate(field: &Field, counts: &[Counts], quantiles: &[f64]) -> Result<E
     let mut collection = Collection::new(field.clone(), None);
     for Counts { table, outputs } in counts {
         let table = collection.add_table(table.clone())?;
-        for (&reports, output) in outputs.iter().zip(0..=u8::MAX) {
-            collection.add(Cell { terminal: 0, table, output, reports }, None)?;
+        for (&reports, output) in outputs.iter().zip(0..) {
+            collection.0.add(internal::Cell { terminal: 0, table, output, reports }, None)?;
         }
     }
     Ok(collection.answer(Weigh::Report, quantiles)?.estimate)
@@ -238,6 +238,9 @@ impl Estimate {
                 mean_interval,
                 noise_interval: mean_interval,
                 terminals: 1,
+                no_value_share: None,
+                no_value_interval: None,
+                excluded: 0,
                 weigh: Weigh::Report,
                 quantiles,
                 histogram,
@@ -267,7 +270,7 @@ impl Grouping {
 fn present(fields: &[FieldSeries]) -> Vec<internal::FieldSeries> {
     let convert = |FieldSeries { field, weigh, series: Series { by, series, left_out } }| {
         let series = internal::Series { by, series: series.into_iter().map(Into::into).collect(), left_out };
-        internal::FieldSeries { field, weigh, series }
+        internal::FieldSeries { field, weigh, excluded: 0, series }
     };
     fields.iter().cloned().map(convert).collect()
 }
@@ -324,7 +327,17 @@ impl From<internal::Point> for Point {
 impl From<Point> for internal::Point {
     fn from(point: Point) -> Self {
         let Point { start, hour, mean, mean_interval, noise_interval, terminals, reports, shares } = point;
-        Self { start, hour, mean, mean_interval, noise_interval, terminals, reports, shares }
+        Self {
+            start,
+            hour,
+            mean,
+            mean_interval,
+            noise_interval,
+            terminals,
+            reports,
+            no_value_share: None,
+            shares,
+        }
     }
 }
 

@@ -53,6 +53,13 @@ impl Calendar {
         }
     }
 
+    /// Whether any of `time` is closed, has been reported, or lies in a spent window that is over by `now`.
+    pub(crate) fn is_closed(&self, time: Span, now: impl FnOnce() -> i64) -> bool {
+        let open = self.open.filter(|open| open.window.overlaps(time));
+        self.closed.iter().any(|closed| closed.overlaps(time))
+            || open.is_some_and(|open| time.start < open.reported_until || open.window.end <= now())
+    }
+
     /// Whether the running clock bears out the calendar. The live windows that are spent on may be
     /// ahead of it by one, since an honest terminal can report on both sides of midnight.
     pub(crate) fn is_earned(&self, window: Span, now: u64) -> bool {
@@ -98,7 +105,7 @@ impl Calendar {
         }
     }
 
-    fn is_open(&self, window: Span) -> bool {
+    pub(crate) fn is_open(&self, window: Span) -> bool {
         self.open.is_some_and(|open| open.window == window)
     }
 }

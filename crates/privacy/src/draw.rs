@@ -27,6 +27,12 @@ impl Reading {
         self.place_in(field)
     }
 
+    /// The value that would be drawn from, for the owner's eyes. Only `preview` may call this.
+    #[doc(hidden)]
+    pub fn disclose_for_preview(self) -> f64 {
+        self.unclamped.clamp(self.range.0, self.range.1)
+    }
+
     fn place_in(self, field: &Field) -> f64 {
         field.to_unit(self.unclamped.clamp(self.range.0, self.range.1))
     }
@@ -49,7 +55,20 @@ impl Sampler {
         field: &Field,
         reading: Reading,
     ) -> Option<u8> {
-        charge.take(table.share()).then(|| table.simulate(reading.place_in(field), &mut self.0))
+        self.draw_index(charge, table, field, Some(reading))?.try_into().ok()
+    }
+
+    /// Like [`Self::draw`], for a reading that may be lacking. The index may be that of the table's "no value".
+    #[doc(hidden)]
+    pub fn draw_index(
+        &mut self,
+        charge: &mut Charge,
+        table: &CheckedTable,
+        field: &Field,
+        reading: Option<Reading>,
+    ) -> Option<usize> {
+        let unit = reading.map(|reading| reading.place_in(field));
+        charge.take(table.share()).then(|| table.simulate_index(unit, &mut self.0))
     }
 
     /// A uniform index below `count`.
@@ -62,10 +81,17 @@ impl CheckedTable {
     /// The draw itself, for a bare number from 0 to 1. Experiments call it with a seeded generator;
     /// a [`Reading`] reaches it only through [`Sampler::draw`].
     pub fn simulate(&self, unit: f64, rng: &mut impl Rng) -> u8 {
-        let top = self.levels() - 1;
-        let level = ((unit * top as f64 + rng.random::<f64>()) as usize).min(top);
+        self.simulate_index(Some(unit), rng) as u8
+    }
+
+    /// Like [`Self::simulate`]. No number is the table's last input, which may be "no value".
+    #[doc(hidden)]
+    pub fn simulate_index(&self, unit: Option<f64>, rng: &mut impl Rng) -> usize {
+        let top = self.value_levels() - 1;
+        let nudge = rng.random::<f64>();
+        let level = unit.map_or(self.levels() - 1, |unit| ((unit * top as f64 + nudge) as usize).min(top));
         let point = rng.next_u64() >> (u64::BITS - TOTAL_BITS);
-        self.row(level).partition_point(|&sum| sum <= point) as u8
+        self.row(level).partition_point(|&sum| sum <= point)
     }
 }
 

@@ -20,7 +20,8 @@ use crate::{
     Limits, Timeline,
     account::Account,
     calendar::Calendar,
-    clock::{Clock, Stamp},
+    clock::{Clock, Stamp, unix_time},
+    quota::{History, Quota},
 };
 
 const LEDGER: &str = "ledger.json";
@@ -28,14 +29,18 @@ const LEDGER: &str = "ledger.json";
 const LOCK: &str = "lock";
 /// The format of a ledger that has a calendar. Without one it keeps format 1.
 const WITH_CALENDAR: u32 = 2;
+/// The format of one that also remembers its budget.
+const WITH_MEMORY: u32 = 3;
 
 /// A terminal's budget. One process at a time can hold it.
 pub struct Ledger {
     path: PathBuf,
     limits: Limits,
     budget: Option<Budget>,
+    quota: Option<Quota>,
     account: Account,
     calendar: Option<Calendar>,
+    memory: Option<Memory>,
     reserved: u64,
     /// The size of the last reservation, and when it was made.
     renewed: (u64, u64),
@@ -66,6 +71,27 @@ struct Record {
     clock: Stamp,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     calendar: Option<Calendar>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    memory: Option<Memory>,
+}
+
+/// The last budget and the last quota that were set, and what was spent under budgets.
+#[derive(Clone, Serialize, Deserialize)]
+struct Memory {
+    budget: Budget,
+    quota: Option<Quota>,
+    history: History,
+}
+
+/// What a state folder was kept to in earlier runs.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Precedent {
+    /// Whether it ever had a budget. A ledger of release 0.2 does not say which.
+    pub had_budget: bool,
+    /// Its last budget.
+    pub budget: Option<Budget>,
+    /// Its last quota.
+    pub quota: Option<Quota>,
 }
 
 impl Ledger {
@@ -76,7 +102,7 @@ impl Ledger {
         let used_before = lock.metadata()?.len() > 0;
         let record = read(&path)?;
         ensure!(record.is_some() || !used_before, "the ledger {} is missing. {MEND}", path.display());
-        let Record { mut account, reserved, clock, calendar } = record.unwrap_or_default();
+        let Record { mut account, reserved, clock, calendar, memory } = record.unwrap_or_default();
         let clock = Clock::resume(&clock);
         account.forfeit(reserved, &limits, clock.now());
 
@@ -84,8 +110,10 @@ impl Ledger {
             path,
             limits,
             budget: None,
+            quota: None,
             account,
             calendar,
+            memory,
             reserved: 0,
             renewed: (0, 0),
             clock,
@@ -135,6 +163,27 @@ impl Ledger {
     /// Sets the owner's budget. With one, only [`Self::charge_slot`] charges.
     pub fn keep_to(&mut self, budget: Option<Budget>) {
         self.budget = budget;
+        if let Some(budget) = budget {
+            self.memory.get_or_insert(Memory { budget, quota: None, history: History::default() }).budget =
+                budget;
+        }
+    }
+
+    /// Sets the owner's quota, which counts beside a budget.
+    #[doc(hidden)]
+    pub fn keep_within(&mut self, quota: Option<Quota>) {
+        self.quota = quota;
+        self.memory.iter_mut().for_each(|memory| memory.quota = quota.or(memory.quota));
+    }
+
+    /// The last budget and quota that were set. Setting none does not change them.
+    #[doc(hidden)]
+    pub fn precedent(&self) -> Precedent {
+        Precedent {
+            had_budget: self.calendar.is_some() || self.memory.is_some(),
+            budget: self.memory.as_ref().map(|memory| memory.budget),
+            quota: self.memory.as_ref().and_then(|memory| memory.quota),
+        }
     }
 
     /// The most that the next report may cost, by the [`Limits`].
@@ -161,20 +210,29 @@ impl Ledger {
         Ok(Some(self.spend(epsilon)))
     }
 
-    /// Charges the report of a slot, unless that would break a limit or the budget of its window.
+    /// Charges the report of a slot, unless that would break a limit or the budget of its window. Even with no
+    /// budget, it charges none for a time that an earlier budget has closed.
     pub fn charge_slot(
         &mut self,
         slot: Span,
         timeline: Timeline,
         epsilon: Epsilon,
     ) -> Result<Option<Charge>> {
-        let Some(budget) = self.budget else { return self.charge(epsilon) };
+        let Some(budget) = self.budget else {
+            return if self.is_closed(slot) { Ok(None) } else { self.charge(epsilon) };
+        };
         let fits = self.allowance() >= Some(epsilon) && self.left(slot) >= Some(epsilon.step().into());
         if !fits || (timeline == Timeline::Live && !self.is_earned(slot)) {
             return Ok(None);
         }
         let now = self.clock.now();
         self.calendar.get_or_insert_default().spend(budget.window(), slot, epsilon, timeline, now);
+        if let Some(Memory { history, .. }) = &mut self.memory {
+            history.spend(slot, epsilon);
+            if let Some(quota) = self.quota.filter(|_| timeline == Timeline::Live) {
+                history.owe(quota, epsilon, now);
+            }
+        }
         let charge = self.spend(epsilon);
         self.settle()?;
         Ok(Some(charge))
@@ -183,15 +241,47 @@ impl Ledger {
     /// The steps of ε that the readings of `slot` may still cost; `None` if there is no budget.
     pub fn left(&self, slot: Span) -> Option<u32> {
         let budget = self.budget?;
-        Some(self.calendar.as_ref().unwrap_or(&Calendar::default()).left(budget, slot))
+        let of_the_window = self.calendar.as_ref().unwrap_or(&Calendar::default()).left(budget, slot);
+        Some(self.quota_steps(slot).map_or(of_the_window, |left| left.min(of_the_window.into()) as u32))
+    }
+
+    /// Whether a budget has closed any of this time.
+    #[doc(hidden)]
+    pub fn is_closed(&self, time: Span) -> bool {
+        self.calendar.as_ref().is_some_and(|calendar| calendar.is_closed(time, || unix_time() as i64))
+    }
+
+    /// The ε that is left of the quota at the time of `slot`, if there is a quota.
+    #[doc(hidden)]
+    pub fn quota_left(&self, slot: Span) -> Option<f64> {
+        self.quota_steps(slot).map(to_epsilon)
+    }
+
+    /// The chance with which the window of `slot` should be reported, so that the quota lasts and every
+    /// window of its period has the same (selection sampling). One that has been spent on goes on.
+    pub(crate) fn chance_of(&self, slot: Span) -> f64 {
+        let Some((budget, quota)) = self.budget.zip(self.quota) else { return 1.0 };
+        let window = budget.window().around(slot.start);
+        if self.calendar.as_ref().is_some_and(|calendar| calendar.is_open(window)) {
+            return 1.0;
+        }
+        let affordable = self.quota_steps(window).unwrap_or(0) / u64::from(budget.steps());
+        (affordable as f64 / quota.windows_from(window, budget.window()) as f64).min(1.0)
+    }
+
+    fn quota_steps(&self, slot: Span) -> Option<u64> {
+        Some(self.memory.as_ref()?.history.left(self.quota?, slot, self.account.total))
     }
 
     /// Whether enough time has provably passed for a live slot's window to be spent on.
     pub fn is_earned(&self, slot: Span) -> bool {
         let known = self.budget.zip(self.calendar.as_ref());
-        known.is_none_or(|(budget, calendar)| {
-            calendar.is_earned(budget.window().around(slot.start), self.clock.now())
-        })
+        let now = self.clock.now();
+        known.is_none_or(|(budget, calendar)| calendar.is_earned(budget.window().around(slot.start), now))
+            && self
+                .quota
+                .zip(self.memory.as_ref())
+                .is_none_or(|(quota, memory)| memory.history.is_earned(quota, now))
     }
 
     /// Writes the exact account, returning the unused reservation.
@@ -250,8 +340,13 @@ impl Ledger {
             reserved: amount,
             clock: self.clock.stamp(),
             calendar: self.calendar.clone(),
+            memory: self.memory.clone(),
         };
-        let format = if self.calendar.is_some() { WITH_CALENDAR } else { 1 };
+        let format = match (&self.memory, &self.calendar) {
+            (Some(_), _) => WITH_MEMORY,
+            (None, Some(_)) => WITH_CALENDAR,
+            (None, None) => 1,
+        };
         alpine_files::write_record_in(format, &self.path, &record)
             .context("cannot update the ledger, so nothing more is released")?;
         self.reserved = amount;
@@ -274,7 +369,7 @@ const MEND: &str =
     "What was spent is unknown, so nothing is released. To start a new budget, move the state folder away";
 
 fn read(path: &Path) -> Result<Option<Record>> {
-    alpine_files::read_record_up_to(WITH_CALENDAR, path)
+    alpine_files::read_record_up_to(WITH_MEMORY, path)
         .map_err(|e| anyhow::anyhow!("the ledger is unusable: {e:#}. {MEND}"))
 }
 

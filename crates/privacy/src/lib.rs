@@ -13,21 +13,29 @@
 //!    record that covers it.
 //! 5. Under a budget, a charge is for one slot, which lies in one window. The ledger's calendar keeps
 //!    each window's sum within the budget, and never opens a window twice.
-//! 6. The [`Pacer`] gives a slot a summary of that slot's readings alone. Which slots it picks, and
-//!    when they end, does not depend on any value. So all that is released about a window's readings
-//!    costs at most its budget.
-//! 7. A [`Reading`] cannot be printed or serialised, and its number is private to this crate.
-//! 8. Whatever else leaves the terminal is an [`Outgoing`](internal::Outgoing), of which only a report's outputs depend on
-//!    a reading.
+//! 6. What is protected is the course of a quantity over time. Rows go to the
+//!    [`Summaries`](internal::Summaries) and nowhere else, and those give a slot one value or none. "No value"
+//!    is one more input of the slot's table, so steps 1 and 2 cover it.
+//! 7. The [`Pacer`](internal::Pacer) picks slots by the clock and by chance, and every picked slot makes a
+//!    report of the same size. So whether, when and how often a sensor spoke reaches only the draws.
+//! 8. A slot's value rests on the course within its own window. A register's rise counts only between rows
+//!    of one window, and an amount or an end-stamped row counts in one. So all that is released about a
+//!    window's course costs at most its budget. Two kinds of row are part of more than one course, and cost
+//!    each window's budget: a level that is held over the boundary, and a register's row that lies on it.
+//! 9. A [`Reading`] cannot be printed or serialised, and its number is private to this crate.
+//! 10. Whatever else leaves the terminal is an [`Outgoing`](internal::Outgoing), of which only a report's
+//!     outputs depend on a reading.
 
 mod account;
 mod calendar;
+mod checkpoint;
 mod clock;
 mod compat;
 mod draw;
 mod ledger;
 mod outgoing;
 mod pacer;
+mod quota;
 mod summary;
 mod table;
 
@@ -36,15 +44,22 @@ pub use calendar::Timeline;
 pub use clock::unix_time;
 #[doc(hidden)]
 #[allow(deprecated)]
-pub use compat::Outgoing;
+pub use compat::{Due, Outgoing, Pacer};
 pub use draw::{Reading, Sampler};
 pub use ledger::{Charge, Ledger, Statement};
 pub use outgoing::{Code, PublicText};
-pub use pacer::{Division, Due, Pacer};
+pub use pacer::Division;
 pub use table::{CheckedTable, TableError};
 
 /// What ALPINE's own crates need besides. It is not offered.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::outgoing::Outgoing;
+    pub use crate::{
+        checkpoint::{resume, save},
+        ledger::Precedent,
+        outgoing::Outgoing,
+        pacer::Pacer,
+        quota::Quota,
+        summary::{Entry, Kind, Meaning, Stamps, Summaries},
+    };
 }

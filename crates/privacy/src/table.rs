@@ -1,5 +1,7 @@
 //! The check that a mechanism's table is ε-locally private.
 
+use std::sync::{Arc, OnceLock};
+
 use alpine_protocol::{Domain, Share};
 
 /// The probability of an output is its weight over `2^TOTAL_BITS`.
@@ -20,6 +22,9 @@ pub struct CheckedTable {
     values: Vec<f64>,
     /// Each row's running sums, row after row. Every row ends in `TOTAL`.
     cumulative: Vec<u64>,
+    /// Whether its last input and its last output are "no value".
+    has_no_value: bool,
+    extended: OnceLock<Option<Arc<Self>>>,
 }
 
 /// Why a table was refused.
@@ -61,6 +66,52 @@ impl CheckedTable {
         if !values.iter().all(|value| value.abs() <= 1e9) {
             return Err(TableError::Value);
         }
+        Self::check_columns(share, values, probabilities)
+    }
+
+    /// This table with "no value" as one more input and one more output, checked at the same ε.
+    ///
+    /// Let m(o) be e^−ε times the largest chance of the output o, and S the sum of all m(o). A reading gives
+    /// "no value" with the chance q, and else draws as before. No reading gives o with the chance
+    /// (1 − q)·m(o), and else "no value". The smallest q that ε allows is e^−ε(1 − S)/(1 − e^−ε·S).
+    #[doc(hidden)]
+    pub fn with_no_value(&self) -> Option<&Arc<Self>> {
+        let extend = || {
+            let outputs = 0..self.values.len();
+            let ratio = (-self.share.get()).exp();
+            let largest =
+                |output| (0..self.levels()).map(|x| self.probability(x, output)).fold(0.0, f64::max);
+            let least: Vec<f64> = outputs.clone().map(|output| ratio * largest(output)).collect();
+            let sum: f64 = least.iter().sum();
+            let q = ratio * (1.0 - sum) / (1.0 - ratio * sum);
+
+            let mut rows = Vec::new();
+            for level in 0..self.levels() {
+                rows.extend(outputs.clone().map(|output| (1.0 - q) * self.probability(level, output)));
+                rows.push(q);
+            }
+            rows.extend(least.iter().map(|least| (1.0 - q) * least));
+            rows.push(1.0 - (1.0 - q) * sum);
+            let table = Self::check_columns(self.share, [&self.values[..], &[0.5]].concat(), &rows).ok()?;
+            Some(Arc::new(Self { has_no_value: true, ..table }))
+        };
+        self.extended.get_or_init(|| if self.has_no_value { None } else { extend() }).as_ref()
+    }
+
+    /// The index of the output "no value", if it has that. The input "no value" is then its last.
+    #[doc(hidden)]
+    pub fn no_value(&self) -> Option<usize> {
+        self.has_no_value.then(|| self.values.len() - 1)
+    }
+
+    /// The number of inputs that stand for a value.
+    #[doc(hidden)]
+    pub fn value_levels(&self) -> usize {
+        self.levels() - usize::from(self.has_no_value)
+    }
+
+    fn check_columns(share: Share, values: Vec<f64>, probabilities: &[f64]) -> Result<Self, TableError> {
+        let outputs = values.len();
         let mut weights = round_to_weights(probabilities, outputs)?;
 
         let bound = exp_rounded_down(share);
@@ -80,7 +131,7 @@ impl CheckedTable {
         for row in weights.chunks_mut(outputs) {
             (1..outputs).for_each(|i| row[i] += row[i - 1]);
         }
-        Ok(Self { share, values, cumulative: weights })
+        Ok(Self { share, values, cumulative: weights, has_no_value: false, extended: OnceLock::new() })
     }
 
     /// The ε that one draw costs.
@@ -233,6 +284,25 @@ mod tests {
             let epsilon = f64::from(millionths) / 1e6;
             prop_assert!(check(epsilon, 2, &coin(epsilon)).is_ok());
             prop_assert!(check(epsilon, 2, &coin(epsilon * 1.01)).is_err());
+        }
+
+        #[test]
+        fn any_table_can_have_no_value_at_its_own_epsilon(
+            millionths in 1000..=10_000_000_u32,
+            (outputs, tilts) in (2..5_usize, 1..=256_usize).prop_flat_map(|(l, o)| (Just(o), vec(0.0..=0.5_f64, l * o))),
+        ) {
+            let epsilon = f64::from(millionths) / 1e6;
+            let normalise = |row: &[f64]| {
+                let sum: f64 = row.iter().map(|x| (epsilon * x).exp()).sum();
+                row.iter().map(|x| (epsilon * x).exp() / sum).collect::<Vec<_>>()
+            };
+            let probabilities: Vec<f64> = tilts.chunks(outputs).flat_map(normalise).collect();
+            for table in [check(epsilon, tilts.len() / outputs, &probabilities), check(epsilon, 2, &coin(epsilon))] {
+                let table = table.unwrap();
+                let extended = table.with_no_value().unwrap();
+                prop_assert_eq!((extended.value_levels(), extended.no_value()), (table.levels(), Some(table.values.len())));
+                prop_assert!(extended.privacy_loss() <= epsilon && extended.privacy_loss() >= 0.97 * epsilon);
+            }
         }
 
         #[test]

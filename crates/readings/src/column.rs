@@ -70,6 +70,15 @@ impl Column {
         Self { wanted: Wanted::new(name), ..self }
     }
 
+    /// The same, for values that are later multiplied by `scale`. The range's ends are then others in the input.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn scaled(self, scale: f64) -> Self {
+        let Kind::Reading(low, high) = self.kind else { return self };
+        let (low, high) = (low / scale, high / scale);
+        Self { kind: Kind::Reading(low.min(high), low.max(high)), ..self }
+    }
+
     fn new(name: &str, kind: Kind) -> Self {
         Self { wanted: Wanted::new(name), kind, unit: None, named_unit: None, doubt: None }
     }

@@ -29,7 +29,34 @@ const NO_NUMBER: [&str; 18] = [
     "-1.#ind",
 ];
 /// What meters and spreadsheets show for a number that is too large for them, besides `####`.
-const OVERFLOWS: [&str; 5] = ["ol", "ovf", "overflow", "overrange", "over range"];
+const ABOVE: [&str; 12] = [
+    "ol",
+    "ovf",
+    "overflow",
+    "overrange",
+    "over range",
+    "over",
+    "above range",
+    "above",
+    "high",
+    "hi",
+    "too high",
+    "greater than",
+];
+/// And for one that is too small.
+const BELOW: [&str; 11] = [
+    "underflow",
+    "underrange",
+    "under range",
+    "under",
+    "below range",
+    "below",
+    "low",
+    "lo",
+    "too low",
+    "less than",
+    "trace",
+];
 const OPEN_COMMA: &str = "has a comma that may mark decimals or thousands; say which with --decimal";
 
 /// The mark before a number's fraction.
@@ -85,9 +112,21 @@ impl Numbers {
             Err(why) => why,
             read => return read,
         };
-        if cell.bytes().all(|byte| byte == b'#') || is_among(cell, &OVERFLOWS) {
+        if cell.bytes().all(|byte| byte == b'#') {
             return Ok(Some(*range.end()));
         }
+        let (words, named) =
+            cell.split_at(cell.find(|c: char| !c.is_alphabetic() && c != ' ').unwrap_or(cell.len()));
+        let cell = match (
+            is_among(words.trim(), &ABOVE),
+            is_among(words.trim(), &BELOW),
+            named.trim_matches(['(', ')', ':', ' ']),
+        ) {
+            (true, _, "") => return Ok(Some(*range.end())),
+            (_, true, "") => return Ok(Some(*range.start())),
+            (false, false, _) => cell,
+            (.., number) => number,
+        };
         let bare = cell.trim_start_matches(['<', '>', '=', '≤', '≥', ' ']);
         let negative =
             bare.strip_prefix('(').and_then(|rest| rest.strip_suffix(')')).or(bare.strip_suffix('-'));
@@ -218,11 +257,15 @@ mod tests {
             ("######", 9000.0),
             ("OL", 9000.0),
             (">2,350", 2350.0),
+            ("High", 9000.0),
+            ("LO", -50.0),
+            ("Above 400", 400.0),
+            ("Low (<40)", 40.0),
         ] {
             assert_eq!(read(cell, 9000.0), Ok(Some(number)), "{cell}");
         }
         assert_eq!(read("21,437", 50.0), Ok(Some(21.437)));
-        assert!(["k", ">", "()", "on"].iter().all(|cell| read(cell, 50.0).is_err()));
+        assert!(["k", ">", "()", "on", "lower", "high -"].iter().all(|cell| read(cell, 50.0).is_err()));
     }
 
     #[test]

@@ -73,6 +73,7 @@ struct Sought {
     found: Option<String>,
     sender: Sender,
     has_voiced_doubt: bool,
+    is_in_last_row: bool,
 }
 
 /// Where everything is, in the records of one shape.
@@ -108,8 +109,13 @@ impl Picker {
                 None => conditions.push((Wanted::new(key), vec![text.clone()])),
             }
         }
-        let sought =
-            |column| Sought { column, found: None, sender: Sender::default(), has_voiced_doubt: false };
+        let sought = |column| Sought {
+            column,
+            found: None,
+            sender: Sender::default(),
+            has_voiced_doubt: false,
+            is_in_last_row: false,
+        };
         Self {
             source,
             wanted: wanted.into_iter().map(sought).collect(),
@@ -160,6 +166,12 @@ impl Picker {
     pub fn origin(&self, index: usize) -> Option<Origin> {
         let Sought { column, found, .. } = self.wanted.get(index)?;
         Some(Origin { column: found.clone()?, unit: column.unit.map(|unit| unit.to_string()) })
+    }
+
+    /// Whether the last row had a cell for the wanted column with this index, even one with no value.
+    #[doc(hidden)]
+    pub fn mentions(&self, index: usize) -> bool {
+        self.wanted.get(index).is_some_and(|sought| sought.is_in_last_row)
     }
 
     /// How messages name the input.
@@ -228,6 +240,7 @@ impl Picker {
                 continue;
             }
             is_ours |= cell.is_some();
+            self.wanted[index].is_in_last_row = cell.is_some();
             let value = match cell {
                 Some(cell) => self.value(index, record, cell, &binding.telling)?,
                 None => None,

@@ -22,6 +22,8 @@ interface Estimate {
   terminals: number;
   mean: number;
   mean_interval: Interval;
+  no_value_share?: number;
+  excluded?: number;
   histogram: number[];
   levels: number[];
   categories?: { label: string; share: number; interval: Interval | null }[];

@@ -11,6 +11,9 @@ use alpine_readings::{Zone, read_toml};
 use anyhow::{Result, ensure};
 use serde::Serialize;
 
+/// In a series for people, a smaller share with no value gets no line.
+const NOTABLE_SHARE: f64 = 0.05;
+
 #[derive(clap::Args)]
 pub(super) struct EstimateFiles {
     /// The JSON lines that alpine-host printed, or - for standard input. A file is one terminal, unless its lines name theirs
@@ -70,7 +73,7 @@ impl EstimateFiles {
             && let Some((grouping, series)) = grouping.as_ref().zip(series.clone())
         {
             return FieldSeries::write_csv(
-                &[FieldSeries { field: self.field.name().into(), weigh: self.weigh, series }],
+                &[FieldSeries { field: self.field.name().into(), weigh: self.weigh, excluded: 0, series }],
                 grouping,
                 out,
             );
@@ -98,6 +101,9 @@ fn write_estimate(estimate: &Estimate, out: &mut impl Write) -> Result<()> {
             write_row("mean of these terminals", estimate.mean, Some(*noise_interval), out)?;
         }
     }
+    if let Some(share) = estimate.no_value_share {
+        write_row("share with no value", share, estimate.no_value_interval, out)?;
+    }
     for quantile in &estimate.quantiles {
         write_row(&format!("quantile {}", quantile.q), quantile.value, Some(quantile.interval), out)?;
     }
@@ -111,6 +117,9 @@ fn write_series(grouping: &Grouping, series: &Series, out: &mut impl Write) -> R
     writeln!(out)?;
     for point in &series.series {
         write_row(&point.label(grouping), point.mean, Some(point.mean_interval), out)?;
+        if let Some(share) = point.no_value_share.filter(|&share| share >= NOTABLE_SHARE) {
+            write_row("  share with no value", share, None, out)?;
+        }
         point
             .shares
             .iter()

@@ -1,6 +1,9 @@
 //! `alpine-edge plan`.
 
-use std::{io::Write, path::PathBuf};
+use std::{
+    io::Write,
+    path::{Path, PathBuf},
+};
 
 use alpine_analysis::estimate::{self, Outlook};
 use alpine_runtime::{
@@ -9,14 +12,17 @@ use alpine_runtime::{
 };
 use anyhow::Result;
 
+const DEFAULT: &str = "builtin:bounded-laplace";
+const BEST: &str = "builtin:best-mechanism";
+
 #[derive(clap::Args)]
 #[group(skip)]
 pub(super) struct Plan {
     #[command(flatten)]
     plan: estimate::Plan,
-    /// The mechanism
-    #[arg(long, value_name = "FILE", default_value = "builtin:bounded-laplace")]
-    mechanism: PathBuf,
+    /// The mechanism, such as builtin:best-mechanism [default: builtin:bounded-laplace]
+    #[arg(long, value_name = "FILE")]
+    mechanism: Option<PathBuf>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -25,9 +31,22 @@ pub(super) struct Plan {
 impl Plan {
     pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
         let Self { plan, mechanism, json } = self;
-        let component =
-            Sandbox::for_user()?.load(&mechanism.display().to_string(), &builtin::read(&mechanism)?)?;
-        let outlook = plan.outlook(&mut Mechanism::start(&component, &Default::default())?)?;
+        let sandbox = Sandbox::for_user()?;
+        let outlook_with = |mechanism: &Path| {
+            let component = sandbox.load(&mechanism.display().to_string(), &builtin::read(mechanism)?)?;
+            plan.outlook(&mut Mechanism::start(&component, &Default::default())?)
+        };
+        let outlook = outlook_with(mechanism.as_deref().unwrap_or(DEFAULT.as_ref()))?;
+        if mechanism.is_none()
+            && let Some(best) =
+                outlook_with(BEST.as_ref())?.questions.iter().find(|question| question.error.is_some())
+        {
+            tracing::info!(
+                "this is for the default mechanism. With --mechanism {BEST}, the error of {} is {}",
+                best.title,
+                best.verdict
+            );
+        }
         if json {
             return Ok(writeln!(out, "{}", serde_json::to_string(&outlook)?)?);
         }

@@ -109,7 +109,7 @@ impl Verifier {
             link::Order::Repeat => Admitted::Order(Order::Repeat),
             link::Order::Task { task, is_new } => Admitted::Task { task: task.into(), is_new },
             link::Order::Receipt(receipt) => Admitted::Receipt(receipt.into()),
-            link::Order::Standing(standing) => Admitted::Standing(standing),
+            link::Order::Standing(standing) => Admitted::Standing(standing.into()),
         })
     }
 

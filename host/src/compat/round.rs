@@ -74,7 +74,7 @@ impl OwnerPace {
 
     fn terms(self, offer: &[Field]) -> Terms {
         let Pace { slot, summary } = self.pace;
-        Terms { offer: offer.into(), budget: self.budget, slot, summary }
+        Terms { offer: offer.into(), budget: self.budget, slot, summary, ..Terms::default() }
     }
 }
 

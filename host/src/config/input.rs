@@ -1,6 +1,6 @@
 //! The settings that say which of the input's values are the fields.
 
-use std::path::PathBuf;
+use std::{collections::BTreeSet, path::PathBuf};
 
 use alpine_mqtt::Credentials;
 use alpine_protocol::Field;
@@ -9,6 +9,8 @@ use anyhow::{Result, ensure};
 use serde::Deserialize;
 
 use super::Config;
+
+const MAX_PARTS: usize = 16;
 
 /// Texts, which a settings file may write as one or a list, and as numbers too.
 #[derive(Debug, Clone, Default, Deserialize)]
@@ -56,9 +58,17 @@ impl BrokerAccess {
 }
 
 impl Config {
-    /// The name or path of a field in the input.
-    pub(crate) fn source_of<'a>(&'a self, field: &'a Field) -> &'a str {
-        self.from.get(field.name()).map_or(field.name(), String::as_str)
+    /// The name or path of a field in the input, or those of the parts that it is the sum of.
+    pub(crate) fn sources_of<'a>(&'a self, field: &'a Field) -> Vec<&'a str> {
+        match self.sum.get(field.name()) {
+            Some(parts) => parts.iter().map(String::as_str).collect(),
+            None => vec![self.from.get(field.name()).map_or(field.name(), String::as_str)],
+        }
+    }
+
+    /// What a field's values are multiplied by.
+    pub(crate) fn scale_of(&self, field: &Field) -> f64 {
+        self.scale.get(field.name()).copied().unwrap_or(1.0)
     }
 
     pub(crate) fn selection(&self) -> Selection {
@@ -69,8 +79,17 @@ impl Config {
         Selection { conditions: pairs.collect(), missing: self.missing.0.clone() }
     }
 
-    pub(super) fn validate_scales(&self) -> Result<()> {
+    pub(super) fn validate_sources(&self) -> Result<()> {
         for field in &self.fields {
+            if let Some((name, parts)) = self.sum.get_key_value(field.name()) {
+                ensure!(!field.domain().categorical, "`{name}` has categories, so it takes no --sum");
+                ensure!(!self.from.contains_key(name), "`{name}` takes either --from or --sum");
+                let distinct: BTreeSet<_> = parts.iter().collect();
+                ensure!(
+                    (2..=MAX_PARTS).contains(&parts.len()) && distinct.len() == parts.len(),
+                    "the --sum of `{name}` needs 2 to {MAX_PARTS} different columns"
+                );
+            }
             let Some(scale) = self.scale.get(field.name()) else { continue };
             ensure!(scale.is_normal(), "the --scale of `{}` must be a number other than 0", field.name());
             ensure!(!field.domain().categorical, "`{}` has categories, so it takes no --scale", field.name());

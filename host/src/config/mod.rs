@@ -1,6 +1,7 @@
 //! The owner's settings, as one TOML file holds them. Nothing from the network changes them.
 
 mod input;
+mod pace;
 mod signals;
 
 use std::{
@@ -10,6 +11,7 @@ use std::{
 };
 
 use alpine_diagnostics::spelling;
+use alpine_privacy::internal::{Kind, Quota, Stamps};
 use alpine_protocol::{Budget, ComponentSettings, Epsilon, Field, Length, Split, Summary};
 use alpine_readings::{Decimal, TimeFormat, Zone, read_toml, slug};
 use alpine_runtime::sandbox;
@@ -19,7 +21,7 @@ use serde::Deserialize;
 pub use self::input::{BrokerAccess, Texts};
 use crate::internal::{
     probes::{ChannelSettings, OwnerSignal},
-    round::{EntropySettings, Terms},
+    round::EntropySettings,
 };
 
 /// Everything that the owner can set. `docs/configuration.md` describes each key.
@@ -30,6 +32,11 @@ pub struct Config {
     pub columns: Vec<String>,
     pub decimal: Option<Decimal>,
     pub from: BTreeMap<String, String>,
+    pub sum: BTreeMap<String, Vec<String>>,
+    pub kind: BTreeMap<String, Kind>,
+    pub stamps: Option<Stamps>,
+    #[serde(with = "humantime_serde")]
+    pub hold: Option<Duration>,
     #[serde(rename = "where")]
     pub conditions: BTreeMap<String, Texts>,
     pub missing: Texts,
@@ -46,8 +53,12 @@ pub struct Config {
     pub period: Option<Duration>,
 
     pub budget: Option<Budget>,
+    pub quota: Option<Quota>,
     pub slot: Option<Length>,
     pub summary: Option<Summary>,
+    pub pin: BTreeMap<String, Length>,
+    #[serde(with = "humantime_serde")]
+    pub grace: Option<Duration>,
     pub max_epsilon: Option<f64>,
     pub window_epsilon: Option<f64>,
     #[serde(with = "humantime_serde")]
@@ -55,6 +66,7 @@ pub struct Config {
     pub entropy: EntropySettings,
 
     pub components: Vec<PathBuf>,
+    pub mechanism: Option<PathBuf>,
     pub ceiling: Option<PathBuf>,
     pub trust_keys: Vec<PathBuf>,
     pub required_authors: Vec<PathBuf>,
@@ -96,6 +108,7 @@ impl Config {
         let mut s: Self = read_toml(path)?;
         let single = [&mut s.input, &mut s.ceiling, &mut s.channel.trace, &mut s.state, &mut s.system_root]
             .into_iter()
+            .chain([&mut s.mechanism])
             .chain([&mut s.mqtt.password_file, &mut s.mqtt.ca, &mut s.mqtt.cert, &mut s.mqtt.key])
             .chain(s.signals.values_mut().map(|signal| &mut signal.file));
         let lists = [&mut s.components, &mut s.trust_keys, &mut s.required_authors].into_iter().flatten();
@@ -125,6 +138,9 @@ impl Config {
             .chain(self.sensors.keys())
             .chain(self.from.keys())
             .chain(self.scale.keys())
+            .chain(self.sum.keys())
+            .chain(self.kind.keys())
+            .chain(self.pin.keys())
             .find(|name| names().all(|field| field != *name))
         {
             bail!("`{name}` is not one of the fields{}", spelling::suggestion(name, names()));
@@ -147,14 +163,9 @@ impl Config {
             (1..=10_000_000).contains(&spool_reports),
             "`limits.spool_reports` must be from 1 to 10000000"
         );
-        self.validate_scales()?;
+        self.validate_sources()?;
         self.validate_pace()?;
         self.validate_signals()
-    }
-
-    /// The owner's say in what is reported.
-    pub fn terms(&self) -> Terms {
-        Terms { offer: self.fields.clone(), budget: self.budget, slot: self.slot, summary: self.summary }
     }
 
     /// The owner's limits on ε, besides the budget.
@@ -201,24 +212,6 @@ impl Config {
         let category =
             |name: &str| self.categories.get(name).cloned().unwrap_or_else(|| guess_category(name).into());
         self.fields.iter().map(|field| (field.name().into(), category(field.name()))).collect()
-    }
-
-    fn validate_pace(&self) -> Result<()> {
-        if let Some((budget, slot)) = self.budget.zip(self.slot) {
-            ensure!(
-                slot.divides(budget.window()),
-                "--slot {slot} does not divide the window of --budget {budget}"
-            );
-        }
-        ensure!(
-            self.summary.is_none() || self.budget.is_some() || self.slot.is_some(),
-            "--summary says how a slot's readings become one; give --budget or --slot too"
-        );
-        ensure!(
-            self.time_column.is_some() || (self.time_format.is_none() && self.time_zone.is_none()),
-            "--time-format and --time-zone say how to read --time-column; give that too. Budgets go by UTC"
-        );
-        Ok(())
     }
 }
 

@@ -20,8 +20,9 @@ impl Config {
     pub(crate) fn check_trace_features(&self, features: &[String]) -> Result<()> {
         let is_reported = |feature: &&String| {
             self.fields.iter().any(|field| {
-                [field.name(), self.source_of(field)]
-                    .iter()
+                self.sources_of(field)
+                    .into_iter()
+                    .chain([field.name()])
                     .any(|name| could_name(feature.trim(), name) || could_name(name, feature.trim()))
             })
         };

@@ -39,8 +39,8 @@ pub(crate) fn choose(settings: &mut Config) -> Result<Choice> {
     );
     if let Choice::Sensors(sensors) = &choice {
         ensure!(
-            settings.from.is_empty() && settings.conditions.is_empty(),
-            "a sensor file has one value, so it takes no --from or --where"
+            settings.from.is_empty() && settings.sum.is_empty() && settings.conditions.is_empty(),
+            "a sensor file has one value, so it takes no --from, --sum or --where"
         );
         let unscaled = sensors
             .iter()
@@ -63,11 +63,18 @@ impl Choice {
         matches!(self, Self::Table(path) if path != Path::new("-") && path.is_file())
     }
 
+    /// Whether its rows come when they come, rather than wait until they are asked for.
+    pub(crate) fn is_stream(&self) -> bool {
+        !self.is_file() && !matches!(self, Self::Sensors(_))
+    }
+
     /// Refuses a file whose readings would be filed under the wrong times.
     pub(crate) fn check_times(&self, settings: &Config) -> Result<()> {
-        let has_slots = settings.budget.is_some() || settings.slot.is_some();
         ensure!(
-            settings.time_column.is_some() || !has_slots || !self.is_file() || settings.period.is_some(),
+            settings.time_column.is_some()
+                || !settings.has_slots()
+                || !self.is_file()
+                || settings.period.is_some(),
             "a file is read at once, so all of it would fall in one slot; name its times with --time-column, \
              or replay it by the clock with --period"
         );

@@ -5,10 +5,10 @@ mod health;
 mod sensor_watch;
 mod subscription;
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use alpine_diagnostics::Throttle;
-use alpine_privacy::Reading;
+use alpine_privacy::{Reading, internal::Entry};
 use alpine_protocol::Field;
 use alpine_readings::{Column, Counts, Format, Lines, Origin, Picker, Selection, Sensor, Table, Times};
 use anyhow::Result;
@@ -24,12 +24,19 @@ use crate::internal::config::Config;
 pub(super) struct Input {
     source: Source,
     is_stream: bool,
-    fields: Vec<Field>,
-    /// The numbers of the last row.
+    fields: Vec<Sourced>,
+    /// The numbers of the last row: for each column, and for each field.
+    cells: Vec<Option<f64>>,
     row: Vec<Option<f64>>,
-    /// For each field, what its values are multiplied by.
-    scales: Vec<f64>,
     health: Arc<Health>,
+}
+
+/// A field, and how it is made of the columns.
+struct Sourced {
+    field: Field,
+    /// The columns that it is the sum of.
+    columns: Range<usize>,
+    scale: f64,
 }
 
 enum Source {
@@ -56,11 +63,17 @@ pub(crate) enum Time {
 impl Input {
     /// Opens a source, which for a stream waits for its first line.
     pub(super) fn open(choice: Choice, settings: &Config, health: Arc<Health>) -> Result<Self> {
-        let is_stream = !choice.is_file() && !matches!(choice, Choice::Sensors(_));
+        let is_stream = choice.is_stream();
         let selection = settings.selection();
-        let column = |field| Column::of(field).named(settings.source_of(field));
-        let time_columns = settings.time_column.iter().flat_map(|names| names.split(',')).map(Column::time);
-        let columns = settings.fields.iter().map(column).chain(time_columns).collect();
+        let mut columns = Vec::new();
+        let mut fields = Vec::new();
+        for field in &settings.fields {
+            let (first, scale) = (columns.len(), settings.scale_of(field));
+            let column = |name| Column::of(field).named(name).scaled(scale);
+            columns.extend(settings.sources_of(field).into_iter().map(column));
+            fields.push(Sourced { field: field.clone(), columns: first..columns.len(), scale });
+        }
+        columns.extend(settings.time_column.iter().flat_map(|names| names.split(',')).map(Column::time));
         let source = match choice {
             Choice::Sensors(sensors) => {
                 let watch = health.sensors.clone();
@@ -80,20 +93,22 @@ impl Input {
                 Source::Table(table.into(), times)
             }
         };
-        let scales = settings
-            .fields
-            .iter()
-            .map(|field| settings.scale.get(field.name()).copied().unwrap_or(1.0))
-            .collect();
-        Ok(Self { source, is_stream, fields: settings.fields.clone(), row: Vec::new(), scales, health })
+        Ok(Self { source, is_stream, fields, cells: Vec::new(), row: Vec::new(), health })
     }
 
-    /// Gives a reading for each field, or `None` for one that is missing. Gives no time at the end.
-    pub(super) fn read(&mut self, readings: &mut Vec<Option<Reading>>) -> Result<Option<Time>> {
+    /// Gives what the next row says of each field, and when. Gives no time at the end.
+    pub(super) fn read(&mut self, entries: &mut Vec<Entry>) -> Result<Option<Time>> {
         let time = self.next_row()?;
-        readings.clear();
-        readings
-            .extend(self.row.iter().zip(&self.fields).map(|(value, field)| Reading::new((*value)?, field)));
+        let is_mentioned = |column| self.picker().is_none_or(|picker| picker.mentions(column));
+        let entry = |(value, Sourced { field, columns, .. }): (&Option<f64>, &Sourced)| match value
+            .and_then(|value| Reading::new(value, field))
+        {
+            Some(reading) => Entry::Value(reading),
+            None if columns.clone().any(is_mentioned) => Entry::Unknown,
+            None => Entry::Silent,
+        };
+        entries.clear();
+        entries.extend(self.row.iter().zip(&self.fields).map(entry));
         Ok(time)
     }
 
@@ -103,7 +118,7 @@ impl Input {
     }
 
     fn next_row(&mut self) -> Result<Option<Time>> {
-        let row = &mut self.row;
+        let row = &mut self.cells;
         let time = match &mut self.source {
             Source::Table(table, None) => table.read(row)?.then_some(Time::Now),
             Source::Table(table, Some(times)) => read_timed(table, row, times)?,
@@ -114,10 +129,12 @@ impl Input {
             self.health.conclude();
             return Ok(None);
         }
-        for (value, scale) in row.iter_mut().zip(&self.scales) {
-            *value = value.map(|value| value * scale);
-        }
-        self.health.note(row);
+        let value = |Sourced { columns, scale, .. }: &Sourced| {
+            Some(row[columns.clone()].iter().copied().sum::<Option<f64>>()? * scale)
+        };
+        self.row.clear();
+        self.row.extend(self.fields.iter().map(value));
+        self.health.note(&self.row);
         Ok(time)
     }
 
@@ -142,7 +159,7 @@ impl Input {
     /// Where the field with this index was found.
     pub(super) fn origin(&self, field: usize) -> Option<Origin> {
         let Source::Sensors(Sensors { sensors, .. }) = &self.source else {
-            return self.picker()?.origin(field);
+            return self.picker()?.origin(self.fields.get(field)?.columns.start);
         };
         let sensor = sensors.get(field)?;
         Some(Origin { column: sensor.path().display().to_string(), unit: sensor.unit().map(Into::into) })

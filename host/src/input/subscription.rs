@@ -103,7 +103,9 @@ impl Subscription {
 
         let is_one_quantity = !address.filter.ends_with(['#', '+']);
         let bare_name = match &settings.fields[..] {
-            [only] if is_one_quantity && settings.from.is_empty() => Some(only.name().into()),
+            [only] if is_one_quantity && settings.from.is_empty() && settings.sum.is_empty() => {
+                Some(only.name().into())
+            }
             _ => None,
         };
         Ok(Self { picker, messages, bare_name })

@@ -13,7 +13,7 @@ use super::{
     component_store::ComponentStore,
     installation::Installation,
     membership::PROGRESS,
-    outbox::News,
+    outbox::{News, Progress},
     session::{Action, Event, Identity, Now, Obstacles, Owner, Session},
 };
 use crate::internal::{config::Config, input::SensorWatch, swap::SharedTerminal};
@@ -90,6 +90,9 @@ impl Driver {
 
     /// The next message that is due, which then counts as sent.
     pub(crate) fn next_message(&mut self) -> Option<Outgoing> {
+        if self.outbox.is_held_back() {
+            return None;
+        }
         let spool = self.outbox.spool.locked();
         self.session.next_message(spool.reports(), |seq| spool.mark_of(seq), Instant::now())
     }
@@ -100,6 +103,9 @@ impl Driver {
     }
 
     fn act(&mut self) -> Result<()> {
+        // A new task wakes a replay, which must not take an earlier verdict for one on that task.
+        let progress = self.session.progress(Instant::now());
+        *self.outbox.progress.locked() = progress.min(Progress::Behind);
         while let Some(action) = self.session.next_action() {
             match action {
                 Action::Save(saved) => alpine_files::write_record(&self.saved, &saved)?,
@@ -129,6 +135,7 @@ impl Driver {
                 Action::Swap(manifest) => self.swap = Some(self.prepare(manifest)),
             }
         }
+        *self.outbox.progress.locked() = self.session.progress(Instant::now());
         Ok(())
     }
 

@@ -5,8 +5,8 @@ use std::{fs, path::Path, time::Duration};
 use alpine_mqtt::{Credentials, Event, Link, Trouble};
 use alpine_privacy::{Ledger, internal::Outgoing, unix_time};
 use alpine_protocol::{
-    ChunkRequest, Digest, Name, Rejection, Signer, Standing,
-    internal::{JoinToken, StatusMessage},
+    ChunkRequest, Digest, Name, Rejection, Signer,
+    internal::{JoinToken, Standing, StatusMessage},
     topic::Topic,
 };
 use anyhow::{Context, Result, bail};

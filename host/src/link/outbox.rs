@@ -1,7 +1,11 @@
 //! Where rounds leave their reports for the session to send.
 
 use std::{
-    sync::{Condvar, Mutex},
+    sync::{
+        Condvar, Mutex,
+        atomic::{AtomicBool, Ordering},
+    },
+    thread,
     time::{Duration, Instant},
 };
 
@@ -17,6 +21,8 @@ use crate::internal::swap::SharedTerminal;
 /// How long a host whose input has ended waits for the next receipt.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(60);
 const DRAIN_STEP: Duration = Duration::from_secs(1);
+/// How long a replay waits: for a broker that has failed, for a word from the edge, and for all its instructions.
+const CATCH_UP: [Duration; 3] = [Duration::from_secs(3), Duration::from_secs(10), Duration::from_secs(60)];
 
 /// The spool, shared between the rounds and the session.
 pub struct Outbox {
@@ -24,8 +30,18 @@ pub struct Outbox {
     /// Wakes the session after a round.
     pub(super) stirred: Notify,
     pub(super) news: Mutex<News>,
+    pub(super) progress: Mutex<Progress>,
+    is_held_back: AtomicBool,
     shrunk: Condvar,
     limit: usize,
+}
+
+/// How far a terminal has caught up with the edge's instructions.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Progress {
+    Unheard,
+    Behind,
+    Level,
 }
 
 /// What the owner should know of the link.
@@ -45,6 +61,8 @@ impl Outbox {
             spool: Mutex::new(spool),
             stirred: Notify::new(),
             news: Mutex::default(),
+            progress: Mutex::new(Progress::Unheard),
+            is_held_back: AtomicBool::new(false),
             shrunk: Condvar::new(),
             limit,
         }
@@ -54,7 +72,41 @@ impl Outbox {
         self.news.locked().clone()
     }
 
-    pub(super) fn is_full(&self) -> bool {
+    /// Keeps the link quiet for as long as the spool has room, or lets it speak again.
+    pub(crate) fn hold_back(&self, is_held_back: bool) {
+        self.is_held_back.store(is_held_back, Ordering::Relaxed);
+        self.stirred.notify_one();
+    }
+
+    pub(super) fn is_held_back(&self) -> bool {
+        if self.is_full() {
+            self.is_held_back.store(false, Ordering::Relaxed);
+        }
+        self.is_held_back.load(Ordering::Relaxed)
+    }
+
+    /// Waits, for a bounded time, until the terminal runs the edge's current task and release.
+    pub(crate) fn wait_for_instructions(&self, shared: &SharedTerminal) {
+        let began = Instant::now();
+        while !shared.is_stopping() {
+            let progress = *self.progress.locked();
+            let patience = match progress {
+                Progress::Level => return,
+                Progress::Unheard => CATCH_UP[usize::from(self.news().trouble.is_none())],
+                Progress::Behind => CATCH_UP[2],
+            };
+            if began.elapsed() >= patience {
+                tracing::warn!(
+                    "the replay has not caught up with the edge in {} s, so it goes on under the task and the release that it has",
+                    patience.as_secs()
+                );
+                return;
+            }
+            thread::sleep(Duration::from_millis(20));
+        }
+    }
+
+    pub(crate) fn is_full(&self) -> bool {
         self.spooled() >= self.limit
     }
 

@@ -3,8 +3,8 @@
 use std::cmp::Ordering;
 
 use alpine_protocol::{
-    Addressed, Document, Envelope, Feedback, Manifest, Name, Standing, Trust,
-    internal::{JoinToken, Receipt, Task},
+    Addressed, Document, Envelope, Feedback, Manifest, Name, Trust,
+    internal::{JoinToken, Receipt, Standing, Task},
 };
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};

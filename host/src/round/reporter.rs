@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use alpine_diagnostics::Throttle;
 use alpine_privacy::{Charge, CheckedTable, Ledger, Reading, Sampler, Timeline, unix_time};
-use alpine_protocol::{Epsilon, Field, Length, Risk, Span, internal::Report};
+use alpine_protocol::{Domain, Epsilon, Field, Length, Risk, Span, internal::Report};
 use alpine_runtime::sandbox::Fault;
 use anyhow::{Context, Result};
 
@@ -14,6 +14,8 @@ use super::{
     plan::{Plan, Served},
     succession::Succession,
 };
+
+const CLOSED: &str = "an earlier budget has closed the time of these readings";
 
 /// Makes the reports of one task. Whoever calls it lends it the terminal's chooser and ledger.
 pub struct Reporter {
@@ -77,7 +79,13 @@ struct Tables {
 }
 
 impl<'a> Released<'a> {
-    /// Each field that is present, with its table and the output that was drawn.
+    /// The fields for which "no value" was drawn, if their tables had that.
+    pub fn without_value(self) -> Option<Vec<&'a Field>> {
+        let lacking = self.draws.iter().filter(|(served, _)| self.report.has_no_value(served.index));
+        self.report.no_value.map(|_| lacking.map(|(served, _)| &served.field).collect())
+    }
+
+    /// Each field that is present, with its mechanism's table and the output that was drawn.
     pub fn fields(self) -> impl Iterator<Item = (&'a Field, &'a CheckedTable, u8)> {
         let drawn = self.draws.iter().zip(&self.report.outputs);
         drawn.map(|((served, table), &output)| (&served.field, &**table, output))
@@ -119,8 +127,9 @@ impl Reporter {
         (!decision.is_faulty).then_some(decision.proposed)
     }
 
-    /// Privatises one reading of each offered field. Gives no report if none of the plan's fields is
-    /// present, or the report is withheld. Fails only if the ledger cannot be written.
+    /// Privatises one reading of each offered field. A slot's report has every field, with or without
+    /// a value. Any other has those that are present. Gives none if it has no field, or is withheld.
+    /// Fails only if the ledger cannot be written.
     pub fn release(
         &mut self,
         chooser: &mut Chooser,
@@ -130,14 +139,17 @@ impl Reporter {
         occasion: Occasion,
     ) -> Result<Option<Released<'_>>> {
         let reading = |served: &Served| readings.get(served.offered).copied().flatten();
-        let mask =
-            self.plan.split_among(|served| reading(served).is_some(), |count| self.sampler.choose(count));
+        let is_of_slot = matches!(occasion, Occasion::Slot { .. });
+        let is_present = |served: &Served| is_of_slot || reading(served).is_some();
+        let mask = self.plan.split_among(is_present, |count| self.sampler.choose(count));
         if mask == 0 {
             return Ok(None);
         }
         let most = if let Occasion::Slot { share, .. } = occasion { share } else { Epsilon::MAX };
         let Decision { risk, tables, .. } = self.decide(chooser, ledger, mask, most);
-        let Some(affordable) = tables else {
+        let are_checked =
+            !is_of_slot || self.tables.draws.iter().all(|(_, table)| table.with_no_value().is_some());
+        let Some(affordable) = tables.filter(|_| are_checked) else {
             self.counters.unchecked += 1;
             return Ok(None);
         };
@@ -145,15 +157,22 @@ impl Reporter {
 
         let mut outputs = std::mem::take(&mut self.last.0.outputs);
         outputs.clear();
+        let mut no_value = 0;
         for (served, table) in &self.tables.draws {
-            let reading = reading(served).context("a chosen field has no reading")?;
-            let output = self.sampler.draw(&mut charge, table, &served.field, reading);
+            let drawn_from =
+                if is_of_slot { table.with_no_value().context("a table is unchecked")? } else { table };
+            let output = self.sampler.draw_index(&mut charge, drawn_from, &served.field, reading(served));
             let output = output.context("the shares exceed the charge")?;
-            outputs.push(output);
-            let unit = match entropies.source {
-                EntropySource::Released => table.values()[usize::from(output)],
-                EntropySource::Raw => reading.disclose_for_raw_entropy(&served.field),
-                EntropySource::Prior => continue,
+            if drawn_from.no_value() == Some(output) {
+                no_value |= 1 << served.index;
+                outputs.push(filler(table, &served.field, &mut self.sampler));
+                continue;
+            }
+            outputs.push(output as u8);
+            let unit = match (entropies.source, reading(served)) {
+                (EntropySource::Released, _) => table.values()[output],
+                (EntropySource::Raw, Some(reading)) => reading.disclose_for_raw_entropy(&served.field),
+                _ => continue,
             };
             entropies.add(served.offered, unit, &mut chooser.signals);
         }
@@ -169,9 +188,14 @@ impl Reporter {
             epsilon,
             mask,
             outputs,
+            no_value: (is_of_slot && !self.plan.omits_no_value).then_some(no_value),
         };
         self.last = (report, risk);
         self.counters.released += 1;
+        // An edge that would take the filler for a value gets nothing. That follows from the draw alone.
+        if no_value != 0 && self.plan.omits_no_value {
+            return Ok(None);
+        }
         let Tables { mechanism, draws, .. } = &self.tables;
         Ok(Some(Released { report: &self.last.0, risk, mechanism, draws }))
     }
@@ -203,6 +227,9 @@ impl Reporter {
             (Some(epsilon), Occasion::Slot { slot, timeline, .. }) => {
                 ledger.charge_slot(slot, timeline, epsilon)?
             }
+            (Some(_), Occasion::Recorded(time)) if ledger.is_closed(Span { start: time, end: time + 1 }) => {
+                None
+            }
             (Some(epsilon), _) => ledger.charge(epsilon)?,
             (None, _) => None,
         };
@@ -213,12 +240,22 @@ impl Reporter {
                 Occasion::Slot { slot, timeline: Timeline::Live, .. } if !ledger.is_earned(slot) => {
                     "the date is ahead of the time that this terminal has run"
                 }
+                Occasion::Recorded(time) if ledger.is_closed(Span { start: time, end: time + 1 }) => CLOSED,
+                Occasion::Slot { slot, .. } if ledger.is_closed(slot) => CLOSED,
                 _ => "the window's budget is spent",
             };
             tracing::warn!("{cause}; reports withheld so far: {count}");
         }
         Ok(epsilon.zip(charge))
     }
+}
+
+/// What stands in a report for "no value": the output nearest to the middle of the range, or to a random category.
+fn filler(table: &CheckedTable, field: &Field, sampler: &mut Sampler) -> u8 {
+    let Domain { levels, categorical } = field.domain();
+    let unit = if categorical { sampler.choose(levels) as f64 / (levels - 1) as f64 } else { 0.5 };
+    let distances = (0..=u8::MAX).zip(table.values()).map(|(output, value)| (output, (value - unit).abs()));
+    distances.min_by(|a, b| a.1.total_cmp(&b.1)).map_or(0, |(output, _)| output)
 }
 
 impl Tables {

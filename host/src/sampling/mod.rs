@@ -4,11 +4,12 @@ mod turns;
 
 use std::{
     sync::{Arc, Mutex},
+    thread,
     time::{Duration, Instant},
 };
 
 use alpine_diagnostics::{Lock, Throttle};
-use alpine_privacy::Reading;
+use alpine_privacy::{Reading, Timeline};
 use anyhow::{Result, ensure};
 
 use self::turns::Turns;
@@ -17,9 +18,8 @@ use crate::internal::{
     input::{Choice, Health, Input, Time},
     link::Outbox,
     output::Output,
-    probes::Trace,
     round::{Occasion, Terminal},
-    slots::Slots,
+    slots::{self, Slots},
     swap::SharedTerminal,
 };
 
@@ -30,7 +30,6 @@ const TEN_MINUTES: Duration = Duration::from_secs(600);
 pub(super) struct Sampling {
     pub shared: Arc<SharedTerminal>,
     pub settings: Config,
-    pub trace: Option<Trace>,
     /// Locked after the terminal.
     pub slots: Arc<Mutex<Slots>>,
     pub output: Output,
@@ -48,7 +47,7 @@ pub(super) fn least_period(settings: &Config, choice: &Choice) -> Duration {
 pub(super) fn keep_time(shared: &SharedTerminal, slots: &Mutex<Slots>, mut output: Output) -> Result<()> {
     let mut terminal = shared.lock();
     while !shared.is_stopping() {
-        let pause = slots.locked().tick(&mut terminal, &mut output)?;
+        let pause = slots.locked().tick(slots::now(), &mut terminal, &mut output)?;
         if output.has_lines() {
             drop(terminal);
             output.flush()?;
@@ -63,8 +62,15 @@ pub(super) fn keep_time(shared: &SharedTerminal, slots: &Mutex<Slots>, mut outpu
 impl Sampling {
     pub(super) fn run(mut self, choice: Choice, health: Arc<Health>) -> Result<()> {
         let least = least_period(&self.settings, &choice);
+        let is_replay = choice.is_file() || self.settings.timeline() == Timeline::Recorded;
+        let is_hurried = choice.is_file() && least.is_zero();
         let mut input = Input::open(choice, &self.settings, health)?;
-        let outcome = self.repeat(&mut input, least);
+        if let Some(outbox) =
+            self.output.outbox.as_ref().filter(|_| is_replay && self.wait_until_due(|_| None))
+        {
+            outbox.wait_for_instructions(&self.shared);
+        }
+        let outcome = if is_hurried { self.hurry(&mut input) } else { self.repeat(&mut input, least) };
         self.output.flush()?;
         outcome?;
 
@@ -87,12 +93,31 @@ impl Sampling {
         Ok(())
     }
 
+    /// Reads a file at full speed. How long each part of it takes follows its rows, so under slots the reports
+    /// leave together, after a round number of seconds.
+    fn hurry(&mut self, input: &mut Input) -> Result<()> {
+        let has_slots = self.shared.lock().plan().pacing().is_some();
+        let outbox = self.output.outbox.clone().filter(|_| has_slots);
+        let began = Instant::now();
+        self.slots.locked().is_replaying = has_slots;
+        outbox.iter().for_each(|outbox| outbox.hold_back(true));
+        let outcome = self.repeat(input, Duration::ZERO);
+        if let Some(outbox) = outbox {
+            let taken = began.elapsed();
+            thread::sleep(Duration::from_secs((taken.as_secs() + 1).next_power_of_two()) - taken);
+            outbox.hold_back(false);
+        }
+        self.slots.locked().is_replaying = false;
+        outcome
+    }
+
     fn repeat(&mut self, input: &mut Input, least: Duration) -> Result<()> {
         let is_stream = input.is_stream();
         let shared = self.shared.clone();
         let mut turns = Turns::new(self.settings.fields.len());
         let first_due = self.first_due(least);
-        let mut row = Vec::new();
+        let (mut entries, mut row) = (Vec::new(), Vec::new());
+        let mut is_by_the_clock = false;
         let mut last: Option<Instant> = None;
         let mut warnings = Throttle::once_every(TEN_MINUTES);
         loop {
@@ -104,27 +129,37 @@ impl Sampling {
                 }),
                 None => self.wait_until_due(|_| (!is_stream).then_some(first_due)),
             };
-            let has_room = |outbox: &Arc<Outbox>| outbox.wait_for_room(&self.shared, &mut warnings);
+            let has_room =
+                |outbox: &Arc<Outbox>| is_by_the_clock || outbox.wait_for_room(&self.shared, &mut warnings);
             if !may_read || !self.output.outbox.as_ref().is_none_or(has_room) || self.shared.is_stopping() {
                 return Ok(());
             }
-            let time = input.read(&mut row)?;
+            let time = input.read(&mut entries)?;
 
             let mut terminal = shared.lock();
-            let Some(time) = time else { return self.slots.locked().finish(&mut terminal, &mut self.output) };
-            // The task's period has some slack, or a stream of the same period would lose half its rows.
-            let period = least.max(terminal.plan().period() / 10 * 9);
-            let now = Instant::now();
-            let is_taken = match terminal.plan().pacing() {
-                _ if !is_stream => true,
-                Some(_) => turns.thin(&mut row, now, period),
-                None => turns.gather(&mut row, now >= last.map_or(first_due, |last| last + period)),
+            let Some(time) = time else {
+                return self.slots.locked().finish(slots::now(), &mut terminal, &mut self.output);
             };
-            if shared.is_stopping() || !is_taken {
+            if shared.is_stopping() {
                 continue;
             }
+            let now = Instant::now();
+            let has_slots = terminal.plan().pacing().is_some();
+            is_by_the_clock = has_slots && matches!(time, Time::Now);
+            if has_slots {
+                // No row is left out for the period's sake, since it may be the one that ends a level.
+                self.slots.locked().read(time, &entries, slots::now(), &mut terminal, &mut self.output)?;
+            } else {
+                // The task's period has some slack, or a stream of the same period would lose half its rows.
+                let period = least.max(terminal.plan().period() / 10 * 9);
+                row.clear();
+                row.extend(entries.iter().map(|entry| entry.reading()));
+                if is_stream && !turns.gather(&mut row, now >= last.map_or(first_due, |last| last + period)) {
+                    continue;
+                }
+                self.report(time, &row, &mut terminal)?;
+            }
             last = Some(now);
-            self.take(time, &row, &mut terminal)?;
             drop(terminal);
             if is_stream || !least.is_zero() || self.output.is_full() {
                 self.output.flush()?;
@@ -132,19 +167,14 @@ impl Sampling {
         }
     }
 
-    /// Makes a round of a row, or adds it to its slot.
-    pub(super) fn take(
+    /// Makes a round of a row.
+    pub(super) fn report(
         &mut self,
         time: Time,
         row: &[Option<Reading>],
         terminal: &mut Terminal,
     ) -> Result<()> {
-        if let Some(trace) = &mut self.trace {
-            trace.advance()?.for_each(|(signal, value)| terminal.chooser.signals.set(signal, value));
-        }
-        if terminal.plan().pacing().is_some() {
-            return self.slots.locked().read(time, row, terminal, &mut self.output);
-        }
+        self.slots.locked().advance_trace(terminal)?;
         let occasion = if let Time::Recorded(time) = time { Occasion::Recorded(time) } else { Occasion::Now };
         self.output.put(terminal.release(row, occasion)?)
     }

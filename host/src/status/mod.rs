@@ -45,6 +45,9 @@ struct Summary {
     release: u32,
     components: Vec<String>,
     fields: Vec<String>,
+    /// What its reports tell, a field to a line.
+    #[serde(default)]
+    answers: Vec<String>,
     max_epsilon: f64,
     /// The window's limit, and its length in seconds.
     window: Option<(f64, u64)>,
@@ -54,7 +57,7 @@ struct Summary {
     #[serde(flatten)]
     counters: Counters,
     spooled: usize,
-    /// What seems wrong with the readings.
+    /// What seems wrong with the settings, the task or the readings.
     #[serde(default)]
     warnings: Vec<String>,
     #[serde(default)]
@@ -64,7 +67,8 @@ struct Summary {
 impl Summary {
     /// Whether the two differ in what an owner waits to see, and not only in their counts.
     fn is_news_after(&self, last: &Self) -> bool {
-        (self.release, &self.components, &self.link) != (last.release, &last.components, &last.link)
+        (self.release, &self.components, &self.answers, &self.link)
+            != (last.release, &last.components, &last.answers, &last.link)
     }
 }
 
@@ -104,6 +108,9 @@ impl fmt::Display for Overview {
             writeln!(f, "release     {}", s.release)?;
             writeln!(f, "components  {}", s.components.join("\n            "))?;
             writeln!(f, "offers      {}", s.fields.join(", "))?;
+            if !s.answers.is_empty() {
+                writeln!(f, "answers     {}", s.answers.join("\n            "))?;
+            }
             match &s.budget {
                 Some(outlook) => write!(f, "{outlook}")?,
                 None => writeln!(f, "budget      none; --budget 4/day protects a whole day")?,
@@ -156,6 +163,11 @@ impl Recorder {
         let limits = terminal.ledger.limits();
         let set = terminal.chooser.sets.active();
         let counters = terminal.counters();
+        let slots = slots.locked();
+        let mut warnings = shared.loosenings.clone();
+        warnings.extend(terminal.plan().refusal());
+        warnings.extend(self.health.warnings(!terminal.plan().is_idle()));
+        warnings.extend(slots.keeper().warnings());
         let summary = Summary {
             format: 1,
             pid: std::process::id(),
@@ -163,16 +175,17 @@ impl Recorder {
             release: set.release().counter(),
             components: set.labels(),
             fields: terminal.offer.iter().map(ToString::to_string).collect(),
+            answers: self.terms.questions(terminal.plan()),
             max_epsilon: limits.per_report.get(),
             window: limits.window.map(|window| (window.epsilon, window.length.as_secs())),
-            budget: Outlook::of(&self.terms, &terminal, &slots.locked()),
+            budget: Outlook::of(&self.terms, &terminal, &slots),
             spent: terminal.ledger.spent(),
             counters,
             spooled: outbox.map_or(0, Outbox::spooled),
             link: outbox.map(Outbox::news).unwrap_or_default(),
-            warnings: self.health.warnings(!terminal.plan().is_idle()),
+            warnings,
         };
-        drop(terminal);
+        drop((slots, terminal));
         let is_due = self.last.as_ref().is_none_or(|(last, written)| {
             summary.is_news_after(last) || (summary != *last && written.elapsed() >= COUNTS_PERIOD)
         });

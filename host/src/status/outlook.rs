@@ -1,8 +1,8 @@
 //! What is left of a budget, and when the next report is due.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
-use alpine_privacy::{Timeline, unix_time};
+use alpine_privacy::{Timeline, internal::Quota, unix_time};
 use alpine_protocol::{Budget, Epsilon, Length, Summary};
 use serde::{Deserialize, Serialize};
 
@@ -22,16 +22,27 @@ pub(super) struct Outlook {
     left: f64,
     /// Unknown before the first recorded time.
     window_end: Option<i64>,
-    /// The end of the next slot that is reported; with no pick yet, the earliest that it can be.
+    /// When the next report is drawn; with no pick yet, the earliest that it can be.
     next_report: Option<i64>,
     is_picked: bool,
+    /// The longest that a row lasts, in seconds, and the ε of all the windows that one row can reach.
+    #[serde(default)]
+    hold: f64,
+    #[serde(default)]
+    row_cost: f64,
+    /// The quota, and the ε that is left of it.
+    #[serde(default)]
+    quota: Option<(Quota, f64)>,
 }
 
 impl Outlook {
     pub(super) fn of(terms: &Terms, terminal: &Terminal, slots: &Slots) -> Option<Self> {
         let limit = terms.budget?;
         let pacing = terminal.plan().pacing().or(terms.pacing(None))?;
-        let window = match slots.timeline() {
+        let timeline = slots.keeper().summaries.timeline();
+        let grace =
+            if timeline == Timeline::Live { slots.keeper().grace(pacing).as_secs() as i64 } else { 0 };
+        let window = match timeline {
             Timeline::Live => Some(limit.window().around(unix_time() as i64)),
             Timeline::Recorded => slots.pacer().window(),
         };
@@ -42,11 +53,16 @@ impl Outlook {
             limit,
             slot: pacing.slot,
             summary: pacing.summary,
-            timeline: slots.timeline(),
+            timeline,
             left: left.map_or(limit.epsilon(), |steps| f64::from(steps) / f64::from(Epsilon::STEPS_PER_UNIT)),
             window_end: window.map(|window| window.end),
-            next_report: picked.or(earliest).filter(|_| !terminal.plan().is_idle()),
+            next_report: picked.or(earliest).map(|end| end + grace).filter(|_| !terminal.plan().is_idle()),
             is_picked: picked.is_some(),
+            hold: terms.meaning.hold_under(Some(limit)).as_secs_f64(),
+            row_cost: f64::from(terms.meaning.windows_of_a_row(limit)) * limit.epsilon(),
+            quota: terms
+                .quota
+                .zip(terminal.ledger.quota_left(window.unwrap_or(limit.window().around(unix_time() as i64)))),
         })
     }
 
@@ -68,6 +84,17 @@ impl fmt::Display for Outlook {
             "budget      ε {}, on the {} of each {} slot{clock}",
             self.limit, self.summary, self.slot
         )?;
+        if self.row_cost > self.limit.epsilon() {
+            let hold = humantime::format_duration(Duration::try_from_secs_f64(self.hold).unwrap_or_default());
+            writeln!(
+                f,
+                "hold        {hold}; one row can count in several windows, at ε {:.2} in all",
+                self.row_cost
+            )?;
+        }
+        if let Some((quota, left)) = self.quota {
+            writeln!(f, "quota       ε {quota}, of which {left} is left")?;
+        }
         match self.window_end {
             Some(end) => writeln!(f, "left        ε {} until {}", self.left, date(end))?,
             None => writeln!(f, "left        ε {}", self.left)?,

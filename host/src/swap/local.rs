@@ -17,7 +17,14 @@ use crate::internal::config::Config;
 const POLL: Duration = Duration::from_millis(100);
 
 pub(crate) fn load(sandbox: &Sandbox, settings: &Config) -> Result<Vec<Component>> {
-    load_files(sandbox, settings, &settings.components)
+    let mut components = load_files(sandbox, settings, &settings.components)?;
+    let lacks_mechanism = components.iter().all(|component| component.role() != Role::Mechanism);
+    for mechanism in load_files(sandbox, settings, settings.mechanism.as_slice())? {
+        let (origin, role) = (mechanism.origin(), mechanism.role());
+        ensure!(role == Role::Mechanism, "--mechanism needs a mechanism, but {origin} is a {role}");
+        components.extend(lacks_mechanism.then_some(mechanism));
+    }
+    Ok(components)
 }
 
 /// The owner's ceiling: their policy, with their own scorers and fusion, since a release that replaced

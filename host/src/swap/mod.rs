@@ -34,6 +34,8 @@ pub struct SharedTerminal {
     /// Wakes the rounds when their plan or their components change, or they should stop.
     changed: Condvar,
     stopping: AtomicBool,
+    /// How this run gives more away than earlier ones in its state folder.
+    pub(crate) loosenings: Vec<String>,
 }
 
 impl SharedTerminal {
@@ -41,7 +43,10 @@ impl SharedTerminal {
     pub fn open(settings: &Config, mut signals: Signals) -> Result<Self> {
         let state = settings.state_dir()?;
         let mut ledger = Ledger::open(&state, settings.epsilon_limits()?)?;
+        let loosenings = settings.loosenings(ledger.precedent(), ledger.limits().per_report);
+        loosenings.iter().for_each(|loosening| tracing::warn!("{loosening}"));
         ledger.keep_to(settings.budget);
+        ledger.keep_within(settings.quota);
         let offer = settings.fields.clone();
         let entropies = Entropies::new(settings.entropy, &mut signals, &offer);
         let sandbox = Sandbox::new(settings.sandbox_limits(), Some(state.join("cache")))?;
@@ -56,6 +61,7 @@ impl SharedTerminal {
             loader: Mutex::new(loader),
             changed: Condvar::new(),
             stopping: AtomicBool::new(false),
+            loosenings,
         })
     }
 

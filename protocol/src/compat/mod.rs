@@ -3,10 +3,12 @@
 
 mod control;
 mod report;
+mod standing;
 mod status;
 mod token;
 
 pub use control::{AnyReceipt, Pace, PacedTask, Receipt, Task};
 pub use report::{Report, Timing};
+pub use standing::Standing;
 pub use status::{Announcement, Bulletin, Received, Status};
 pub use token::{Enrolment, JoinToken};

@@ -44,9 +44,15 @@ pub struct Status {
     /// How it spaces its reports, if it reports in slots.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pacing: Option<Pacing>,
+    /// Whether its owner's quota lets it report on some days only.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub has_quota: bool,
     /// Whether its reports have slots or recorded times that its task does not let it tell.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub withholds_timing: bool,
+    /// Whether its task does not let it tell that a slot has no value.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub withholds_no_value: bool,
     /// What may keep it from reporting. A terminal of release 0.1 does not say.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub condition: Option<Condition>,

@@ -1,13 +1,16 @@
 //! What a daily budget costs an operator and gives an owner, from the built programs. Name parts to
-//! run only those: swiss, mixed, attacks, year. The part `picture` redraws the README's picture.
+//! run only those: swiss, shy, few, mixed, attacks, exposure, year. The part `picture` redraws the README's picture.
 
+mod exposure;
+mod influence;
 mod picture;
 
 use std::time::Instant;
 
-use alpine_readings::{Column, Format, Table, statistics::mean};
+use alpine_readings::statistics::{mean, quantiles};
 use alpine_tests::{
     attacks::House,
+    homes,
     inputs::{IGNORE_LOAD, flat_policy, readings},
     process::Scratch,
 };
@@ -16,6 +19,7 @@ use serde_json::Value;
 
 const REPEATS: usize = 5;
 const FIELD: &str = "power:0:10000";
+const BEST: &str = "builtin:best-mechanism";
 const HIGH: f64 = 10_000.0;
 /// Monday 2018-10-29, when the Swiss homes' readings begin.
 const START: usize = 1_540_771_200;
@@ -23,7 +27,15 @@ const QUARTERS_PER_DAY: usize = 96;
 
 fn main() {
     let asked: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    for (name, part) in [("swiss", swiss as fn()), ("mixed", mixed), ("attacks", attacks), ("year", year)] {
+    for (name, part) in [
+        ("swiss", swiss as fn()),
+        ("shy", influence::shy),
+        ("few", influence::few),
+        ("mixed", mixed),
+        ("attacks", attacks),
+        ("exposure", exposure::run),
+        ("year", year),
+    ] {
         if asked.is_empty() || asked.iter().any(|asked| asked == name) {
             part();
         }
@@ -33,10 +45,11 @@ fn main() {
     }
 }
 
-/// A terminal for each home, whose readings are a quarter of an hour apart.
+/// A terminal for each home, whose readings are a quarter of an hour apart. NaN is one that is unknown.
 struct Homes<'a> {
     scratch: &'a Scratch,
     count: usize,
+    mechanism: &'static str,
 }
 
 impl<'a> Homes<'a> {
@@ -53,79 +66,104 @@ impl<'a> Homes<'a> {
         scratch.run(
             "echo 1 | alpine-host --columns x --field x:0:1 --component builtin:best-mechanism --state first",
         );
-        Self { scratch, count: homes.len() }
+        Self { scratch, count: homes.len(), mechanism: BEST }
     }
 
-    /// Runs new terminals with this slot, and gives the series that the edge estimates.
-    fn series(&self, slot: &str, by: &str) -> Vec<Value> {
+    /// Runs new terminals with this slot, whose reports are then in `reports`.
+    fn report(&self, slot: &str) {
         self.scratch.run("rm -rf states reports; mkdir states reports");
         (0..self.count).into_par_iter().for_each(|home| {
             self.scratch.run(&format!(
                 "mkdir states/{home}; ln -s ../../first/cache states/{home}/cache
                  alpine-host --config host.toml --state states/{home} --input homes/{home}.csv --time-column time \
-                     --field {FIELD} --budget 4/day --slot {slot} --component builtin:best-mechanism > reports/{home}"
+                     --field {FIELD} --budget 4/day --slot {slot} --mechanism {} > reports/{home}",
+                self.mechanism
             ));
         });
+    }
+
+    /// The series that the edge estimates from some files of reports.
+    fn estimate(&self, files: &str, by: &str) -> Vec<Value> {
         let estimate = self
             .scratch
-            .run(&format!("alpine-edge estimate --input reports/* --field {FIELD} --by {by} --json"));
+            .run(&format!("alpine-edge estimate --input {files} --field {FIELD} --by {by} --json"));
         serde_json::from_value(estimate.json()["series"].take()).unwrap()
+    }
+
+    /// Runs new terminals with this slot, and gives their series.
+    fn series(&self, slot: &str, by: &str) -> Vec<Value> {
+        self.report(slot);
+        self.estimate("reports/*", by)
     }
 }
 
 /// The mean over all homes of each of `points` points, where the slots of `quarters` take turns. Each
-/// slot's mean is clamped, as it is in a report.
+/// slot's mean is clamped, as it is in a report, and an unknown one is left out.
 fn truth(homes: &[Vec<f64>], quarters: usize, points: usize) -> Vec<f64> {
     let of_point = |point: usize| {
         let slots = homes.iter().flat_map(|home| home.chunks(quarters).skip(point).step_by(points));
-        mean(slots.map(|slot| mean(slot.iter().copied()).clamp(0.0, HIGH)))
+        mean(slots.map(|slot| mean(slot.iter().copied()).clamp(0.0, HIGH)).filter(|watts| !watts.is_nan()))
     };
     (0..points).map(of_point).collect()
 }
 
+fn rmse(series: &[Value], truth: &[f64]) -> f64 {
+    assert_eq!(series.len(), truth.len());
+    mean(series.iter().zip(truth).map(|(point, truth)| (point["mean"].as_f64().unwrap() - truth).powi(2)))
+        .sqrt()
+}
+
+/// The share of the intervals under `key` that hold their truth, and their mean half-width.
+fn intervals<'a>(points: impl Iterator<Item = (&'a Value, &'a f64)>, key: &str) -> [f64; 2] {
+    let ends = |point: &Value| [0, 1].map(|end| point[key][end].as_f64().unwrap());
+    let all: Vec<_> = points.map(|(point, truth)| (ends(point), truth)).collect();
+    [
+        mean(all.iter().map(|&([low, high], truth)| (low..=high).contains(truth).into())),
+        mean(all.iter().map(|([low, high], _)| (high - low) / 2.0)),
+    ]
+}
+
+/// The same homes, with the lowest fifth of all their days unknown.
+fn without_the_lowest_fifth(homes: &[Vec<f64>]) -> Vec<Vec<f64>> {
+    let days = homes.iter().flat_map(|home| home.chunks(QUARTERS_PER_DAY));
+    let [fifth] = quantiles(days.map(|day| mean(day.iter().copied())).collect(), [0.2]);
+    let known =
+        |day: &[f64]| if mean(day.iter().copied()) < fifth { vec![f64::NAN; day.len()] } else { day.into() };
+    homes.iter().map(|home| home.chunks(QUARTERS_PER_DAY).flat_map(known).collect()).collect()
+}
+
 fn swiss() {
     let scratch = Scratch::with_data().unwrap();
-    let columns = (0..403).map(|home| Column::number(format!("h{home:03}"))).collect();
-    let table = Table::open(&scratch.path("data/swiss_homes/power.csv.gz"), &Format::default(), columns);
-    let rows = table.unwrap().read_all(1 << 20).unwrap();
-    let homes: Vec<Vec<f64>> =
-        (0..403).map(|home| rows.iter().map(|row| row[home].unwrap()).collect()).collect();
-    let fleet = Homes::new(&scratch, &homes);
-    let days = rows.len() / QUARTERS_PER_DAY;
+    let all = homes::swiss(&scratch);
+    let days = all[0].len() / QUARTERS_PER_DAY;
+    let some = without_the_lowest_fifth(&all);
 
-    for (by, slot, truth) in
-        [("day", "1day", truth(&homes, QUARTERS_PER_DAY, days)), ("hour-of-day", "1h", truth(&homes, 4, 24))]
-    {
+    for (what, homes, by, slot, quarters, points) in [
+        ("bounded-laplace", &all, "day", "1day", QUARTERS_PER_DAY, days),
+        ("all", &all, "day", "1day", QUARTERS_PER_DAY, days),
+        ("a fifth unknown", &some, "day", "1day", QUARTERS_PER_DAY, days),
+        ("all", &all, "hour-of-day", "1h", 4, 24),
+    ] {
+        let mechanism = if what == "bounded-laplace" { "builtin:bounded-laplace" } else { BEST };
+        let fleet = Homes { mechanism, ..Homes::new(&scratch, homes) };
+        let truth = truth(homes, quarters, points);
         let runs: Vec<Vec<Value>> = (0..REPEATS).map(|_| fleet.series(slot, by)).collect();
-        assert!(runs.iter().all(|series| series.len() == truth.len()));
-        let rmse = |series: &Vec<Value>| {
-            mean(
-                series
-                    .iter()
-                    .zip(&truth)
-                    .map(|(point, truth)| (point["mean"].as_f64().unwrap() - truth).powi(2)),
-            )
-            .sqrt()
-        };
-        let coverage = |key: &str| {
-            let holds = |(point, &truth): (&Value, &f64)| {
-                point[key][0].as_f64() <= Some(truth) && Some(truth) <= point[key][1].as_f64()
-            };
-            mean(runs.iter().flat_map(|series| series.iter().zip(&truth)).map(holds).map(f64::from))
-        };
+        let errors: Vec<f64> = runs.iter().map(|series| rmse(series, &truth)).collect();
+        let held = |key| intervals(runs.iter().flat_map(|series| series.iter().zip(&truth)), key);
         let plan = scratch.run(&format!(
-            "alpine-edge plan --terminals 403 --budget 4/day --field {FIELD} --slot {slot} --days {days} --mechanism builtin:best-mechanism --json"
+            "alpine-edge plan --terminals 403 --budget 4/day --field {FIELD} --slot {slot} --days {days} --mechanism {mechanism} --json"
         ));
         let questions = plan.json()["questions"].take();
         let planned =
             &questions.as_array().unwrap().iter().find(|question| question["by"] == by).unwrap()["error"];
         println!(
-            "by {by}: RMSE {:.0} W, the mean of {:.0?}; planned {:.0} W; coverage {:.3}, and {:.3} for the noise alone",
-            mean(runs.iter().map(rmse)),
-            runs.iter().map(rmse).collect::<Vec<_>>(),
+            "{what}, by {by}: RMSE {:.0} W, the mean of {errors:.0?}; planned {:.0} W; coverage and half-width {:.3?}, \
+             and {:.3?} for the noise alone; {:.3} had no value",
+            mean(errors.iter().copied()),
             planned.as_f64().unwrap(),
-            coverage("mean_interval"),
-            coverage("noise_interval")
+            held("mean_interval"),
+            held("noise_interval"),
+            mean(runs.iter().flatten().map(|point| point["no_value_share"].as_f64().unwrap()))
         );
     }
 }

@@ -22,6 +22,16 @@ pub struct Estimate {
     pub noise_interval: [f64; 2],
     /// How many terminals it rests on.
     pub terminals: usize,
+    /// The share of the slots that had no value, and that the rest is not of. Terminals before release 0.3 do not tell.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub no_value_share: Option<f64>,
+    /// Its interval for these very terminals.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub no_value_interval: Option<[f64; 2]>,
+    /// How many reports the task leaves out, for their terminal or for their small ε.
+    #[serde(skip_serializing_if = "is_zero")]
+    #[schema(required = false)]
+    pub excluded: u64,
     /// What counts equally.
     pub weigh: Weigh,
     /// The quantiles of a number.
@@ -69,6 +79,9 @@ impl Estimate {
             };
             row("reports", String::new(), e.reports as f64, None)?;
             row("mean", String::new(), e.mean, Some(e.mean_interval))?;
+            e.no_value_share
+                .iter()
+                .try_for_each(|&share| row("no_value_share", String::new(), share, e.no_value_interval))?;
             e.quantiles
                 .iter()
                 .try_for_each(|q| row("quantile", q.q.to_string(), q.value, Some(q.interval)))?;
@@ -78,6 +91,10 @@ impl Estimate {
         }
         Ok(csv.flush()?)
     }
+}
+
+pub(super) fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 /// Keeps a spreadsheet from running a name as a formula.

@@ -3,12 +3,17 @@
 use statrs::distribution::{ContinuousCDF, StudentsT};
 
 use super::{
-    debias::{Ladder, RUNGS},
-    sample::{Mass, Weighted},
+    debias::{MIDDLE, RUNGS, Scorer},
+    sample::{Cell, Mass, Weighted},
 };
 
 /// The 97.5th percentile of the normal distribution.
 pub(super) const NORMAL: f64 = 1.959_964;
+/// Student's interval is too short for a few skewed values, and a small sample does not show its skew. So this
+/// much is assumed of terminals: that of a log-normal law whose 95% lie within a factor of 12.
+const SKEWNESS: f64 = 2.5;
+/// Where next to no report had a value, the mean is divided by this share instead. Its margins are then infinite.
+const LEAST_PRESENCE: f64 = 0.01;
 
 /// An average from 0 to 1, with half the width of two 95% intervals.
 pub(super) struct Average {
@@ -17,50 +22,77 @@ pub(super) struct Average {
     pub noise_margin: f64,
     /// For terminals like these: it takes each terminal's reports together. It is 0 for one terminal.
     pub cluster_margin: f64,
+    /// What it was divided by: the share of the weight that had a value, but never nothing.
+    pub presence: f64,
+    /// The share that had none, and its margin for these very terminals.
+    pub absence: f64,
+    pub absence_margin: f64,
 }
 
 impl Average {
     /// The average over the reports of the tables that are `chosen`, which has one at least.
-    pub(super) fn of(sample: &Weighted<'_>, ladders: &[Ladder], chosen: &[usize]) -> Self {
+    pub(super) fn of(sample: &Weighted<'_>, scorers: &[Scorer], chosen: &[usize]) -> Self {
         let mass: Mass = chosen.iter().map(|&table| sample.by_table[table]).sum();
-        let parts: Vec<_> = chosen.iter().map(|&table| (&ladders[table], sample.by_table[table])).collect();
+        let parts: Vec<_> = chosen.iter().map(|&table| (&scorers[table], sample.by_table[table])).collect();
         let rung = best_rung(&parts);
-        let mut scores = vec![None; ladders.len()];
-        chosen.iter().for_each(|&table| scores[table] = Some(&ladders[table].rung(rung).of_output));
-        // Each chosen cell's terminal, the weight of one of its reports, their number, and their score.
+        let mut scores = vec![None; scorers.len()];
+        for &table in chosen {
+            scores[table] = Some((&scorers[table].statistic.rung(rung).of_output, &scorers[table].presence));
+        }
+        // Each chosen cell's terminal, the weight of one of its reports, their number, and their two scores.
         let scored = || {
-            sample.iter().filter_map(|(cell, terminal, weight)| {
-                let score = scores[usize::from(cell.table)]?[usize::from(cell.output)];
-                Some((terminal, weight / mass.weight, cell.reports as f64, score))
+            sample.iter().filter_map(|(&Cell { table, output, reports, .. }, terminal, weight)| {
+                let (statistic, presence) = scores[usize::from(table)]?;
+                let scores = [statistic[usize::from(output)] - MIDDLE, presence[usize::from(output)]];
+                Some((terminal, weight / mass.weight, reports as f64, scores))
             })
         };
-        let value = scored().map(|(_, weight, reports, score)| weight * reports * score).sum();
+        let [total, presence] = scored().fold([0.0; 2], |sums, (_, weight, reports, scores)| {
+            [0, 1].map(|index| sums[index] + weight * reports * scores[index])
+        });
+        let divisor = presence.max(LEAST_PRESENCE);
+        let ratio = total / divisor;
 
-        let mut independent = 0.0;
+        let (mut independent, mut of_presence) = (0.0, 0.0);
         let mut terminals = vec![(0.0, 0.0); sample.weights.len()];
-        for (terminal, weight, reports, score) in scored() {
-            let deviation: f64 = weight * (score - value);
+        for (terminal, weight, reports, [statistic, is_present]) in scored() {
+            let deviation: f64 = weight * (statistic - ratio * is_present);
             independent += reports * deviation * deviation;
+            of_presence += reports * (weight * (is_present - presence)).powi(2);
             terminals[terminal].0 += reports * weight;
             terminals[terminal].1 += reports * deviation;
         }
         // A few reports may happen to agree, though their tables are known to be noisy.
-        let least: f64 =
-            parts.iter().map(|(ladder, mass)| mass.squares * ladder.rung(rung).least_variance).sum();
-        let independent = independent.max(least / mass.weight.powi(2));
+        let least =
+            |(scorer, mass): &(&Scorer, Mass)| mass.squares * scorer.statistic.rung(rung).least_variance;
+        let independent =
+            independent.max(presence.min(1.0) * parts.iter().map(least).sum::<f64>() / mass.weight.powi(2));
         let clustered = terminals.iter().map(|(_, deviation)| deviation * deviation).sum();
-        let clusters = terminals.iter().map(|(weight, _)| weight * weight).sum::<f64>().recip();
+        let clusters = terminals.iter().map(|(weight, _)| weight * weight).sum::<f64>().recip().max(2.0);
 
+        // A ratio whose divisor may be nothing may be anything (Fieller).
+        let least: f64 = parts.iter().map(|(scorer, mass)| mass.squares * scorer.presence_variance).sum();
+        let presence_margin = margin(f64::max(of_presence, least / mass.weight.powi(2)), mass.effective());
+        let is_known = presence > presence_margin.max(LEAST_PRESENCE);
+        let scale = if is_known {
+            (presence.powi(2) - presence_margin.powi(2)).sqrt().recip()
+        } else {
+            f64::INFINITY
+        };
         // An interval of 1.96 root mean square errors holds its level whatever part of them is bias.
         let bias = NORMAL * bias(&parts, rung) / mass.weight;
+        let of_ratio = |margin: f64| scale * margin.hypot(bias).max(f64::MIN_POSITIVE);
         Self {
-            value,
-            noise_margin: margin(independent, mass.effective()).hypot(bias),
+            value: MIDDLE + ratio,
+            noise_margin: of_ratio(margin(independent, mass.effective())),
             cluster_margin: if terminals.len() > 1 {
-                margin(clustered, clusters.max(2.0)).hypot(bias)
+                of_ratio(for_skew(clusters) * margin(clustered, clusters))
             } else {
                 0.0
             },
+            presence: divisor,
+            absence: 1.0 - presence,
+            absence_margin: presence_margin,
         }
     }
 
@@ -71,17 +103,22 @@ impl Average {
 }
 
 /// The rung with the least mean square error in the worst case.
-pub(super) fn best_rung(parts: &[(&Ladder, Mass)]) -> usize {
+pub(super) fn best_rung(parts: &[(&Scorer, Mass)]) -> usize {
     let error = |rung: usize| {
-        let variance: f64 =
-            parts.iter().map(|(ladder, mass)| mass.squares * ladder.rung(rung).mean_variance).sum();
-        variance + bias(parts, rung).powi(2)
+        let variance =
+            |(scorer, mass): &(&Scorer, Mass)| mass.squares * scorer.statistic.rung(rung).mean_variance;
+        parts.iter().map(variance).sum::<f64>() + bias(parts, rung).powi(2)
     };
     (0..RUNGS).min_by(|&a, &b| error(a).total_cmp(&error(b))).unwrap_or(0)
 }
 
-fn bias(parts: &[(&Ladder, Mass)], rung: usize) -> f64 {
-    parts.iter().map(|(ladder, mass)| mass.weight * ladder.rung(rung).largest_bias).sum()
+fn bias(parts: &[(&Scorer, Mass)], rung: usize) -> f64 {
+    parts.iter().map(|(scorer, mass)| mass.weight * scorer.statistic.rung(rung).largest_bias).sum()
+}
+
+/// What the Edgeworth expansion of Student's statistic adds to a two-sided margin for skewed values.
+fn for_skew(count: f64) -> f64 {
+    1.0 + SKEWNESS.powi(2) * (NORMAL.powi(4) + 2.0 * NORMAL.powi(2) - 3.0) / (18.0 * count)
 }
 
 /// Student's margin, from the summed squared deviations of `count` independent parts.

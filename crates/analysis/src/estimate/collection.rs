@@ -9,9 +9,10 @@ use rayon::prelude::*;
 
 use super::{
     By, Grouping, Weigh,
-    average::Average,
-    debias::{Ladder, units},
+    average::{Average, NORMAL},
+    debias::{Scorer, units},
     distribution::{self, Distribution, MAX_CATEGORY_INTERVALS},
+    influence,
     internal::{Cell, Estimate, Point, Series},
     newton::dot,
     sample::{Sample, Weighted},
@@ -68,7 +69,7 @@ impl Collection {
 
     /// Gives a table its number.
     pub fn add_table(&mut self, table: Arc<CheckedTable>) -> Result<u16> {
-        ensure!(table.levels() == self.field.domain().levels, "a table does not fit the field");
+        ensure!(table.value_levels() == self.field.domain().levels, "a table does not fit the field");
         ensure!(self.tables.len() < MAX_TABLES, "the reports use more than {MAX_TABLES} different tables");
         self.tables.push(table);
         Ok((self.tables.len() - 1) as u16)
@@ -117,21 +118,31 @@ impl Collection {
         let field = &self.field;
         ensure!(!self.whole.cells().is_empty(), "no report holds the field `{}`", field.name());
         let sample = self.whole.weighted(weigh, self.tables.len());
-        let outputs = sample.outputs(&self.tables);
+        let tables: Vec<usize> = sample.tables().collect();
         let units = units(field.domain().levels);
-        let ladders = self.ladders(&units);
-        let average = Average::of(&sample, &ladders, &sample.tables().collect::<Vec<_>>());
-        let (mean, [low, high]) = self.refined_mean(&sample, &outputs, &ladders);
+        let scorers = self.scorers(&units);
+        let mut bounded = sample.clone();
+        let moved = influence::bound(&mut bounded, &scorers);
+        let average = Average::of(&bounded, &scorers, &tables);
+        let (mean, [below, above]) = self.refined_mean(&bounded, &scorers);
+        let around =
+            |least: f64| self.around(mean, [below.max(least), above.max(least)], moved / average.presence);
+        let no_value = self.no_value(&average, &tables, moved);
 
-        let inflation = (average.cluster_margin / average.noise_margin).max(1.0).powi(2);
-        let distribution = Distribution::fit(&sample, &self.tables, &outputs, inflation);
+        // Each band's fit is a distribution, so none can move the mixture by more than its weight.
+        let inflation =
+            Some(average.cluster_margin / average.noise_margin).filter(|ratio| *ratio > 1.0).unwrap_or(1.0);
+        let distribution =
+            Distribution::fit(&sample, &self.tables, &sample.outputs(&self.tables), inflation.powi(2));
         let mut estimate = Estimate {
             field: field.name().into(),
             reports: sample.reports,
             mean: self.value(mean),
-            mean_interval: self
-                .interval([low.min(mean - average.cluster_margin), high.max(mean + average.cluster_margin)]),
-            noise_interval: self.interval([low, high]),
+            mean_interval: around(average.cluster_margin),
+            noise_interval: around(0.0),
+            no_value_share: no_value.map(|(share, _)| share),
+            no_value_interval: no_value.map(|(_, interval)| interval),
+            excluded: 0,
             terminals: sample.weights.len(),
             weigh,
             quantiles: Vec::new(),
@@ -174,21 +185,22 @@ impl Collection {
     /// Prepares the scores of every table, which all points share.
     fn estimator(&self, weigh: Weigh) -> impl Fn(&Sample) -> Point + Sync {
         let levels = self.field.domain().levels;
-        let ladders = self.ladders(&units(levels));
+        let scorers = self.scorers(&units(levels));
         let labels = match self.field.scale() {
             Scale::Categorical(labels) if levels <= MAX_CATEGORY_INTERVALS => &labels[..],
             _ => &[],
         };
         let of_category =
-            |index| self.ladders(&(0..levels).map(|level| f64::from(level == index)).collect::<Vec<_>>());
+            |index| self.scorers(&(0..levels).map(|level| f64::from(level == index)).collect::<Vec<_>>());
         let categories: Vec<_> = (0..labels.len()).map(of_category).collect();
 
         move |sample| {
-            let sample = sample.weighted(weigh, self.tables.len());
+            let mut sample = sample.weighted(weigh, self.tables.len());
             let tables: Vec<usize> = sample.tables().collect();
-            let average = Average::of(&sample, &ladders, &tables);
-            let around = |margin: f64| self.interval([average.value - margin, average.value + margin]);
-            let share = |ladders: &Vec<Ladder>| Average::of(&sample, ladders, &tables).value.clamp(0.0, 1.0);
+            let moved = influence::bound(&mut sample, &scorers);
+            let average = Average::of(&sample, &scorers, &tables);
+            let around = |margin: f64| self.around(average.value, [margin; 2], moved / average.presence);
+            let share = |scorers: &Vec<Scorer>| Average::of(&sample, scorers, &tables).value.clamp(0.0, 1.0);
             Point {
                 start: None,
                 hour: None,
@@ -197,56 +209,72 @@ impl Collection {
                 noise_interval: around(average.noise_margin),
                 terminals: sample.weights.len(),
                 reports: sample.reports,
+                no_value_share: self.no_value(&average, &tables, moved).map(|(share, _)| share),
                 shares: labels.iter().cloned().zip(categories.iter().map(share)).collect(),
             }
         }
     }
 
-    /// The mean and its interval for these terminals: from the likelihood of each table that has enough
-    /// of the reports but no exact scores, and from the scores of the rest.
-    fn refined_mean(
-        &self,
-        sample: &Weighted<'_>,
-        outputs: &[Vec<f64>],
-        ladders: &[Ladder],
-    ) -> (f64, [f64; 2]) {
+    /// The mean, and its margins below and above for these terminals: from the likelihood of each table that has
+    /// enough of the reports but no exact scores, and from the scores of the rest.
+    fn refined_mean(&self, sample: &Weighted<'_>, scorers: &[Scorer]) -> (f64, [f64; 2]) {
         let has_enough = |&table: &usize| {
             let mass = sample.by_table[table];
-            !ladders[table].is_exact() && mass.weight >= ENOUGH_WEIGHT && mass.effective() >= ENOUGH_REPORTS
+            !scorers[table].statistic.is_exact()
+                && mass.weight >= ENOUGH_WEIGHT
+                && mass.effective() >= ENOUGH_REPORTS
         };
         let (large, rest): (Vec<usize>, Vec<usize>) = sample.tables().partition(has_enough);
+        let outputs = sample.outputs(&self.tables);
         let units = units(self.field.domain().levels);
-        let mut mean = 0.0;
-        let mut margins = [0.0_f64; 2];
+        // Sums by weight: of the share that had a value, of those values, and of their margins.
+        let (mut presence, mut total, mut margins) = (0.0, 0.0, [0.0_f64; 2]);
         for table in large {
             let weight = sample.by_table[table].weight;
-            let fit = distribution::likelihood(sample, &self.tables, outputs, &[table]).fit(1.0);
-            let value = dot(&units, &fit.distribution);
-            let [low, high] = fit.interval(&units);
-            mean += weight * value;
+            let fit = distribution::likelihood(sample, &self.tables, &outputs, &[table]).fit(1.0);
+            let with_value: f64 = fit.distribution[..units.len()].iter().sum();
+            let value = dot(&units, &fit.distribution) / with_value;
+            // Counted as the mean, "no value" does not move it.
+            let [low, high] = fit.interval(&[&units[..], &[value]].concat()[..fit.distribution.len()]);
+            presence += weight * with_value;
+            total += weight * with_value * value;
             margins = [margins[0] + weight * (value - low), margins[1] + weight * (high - value)];
         }
         if !rest.is_empty() {
-            let weight: f64 = rest.iter().map(|&table| sample.by_table[table].weight).sum();
-            let average = Average::of(sample, ladders, &rest);
-            mean += weight * average.value;
+            let average = Average::of(sample, scorers, &rest);
+            let weight =
+                average.presence * rest.iter().map(|&table| sample.by_table[table].weight).sum::<f64>();
+            presence += weight;
+            total += weight * average.value;
             // However few these reports are, their readings lie within the range.
             let margin = average.noise_margin.min(1.0 + average.value.abs());
             margins = margins.map(|other| other.hypot(weight * margin));
         }
-        (mean, [mean - margins[0], mean + margins[1]])
+        (total / presence, margins.map(|margin| margin / presence))
     }
 
-    fn ladders(&self, target: &[f64]) -> Vec<Ladder> {
-        self.tables.par_iter().map(|table| Ladder::new(table, target)).collect()
+    /// The share that had no value, and its interval, if any of these tables can tell.
+    fn no_value(&self, average: &Average, tables: &[usize], moved: f64) -> Option<(f64, [f64; 2])> {
+        let share = average.absence.clamp(0.0, 1.0);
+        let margin = average.absence_margin.hypot(NORMAL * moved);
+        let can_tell = tables.iter().any(|&table| self.tables[table].no_value().is_some());
+        can_tell.then_some((share, [(share - margin).max(0.0), (share + margin).min(1.0)]))
+    }
+
+    fn scorers(&self, target: &[f64]) -> Vec<Scorer> {
+        self.tables.par_iter().map(|table| Scorer::new(table, target)).collect()
     }
 
     fn value(&self, unit: f64) -> f64 {
         self.field.from_unit(unit.clamp(0.0, 1.0))
     }
 
-    /// An interval whose middle is beyond the range is moved to its end, so that it keeps its width.
-    fn interval(&self, [low, high]: [f64; 2]) -> [f64; 2] {
+    /// The interval of a mean, of whose weight the share `moved` may belong anywhere in the range. One whose
+    /// middle is beyond the range is moved to its end, so that it keeps its width.
+    fn around(&self, mean: f64, [below, above]: [f64; 2], moved: f64) -> [f64; 2] {
+        let inside = mean.clamp(0.0, 1.0);
+        let low = mean - below.hypot(NORMAL * moved * inside);
+        let high = mean + above.hypot(NORMAL * moved * (1.0 - inside));
         let middle = if (high - low).is_finite() { low.midpoint(high) } else { 0.5 };
         let shift = middle.clamp(0.0, 1.0) - middle;
         [self.value(low + shift), self.value(high + shift)]

@@ -19,6 +19,37 @@ pub(super) const RUNGS: usize = 13;
 /// Exact scores are always used if they have at most this many times the first rung's variance.
 const AFFORDABLE: f64 = 2.0;
 
+/// What an average needs of one table. A mean is the ratio of two averages: of a statistic where there is a value,
+/// and of whether there is one.
+pub(super) struct Scorer {
+    /// Its target for "no value" is [`MIDDLE`].
+    pub statistic: Ladder,
+    /// Each output's score for whether there was a value.
+    pub presence: Vec<f64>,
+    /// The variance of that score for a reading.
+    pub presence_variance: f64,
+}
+
+/// The middle of a statistic's range.
+pub(super) const MIDDLE: f64 = 0.5;
+
+impl Scorer {
+    /// For a statistic that is `target[level]` for a reading at that level, from 0 to 1.
+    pub(super) fn new(table: &CheckedTable, target: &[f64]) -> Self {
+        if table.no_value().is_none() {
+            let presence = vec![1.0; table.values().len()];
+            return Self { statistic: Ladder::new(table, target), presence, presence_variance: 0.0 };
+        }
+        // Every reading gives "no value" with one chance, so that output alone tells the two apart.
+        let no_value = table.values().len() - 1;
+        let [with, without] = [0, table.levels() - 1].map(|level| table.probability(level, no_value));
+        let score = |output| (without - f64::from(output == no_value)) / (without - with);
+        let statistic = Ladder::new(table, &[target, &[MIDDLE]].concat());
+        let presence_variance = with * (1.0 - with) / (without - with).powi(2);
+        Self { statistic, presence: (0..=no_value).map(score).collect(), presence_variance }
+    }
+}
+
 /// A table's scores, from the least noisy to the most exact.
 pub(super) struct Ladder(Vec<Scores>);
 
@@ -33,7 +64,7 @@ pub(super) struct Scores {
 
 impl Ladder {
     /// Scores for a statistic that is `target[level]` for a reading at that level, from 0 to 1.
-    pub(super) fn new(table: &CheckedTable, target: &[f64]) -> Self {
+    fn new(table: &CheckedTable, target: &[f64]) -> Self {
         let levels = table.levels();
         let outputs = table.values().len();
         let rows: Vec<Vec<f64>> = (0..levels)
@@ -61,7 +92,7 @@ impl Ladder {
             let score = |output: usize| {
                 centre + price * ratios.iter().zip(&combination).map(|(row, c)| row[output] * c).sum::<f64>()
             };
-            Scores::new((0..outputs).map(score).collect(), &rows, target)
+            Scores::new((0..outputs).map(score).collect(), &rows, target, table.value_levels())
         };
         let exact = rung(RUNGS - 1);
         if exact.mean_variance <= AFFORDABLE * rung(0).mean_variance {
@@ -81,16 +112,19 @@ impl Ladder {
 }
 
 impl Scores {
-    fn new(of_output: Vec<f64>, rows: &[Vec<f64>], target: &[f64]) -> Self {
+    /// Only the first `readings` rows count for the variance.
+    fn new(of_output: Vec<f64>, rows: &[Vec<f64>], target: &[f64], readings: usize) -> Self {
         let squares: Vec<f64> = of_output.iter().map(|score| score * score).collect();
         let mut scores =
             Self { of_output, largest_bias: 0.0, least_variance: f64::INFINITY, mean_variance: 0.0 };
-        for (row, target) in rows.iter().zip(target) {
+        for (level, (row, target)) in rows.iter().zip(target).enumerate() {
             let expected = dot(row, &scores.of_output);
             let variance = (dot(row, &squares) - expected * expected).max(0.0);
             scores.largest_bias = scores.largest_bias.max((expected - target).abs());
-            scores.least_variance = scores.least_variance.min(variance);
-            scores.mean_variance += variance / rows.len() as f64;
+            if level < readings {
+                scores.least_variance = scores.least_variance.min(variance);
+                scores.mean_variance += variance / readings as f64;
+            }
         }
         scores
     }
@@ -120,6 +154,24 @@ mod tests {
         let Scores { of_output, largest_bias, mean_variance, .. } = ladder.rung(0);
         assert!((of_output[0] + 0.5).abs() < 1e-4 && (of_output[1] - 1.5).abs() < 1e-4, "{of_output:?}");
         assert!(*largest_bias < 1e-6 && (mean_variance - 0.75).abs() < 1e-4);
+    }
+
+    #[test]
+    fn both_scores_are_unbiased_with_and_without_a_value() {
+        let domain = Domain { levels: 2, categorical: true };
+        let table = CheckedTable::check(
+            Share::nearest(1.1).unwrap(),
+            domain,
+            vec![0.0, 1.0],
+            &[0.75, 0.25, 0.25, 0.75],
+        );
+        let table = table.unwrap().with_no_value().unwrap().clone();
+        let Scorer { statistic, presence, .. } = Scorer::new(&table, &units(2));
+        for (level, (value, present)) in [(0.0, 1.0), (1.0, 1.0), (MIDDLE, 0.0)].into_iter().enumerate() {
+            let row: Vec<f64> = (0..3).map(|output| table.probability(level, output)).collect();
+            assert!((dot(&row, &statistic.rung(RUNGS).of_output) - value).abs() < 1e-6);
+            assert!((dot(&row, &presence) - present).abs() < 1e-6);
+        }
     }
 
     #[test]

@@ -26,7 +26,9 @@ pub(super) const MAX_CATEGORY_INTERVALS: usize = 32;
 pub(super) struct Distribution {
     /// The share of the readings at each level.
     pub histogram: Vec<f64>,
-    /// Each band's weight and fit.
+    /// The share of the weight that had a value.
+    presence: f64,
+    /// Each band's weight and fit. A fit may have "no value" as one more level.
     bands: Vec<(f64, Fit)>,
 }
 
@@ -41,7 +43,7 @@ pub(super) fn likelihood(
     let scale = mass.effective() / mass.weight;
     let counts =
         |&table: &usize| (&*tables[table], outputs[table].iter().map(|weight| weight * scale).collect());
-    Likelihood::new(chosen.iter().map(counts), tables[0].levels())
+    Likelihood::new(chosen.iter().map(counts), tables[chosen[0]].levels())
 }
 
 impl Distribution {
@@ -54,7 +56,8 @@ impl Distribution {
     ) -> Self {
         let mut bands = BTreeMap::<_, Vec<usize>>::new();
         for table in sample.tables() {
-            bands.entry(tables[table].share().get().log(BAND).floor() as i32).or_default().push(table);
+            let band = tables[table].share().get().log(BAND).floor() as i32;
+            bands.entry((band, tables[table].levels())).or_default().push(table);
         }
         let fit = |(_, chosen): (_, Vec<usize>)| {
             let weight: f64 = chosen.iter().map(|&table| sample.by_table[table].weight).sum();
@@ -62,14 +65,17 @@ impl Distribution {
         };
         let bands: Vec<_> = bands.into_par_iter().map(fit).collect();
         let share = |level: usize| bands.iter().map(|(weight, fit)| weight * fit.distribution[level]).sum();
-        Self { histogram: (0..tables[0].levels()).map(share).collect(), bands }
+        let shares: Vec<f64> = (0..tables[0].value_levels()).map(share).collect();
+        let presence = shares.iter().sum();
+        Self { histogram: shares.iter().map(|share| share / presence).collect(), presence, bands }
     }
 
     pub(super) fn category(&self, index: usize, label: &str) -> Category {
         let share = self.histogram[index];
         let is_it = self.indicator(|level| level == index);
-        let interval = (self.histogram.len() <= MAX_CATEGORY_INTERVALS)
-            .then(|| [self.extreme(&is_it, -1.0).min(share), self.extreme(&is_it, 1.0).max(share)]);
+        let interval = (self.histogram.len() <= MAX_CATEGORY_INTERVALS).then(|| {
+            [self.extreme(&is_it, share, -1.0).min(share), self.extreme(&is_it, share, 1.0).max(share)]
+        });
         Category { label: label.into(), share, interval }
     }
 
@@ -82,9 +88,9 @@ impl Distribution {
         let share_up_to = |last| dot(&up_to(last), &self.histogram);
 
         let level = levels.partition_point(|&last| share_up_to(last) < q).min(top);
-        let lowest = levels[..level].partition_point(|&last| self.extreme(&up_to(last), 1.0) < q);
+        let lowest = levels[..level].partition_point(|&last| self.extreme(&up_to(last), q, 1.0) < q);
         let highest =
-            level + levels[level..top].partition_point(|&last| self.extreme(&up_to(last), -1.0) < q);
+            level + levels[level..top].partition_point(|&last| self.extreme(&up_to(last), q, -1.0) < q);
         let within = 0.5 - (share_up_to(level) - q) / self.histogram[level];
         Quantile {
             q,
@@ -93,17 +99,21 @@ impl Distribution {
         }
     }
 
-    /// The largest plausible share of some levels, or with a `direction` of -1 the smallest.
-    fn extreme(&self, levels: &[f64], direction: f64) -> f64 {
+    /// The largest plausible share of some levels, or with a `direction` of -1 the smallest. "No value" counts as
+    /// `guess` of one of them, which moves the result by no more than the guess is off.
+    fn extreme(&self, levels: &[f64], guess: f64, direction: f64) -> f64 {
+        let weights = [levels, &[guess]].concat();
         let of_band = |(weight, fit): &(f64, Fit)| {
+            let weights = &weights[..fit.distribution.len()];
             weight
                 * if *weight < NEGLIGIBLE_WEIGHT {
                     direction.max(0.0)
                 } else {
-                    fit.extreme(levels, direction)
+                    fit.extreme(weights, direction)
                 }
         };
-        self.bands.iter().map(of_band).sum()
+        let with_guesses: f64 = self.bands.iter().map(of_band).sum();
+        (guess + (with_guesses - guess) / self.presence).clamp(0.0, 1.0)
     }
 
     fn indicator(&self, holds: impl Fn(usize) -> bool) -> Vec<f64> {

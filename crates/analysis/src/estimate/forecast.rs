@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::{
     average::best_rung,
-    debias::{Ladder, units},
+    debias::{Scorer, units},
     sample::Mass,
 };
 
@@ -26,7 +26,7 @@ pub struct Spending {
 
 /// The error of one question, as it depends on the number of terminals.
 pub struct Forecast {
-    ladder: Ladder,
+    scorer: Scorer,
     /// How many reports each terminal adds to one point of the answer, on average.
     reports: f64,
     /// The variance that each report has for standing in for slots that are not reported.
@@ -51,7 +51,7 @@ impl Forecast {
     pub fn new(table: &CheckedTable, spending: Spending, slots: u32, spread: f64) -> Self {
         let reported = f64::from(spending.reports) / f64::from(spending.slots);
         Self {
-            ladder: Ladder::new(table, &units(table.levels())),
+            scorer: Scorer::new(table, &units(table.value_levels())),
             reports: f64::from(slots) * reported,
             sampling: spread * spread * (1.0 - reported),
         }
@@ -60,7 +60,7 @@ impl Forecast {
     /// The root mean square error, as a share of the range. At 0.5, a guess would do as well.
     pub fn error(&self, terminals: u64) -> f64 {
         let mass = Mass { weight: 1.0, squares: (terminals as f64 * self.reports).recip() };
-        let scores = self.ladder.rung(best_rung(&[(&self.ladder, mass)]));
+        let scores = self.scorer.statistic.rung(best_rung(&[(&self.scorer, mass)]));
         (mass.squares * (scores.mean_variance + self.sampling) + scores.largest_bias.powi(2)).sqrt().min(0.5)
     }
 

@@ -29,6 +29,8 @@ struct Line {
     time: Option<u32>,
     slot: Option<u32>,
     values: HashMap<String, Value>,
+    /// The fields whose draw is "no value", if the tables had that.
+    no_value: Option<Vec<String>>,
     mechanism: String,
     draws: BTreeMap<String, Draw>,
 }
@@ -51,7 +53,7 @@ struct Reader<'a> {
     sandbox: Sandbox,
     settings: &'a ComponentSettings,
     mechanisms: HashMap<String, Mechanism>,
-    tables: HashMap<(String, Share), (u16, Arc<CheckedTable>)>,
+    tables: HashMap<(String, Share, bool), (u16, Arc<CheckedTable>)>,
     terminals: HashMap<Sender, u32>,
     /// The fields of the last line that lacked the wanted one.
     other_fields: Vec<String>,
@@ -141,7 +143,7 @@ impl Reader<'_> {
             return Ok(());
         };
         let share = Share::nearest(epsilon).context("its ε is out of range")?;
-        let (number, table) = self.table(line.mechanism, share)?;
+        let (number, table) = self.table(line.mechanism, share, line.no_value.is_some())?;
         let field = self.collection.field();
         let agrees = |&unit: &f64| match (field.label(unit), line.values.get(field.name())) {
             (Some(label), Some(value)) => value == label,
@@ -150,8 +152,11 @@ impl Reader<'_> {
             }),
             (_, None) => false,
         };
+        let lacks_value = line.no_value.is_some_and(|fields| fields.iter().any(|name| name == field.name()));
+        let no_value = table.no_value().filter(|_| lacks_value);
         ensure!(
-            table.values().get(output).is_some_and(agrees),
+            lacks_value
+                || (Some(output) != table.no_value() && table.values().get(output).is_some_and(agrees)),
             "its value does not fit `{field}`; give the --field and the mechanism that the terminal used"
         );
 
@@ -165,11 +170,14 @@ impl Reader<'_> {
         let when = line
             .time
             .map(|start| When { time: i64::from(start) + i64::from(line.slot.unwrap_or(0) / 2), slot });
-        self.collection.add(Cell { terminal, table: number, output: output as u8, reports: 1 }, when)
+        self.collection.add(
+            Cell { terminal, table: number, output: no_value.unwrap_or(output) as u16, reports: 1 },
+            when,
+        )
     }
 
-    fn table(&mut self, name: String, share: Share) -> Result<(u16, Arc<CheckedTable>)> {
-        let key = (name, share);
+    fn table(&mut self, name: String, share: Share, has_no_value: bool) -> Result<(u16, Arc<CheckedTable>)> {
+        let key = (name, share, has_no_value);
         if let Some(known) = self.tables.get(&key) {
             return Ok(known.clone());
         }
@@ -186,7 +194,10 @@ impl Reader<'_> {
                 .insert(name.clone(), Mechanism::start(&builtin.load(&self.sandbox)?, self.settings)?);
         }
         let mechanism = self.mechanisms.get_mut(name).context("the mechanism has gone")?;
-        let table = mechanism.table(share, self.collection.field().domain())?;
+        let mut table = mechanism.table(share, self.collection.field().domain())?;
+        if has_no_value {
+            table = table.with_no_value().context("its table cannot have \"no value\"")?.clone();
+        }
         let numbered = (self.collection.add_table(table.clone())?, table);
         self.tables.insert(key, numbered.clone());
         Ok(numbered)

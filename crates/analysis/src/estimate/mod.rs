@@ -2,7 +2,7 @@
 //!
 //! A terminal's ε and its rate of reports both go with what it measures, so no estimate here takes
 //! them to be independent of the readings. The mean is an `average` of scores that `debias` each
-//! report alone. The `distribution` is fitted by likelihood, separately for each band of ε. Where a
+//! report alone, in which no few terminals have much `influence`. It is over the slots that had a value. The `distribution` is fitted by likelihood, separately for each band of ε. Where a
 //! mechanism cannot tell a statistic, as Duchi's cannot tell a quantile, its interval is wide instead
 //! of wrong.
 
@@ -12,6 +12,7 @@ mod collection;
 mod debias;
 mod distribution;
 mod forecast;
+mod influence;
 mod likelihood;
 mod lines;
 mod newton;

@@ -98,10 +98,11 @@ impl Plan {
             Epsilon::floor(self.epsilon.unwrap_or(4.5)).context("`epsilon` must be at least 0.05")?;
         let spending = Spending::new(self.budget, slot, proposed)?;
         let table = mechanism.table(spending.epsilon.share(1, fields), self.field.domain())?;
+        let table = table.with_no_value().context("the mechanism's table cannot have \"no value\"")?;
 
         let question = |by, title: String, point: Length, repeats: u32| {
             let slots = point.seconds() / slot.seconds() * repeats;
-            let forecast = (slots > 0).then(|| Forecast::new(&table, spending, slots, spread));
+            let forecast = (slots > 0).then(|| Forecast::new(table, spending, slots, spread));
             let error = forecast.as_ref().map(|forecast| forecast.error(self.terminals) * self.width());
             let terminals_needed = forecast
                 .zip(self.error)

@@ -24,8 +24,8 @@ pub struct Cell {
     pub terminal: u32,
     /// Their table, as `Collection::add_table` numbered it.
     pub table: u16,
-    /// Their output.
-    pub output: u8,
+    /// Their output, which may be the table's "no value".
+    pub output: u16,
     /// How many there are.
     pub reports: u64,
 }
@@ -38,6 +38,7 @@ pub(crate) struct Sample {
 }
 
 /// A sample, with each report's weight. The weights of all reports sum to 1.
+#[derive(Clone)]
 pub(super) struct Weighted<'a> {
     pub cells: &'a [Cell],
     /// For each cell, its terminal's place in `weights`.
@@ -47,6 +48,8 @@ pub(super) struct Weighted<'a> {
     pub reports: u64,
     /// For each table, the sums of its reports' weights and of their squares.
     pub by_table: Vec<Mass>,
+    /// For each table, what the weights of its reports are multiplied by.
+    factors: Vec<f64>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -107,7 +110,8 @@ impl Sample {
             Weigh::Report => 1.0 / reports as f64,
         };
         let weights = counts.iter().map(weight).collect();
-        let mut weighted = Weighted { cells: &self.cells, places, weights, reports, by_table: Vec::new() };
+        let (by_table, factors) = (Vec::new(), vec![1.0; tables]);
+        let mut weighted = Weighted { cells: &self.cells, places, weights, reports, by_table, factors };
         let mut by_table = vec![Mass::default(); tables];
         for (cell, _, weight) in weighted.iter() {
             let mass = &mut by_table[usize::from(cell.table)];
@@ -122,10 +126,19 @@ impl Sample {
 impl Weighted<'_> {
     /// Each cell, with its terminal's place and the weight of one of its reports.
     pub(super) fn iter(&self) -> impl Iterator<Item = (&Cell, usize, f64)> {
-        self.cells
-            .iter()
-            .zip(&self.places)
-            .map(|(cell, &place)| (cell, place as usize, self.weights[place as usize]))
+        self.cells.iter().zip(&self.places).map(|(cell, &place)| {
+            (cell, place as usize, self.weights[place as usize] * self.factors[usize::from(cell.table)])
+        })
+    }
+
+    /// Keeps this share of each table's weight. All weights then sum to 1 again.
+    pub(super) fn reweigh(&mut self, kept: Vec<f64>) {
+        let total: f64 = self.by_table.iter().zip(&kept).map(|(mass, kept)| mass.weight * kept).sum();
+        for ((mass, factor), kept) in self.by_table.iter_mut().zip(&mut self.factors).zip(kept) {
+            let scale = kept / total;
+            *factor *= scale;
+            *mass = Mass { weight: mass.weight * scale, squares: mass.squares * scale * scale };
+        }
     }
 
     pub(super) fn tables(&self) -> impl Iterator<Item = usize> {

@@ -9,7 +9,10 @@ use jiff::{Timestamp, tz::TimeZone};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Weigh, answer::as_text};
+use super::{
+    Weigh,
+    answer::{as_text, is_zero},
+};
 
 /// What each point of a series stands for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
@@ -51,6 +54,10 @@ pub struct FieldSeries {
     pub field: String,
     /// What counts equally.
     pub weigh: Weigh,
+    /// How many reports the task leaves out, for their terminal or for their small ε.
+    #[serde(skip_serializing_if = "is_zero")]
+    #[schema(required = false)]
+    pub excluded: u64,
     /// The series.
     #[serde(flatten)]
     pub series: Series,
@@ -76,6 +83,9 @@ pub struct Point {
     pub terminals: usize,
     /// How many reports.
     pub reports: u64,
+    /// The share of the slots that had no value, and that the rest is not of. Terminals before release 0.3 do not tell.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub no_value_share: Option<f64>,
     /// For up to 32 categories, each one's share.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub shares: BTreeMap<String, f64>,
@@ -105,6 +115,9 @@ pub struct Row {
     pub terminals: usize,
     /// How many reports.
     pub reports: u64,
+    /// The share of the slots that had no value. CSV has no such column.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub no_value_share: Option<f64>,
 }
 
 /// Every zone's offset is a multiple of this.
@@ -183,6 +196,7 @@ impl FieldSeries {
                     high,
                     terminals,
                     reports,
+                    no_value_share: point.no_value_share,
                 };
                 rows.push(row(field.clone(), mean, Some(low), Some(high)));
                 let shares = point.shares.iter();
@@ -198,7 +212,7 @@ impl FieldSeries {
         let key = if grouping.by == By::HourOfDay { "hour" } else { "start" };
         csv.write_record(["field", key, "time", "mean", "low", "high", "terminals", "reports"])?;
         for row in Self::rows(fields, grouping) {
-            csv.serialize(Row { field: as_text(&row.field), ..row })?;
+            csv.serialize(Row { field: as_text(&row.field), no_value_share: None, ..row })?;
         }
         Ok(csv.flush()?)
     }

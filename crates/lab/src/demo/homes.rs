@@ -157,14 +157,15 @@ impl Orders {
         // Now and then the risk is raised, and the policy asks for less than the budget allows.
         let epsilon =
             Epsilon::floor(if rand::random_bool(0.9) { 4.0 } else { 3.0 }).context("ε is off the ladder")?;
-        let output = self
-            .mechanism
-            .table(epsilon.into(), field.domain())?
-            .simulate(field.to_unit(watts), &mut rand::rng());
+        let table = self.mechanism.table(epsilon.into(), field.domain())?;
+        let table = table.with_no_value().context("the table cannot have \"no value\"")?;
+        let output = table.simulate_index(Some(field.to_unit(watts)), &mut rand::rng());
+        let has_value = table.no_value() != Some(output);
         let report = Report {
             slot: Some(Length::HOUR),
             mask: 1 << index,
-            outputs: vec![output],
+            outputs: vec![if has_value { output as u8 } else { 0 }],
+            no_value: Some(u32::from(!has_value) << index),
             ..home.begin_report(time, epsilon)
         };
         home.status.spent += epsilon.get();
@@ -177,6 +178,21 @@ fn offered(task: &Task) -> Option<usize> {
     task.fields.iter().position(|field| field.name() == FIELD && !field.domain().categorical)
 }
 
+/// Gives a group that has no terminal running yet the best mechanism. Returns that release's number.
+pub(super) fn choose_mechanism(fleet: &Fleet, group: &Name) -> Result<u32> {
+    let act = &Act::now();
+    let mechanism =
+        fleet.components.add(act, &builtin::read("builtin:best-mechanism".as_ref())?, true, None)?;
+    let release = NewRelease {
+        group: group.clone(),
+        components: vec![mechanism.artifact.digest],
+        note: "the best mechanism for each ε".into(),
+        rollout: Rollout { canaries: Some(0), ..Rollout::default() },
+        ..NewRelease::default()
+    };
+    Ok(fleet.releases.release(act, release)?.id)
+}
+
 /// Enrols the homes, and gives their group its mechanism and its task.
 fn enrol(fleet: &Fleet) -> Result<Vec<Simulated>> {
     let group: Name = GROUP.parse()?;
@@ -184,18 +200,7 @@ fn enrol(fleet: &Fleet) -> Result<Vec<Simulated>> {
     let request = Enrolling { names, group: Some(group.clone()), label: "simulated".into(), expires: None };
     let act = &Act::now();
     let invitations = fleet.roster.invite(act, &request)?;
-    let mechanism =
-        fleet.components.add(act, &builtin::read("builtin:best-mechanism".as_ref())?, true, None)?;
-    fleet.releases.release(
-        act,
-        NewRelease {
-            group: group.clone(),
-            components: vec![mechanism.artifact.digest],
-            note: "the best mechanism for each ε".into(),
-            rollout: Rollout { canaries: Some(0), ..Rollout::default() },
-            ..NewRelease::default()
-        },
-    )?;
+    choose_mechanism(fleet, &group)?;
     let fields = vec![format!("{FIELD}:0:3000").parse()?];
     let task = NewTask {
         group,

@@ -29,7 +29,7 @@ use alpine_server::internal::{
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 
-use super::{PATIENCE, terminal::Terminal, world};
+use super::{PATIENCE, homes, terminal::Terminal, world};
 
 pub(super) const READINGS_PER_SECOND: usize = 20;
 const READING: Duration = Duration::from_millis(1000 / READINGS_PER_SECOND as u64);
@@ -42,6 +42,8 @@ pub(super) struct Story<'a> {
     fleet: &'a Fleet,
     task: Task,
     terminals: Vec<Terminal>,
+    /// The release that the terminals begin with.
+    first_release: u32,
     rounds: usize,
     /// The rounds in which the channel is hostile, and the one of the release.
     hostile: Range<usize>,
@@ -72,6 +74,7 @@ impl<'a> Story<'a> {
             expires: None,
         };
         let invitations = fleet.roster.invite(&Act::now(), &rooms)?;
+        let first_release = homes::choose_mechanism(fleet, &Name::default_group())?;
         let task = NewTask { name: "room temperatures".into(), ..NewTask::of(vec![world::FIELD.parse()?]) };
         Ok(Self {
             fleet,
@@ -80,6 +83,7 @@ impl<'a> Story<'a> {
                 .iter()
                 .map(|invitation| Terminal::start(folder, invitation, &trace))
                 .collect::<Result<_>>()?,
+            first_release,
             rounds,
             hostile,
             push: 3 * act - act / 3,
@@ -236,7 +240,7 @@ impl<'a> Story<'a> {
         Ok(self
             .rooms()?
             .iter()
-            .filter(|room| Some(room.status.release) == newest.filter(|&id| id > 0))
+            .filter(|room| Some(room.status.release) == newest.filter(|&id| id > self.first_release))
             .count())
     }
 

@@ -10,7 +10,11 @@ use std::{
 };
 
 use alpine_mqtt::Event;
-use alpine_protocol::{Document, Envelope, Standing, internal::StatusMessage, topic::Topic};
+use alpine_protocol::{
+    Document, Envelope,
+    internal::{Standing, StatusMessage},
+    topic::Topic,
+};
 use alpine_server::{
     client::Client,
     internal::service::{DELIVERY, REPORT_QUEUE},

@@ -1,38 +1,22 @@
-//! Spends a budget in few reports. The pacer cuts each window into slots, picks some at random before
-//! it has seen their readings, and keeps a summary of the one in progress.
+//! Spends a budget in few reports. The pacer cuts each window into slots, and picks some at random. It is
+//! told which slot begins, and knows nothing of rows.
 //!
-//! It reads no clock: every call is told the time. It only decides what is worth asking for. The
-//! [`Ledger`] decides what may be spent, whatever the pacer says.
+//! It only decides what is worth asking for. The [`Ledger`] decides what may be spent, whatever the pacer says.
 
-mod checkpoint;
 #[cfg(test)]
 mod tests;
 
-use alpine_protocol::{Epsilon, Field, Pacing, Span};
+use alpine_protocol::{Epsilon, Pacing, Span};
 use anyhow::{Context, Result};
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use serde::{Deserialize, Serialize};
 
-use crate::{Ledger, Reading, Timeline, summary::Tally};
+use crate::Ledger;
 
-/// Which slots a terminal reports, and what it has read of the current one.
+/// Which slots a terminal reports.
 pub struct Pacer {
-    pub(crate) offer: Vec<Field>,
-    timeline: Timeline,
-    window: Option<Progress>,
-    /// The latest recorded time that an earlier run took in, within `window`.
-    replayed_until: Option<i64>,
+    pub(crate) window: Option<Picks>,
     rng: StdRng,
-}
-
-/// A picked slot that has ended.
-pub struct Due {
-    /// The slot.
-    pub slot: Span,
-    /// The most that its report may cost, so that the window's other picks get as much.
-    pub share: Epsilon,
-    /// Its summary of each offered field.
-    pub readings: Vec<Option<Reading>>,
 }
 
 /// How a window's budget is divided.
@@ -44,20 +28,18 @@ pub struct Division {
     pub share: u32,
 }
 
+/// The picks of one window.
 #[derive(Serialize, Deserialize)]
-struct Progress {
-    pacing: Pacing,
+pub(crate) struct Picks {
+    pub pacing: Pacing,
     span: Span,
-    /// The latest time that was seen.
-    latest: i64,
+    /// Whether a quota leaves this window out.
+    #[serde(default)]
+    rests: bool,
     /// The picks that are still to come after `picked`.
     division: Division,
     /// The slot that is reported next.
     picked: Option<Span>,
-    /// Its readings so far, for each offered field; empty before the first.
-    tallies: Vec<Tally>,
-    /// Slots that end by this time take no more readings.
-    ended_until: i64,
 }
 
 impl Division {
@@ -71,68 +53,34 @@ impl Division {
 
 impl Pacer {
     /// A pacer with nothing in progress. Its picks come from the operating system's randomness.
-    pub fn new(offer: Vec<Field>, timeline: Timeline) -> Result<Self> {
+    pub fn new() -> Result<Self> {
         let rng = StdRng::try_from_os_rng().context("the operating system gives no randomness")?;
-        Ok(Self { offer, timeline, window: None, replayed_until: None, rng })
+        Ok(Self { window: None, rng })
     }
 
-    /// Whether a reading at `time` comes too late: its slot has ended, its window is closed, or an
-    /// earlier run has read it.
-    pub fn is_past(&self, time: i64, pacing: Pacing, ledger: &Ledger) -> bool {
-        match self.window.as_ref().filter(|window| window.span.contains(time)) {
-            Some(window) => time < window.ended_until || self.replayed_until >= Some(time),
-            None => ledger.left(pacing.slot.around(time)) == Some(0),
+    /// Begins `slot`. In a new window, or with new slots, it picks as many as the policy's `proposed` ε allows.
+    pub fn begin(&mut self, slot: Span, pacing: Pacing, proposed: Epsilon, ledger: &mut Ledger) {
+        let left = self.window.take_if(|window| !window.span.overlaps(slot));
+        if let Some(left) = left.filter(|left| left.pacing.budget.is_some()) {
+            ledger.close(left.span);
         }
-    }
-
-    /// Ends the slot in progress, unless `time` lies in it. Gives it if it is to be reported.
-    pub fn leave_for(&mut self, time: i64) -> Option<Due> {
-        let window = self.window.as_mut()?;
-        let current = window.pacing.slot.around(window.latest);
-        if current.contains(time) {
-            return None;
-        }
-        window.ended_until = window.ended_until.max(current.end);
-        let tallies = std::mem::take(&mut window.tallies);
-        let summarise = |(tally, field): (&Tally, _)| tally.reading(window.pacing.summary, field);
-        Some(Due {
-            slot: window.picked.filter(|_| !tallies.is_empty())?,
-            share: Epsilon::from_step(window.division.share.min(Epsilon::MAX.step().into()) as u8)?,
-            readings: tallies.iter().zip(&self.offer).map(summarise).collect(),
-        })
-    }
-
-    /// Moves to `time`, which is not past, once [`Self::leave_for`] has had its turn. In a new window,
-    /// or with new slots, it picks as many as the policy's `proposed` ε allows.
-    pub fn enter(&mut self, time: i64, pacing: Pacing, proposed: Epsilon, ledger: &mut Ledger) {
-        if let Some(left) = self.window.take_if(|window| !window.span.contains(time)) {
-            if left.pacing.budget.is_some() {
-                ledger.close(left.span);
-            }
-            self.replayed_until = None;
-        }
-        self.window
-            .take_if(|window| (window.pacing.budget, window.pacing.slot) != (pacing.budget, pacing.slot));
-        let window =
-            self.window.get_or_insert_with(|| Progress::begin(time, pacing, proposed, ledger, &mut self.rng));
-        window.pacing = pacing;
-        window.latest = window.latest.max(time);
-        window.ended_until = window.ended_until.max(pacing.slot.around(time).start);
-        while let Some(passed) = window.picked.filter(|picked| picked.end <= time) {
+        let is_outdated =
+            |old: &mut Picks| (old.pacing.budget, old.pacing.slot) != (pacing.budget, pacing.slot);
+        // No new task draws again whether the window rests.
+        let rested = self.window.take_if(is_outdated).map(|old| old.rests);
+        let window = self.window.get_or_insert_with(|| {
+            let rests = rested.unwrap_or_else(|| !self.rng.random_bool(ledger.chance_of(slot)));
+            Picks::new(slot, pacing, proposed, rests, ledger, &mut self.rng)
+        });
+        while let Some(passed) = window.picked.filter(|picked| picked.end <= slot.start) {
             window.pick(passed.end, &mut self.rng);
         }
     }
 
-    /// Takes in a reading for each offered field, at the time that was entered last.
-    #[doc(hidden)]
-    pub fn take_in(&mut self, time: i64, readings: &[Option<Reading>]) {
-        let Some(window) = &mut self.window else { return };
-        if window.picked.is_some_and(|picked| picked.contains(time)) {
-            window.tallies.resize(self.offer.len(), Tally::default());
-            for ((tally, field), reading) in window.tallies.iter_mut().zip(&self.offer).zip(readings) {
-                reading.inspect(|&reading| tally.add(reading, field, time >= window.latest, &mut self.rng));
-            }
-        }
+    /// If `slot` is picked: the most that its report may cost, so that the window's other picks get as much.
+    pub fn share_of(&self, slot: Span) -> Option<Epsilon> {
+        let window = self.window.as_ref().filter(|window| window.picked == Some(slot))?;
+        Epsilon::from_step(window.division.share.min(Epsilon::MAX.step().into()) as u8)
     }
 
     /// The window in progress.
@@ -140,46 +88,37 @@ impl Pacer {
         self.window.as_ref().map(|window| window.span)
     }
 
-    /// The slot in progress.
-    pub fn slot(&self) -> Option<Span> {
-        self.window.as_ref().map(|window| window.pacing.slot.around(window.latest))
-    }
-
     /// The slot of this window that is reported next.
     pub fn picked(&self) -> Option<Span> {
-        self.window.as_ref().and_then(|window| window.picked.filter(|picked| picked.end > window.ended_until))
-    }
-
-    /// Whether it holds readings that are yet to be reported.
-    pub fn holds_readings(&self) -> bool {
-        self.window.as_ref().is_some_and(|window| !window.tallies.is_empty())
+        self.window.as_ref()?.picked
     }
 }
 
-impl Progress {
-    /// Divides what is left of the window over its slots from `time` on.
-    fn begin(time: i64, pacing: Pacing, proposed: Epsilon, ledger: &Ledger, rng: &mut impl Rng) -> Self {
-        let span = pacing.window().around(time);
-        let current = pacing.slot.around(time);
+impl Picks {
+    /// Divides what is left of the window over its slots from `slot` on.
+    fn new(
+        slot: Span,
+        pacing: Pacing,
+        proposed: Epsilon,
+        rests: bool,
+        ledger: &Ledger,
+        rng: &mut impl Rng,
+    ) -> Self {
+        let span = pacing.window().around(slot.start);
         // A slot that is longer than the last task's may reach back into what was reported.
-        let first = if ledger.left(current) == Some(0) { current.end } else { current.start };
-        let slots = ((span.end - first) / i64::from(pacing.slot.seconds())) as u32;
-        let last = pacing.slot.around(span.end - 1);
-        let division = match ledger.left(last).zip(pacing.budget) {
+        let mut first = slot;
+        while first.end < span.end && ledger.left(first) == Some(0) {
+            first = pacing.slot.around(first.end);
+        }
+        let slots = ((span.end - first.start) / i64::from(pacing.slot.seconds())) as u32;
+        let division = match ledger.left(first).zip(pacing.budget) {
+            Some(_) if rests => Division { reports: 0, share: 0 },
             Some((left, budget)) => Division::of(left, proposed, slots, left == budget.steps()),
             None => Division { reports: 1, share: u32::MAX },
         };
-        let mut progress = Self {
-            pacing,
-            span,
-            latest: time,
-            division,
-            picked: None,
-            tallies: Vec::new(),
-            ended_until: current.start,
-        };
-        progress.pick(first, rng);
-        progress
+        let mut picks = Self { pacing, span, rests, division, picked: None };
+        picks.pick(first.start, rng);
+        picks
     }
 
     /// Picks the next slot, at or after `from`. Taking each with the chance `picks left / slots left`

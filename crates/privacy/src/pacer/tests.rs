@@ -7,7 +7,10 @@ use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
 use tempfile::TempDir;
 
 use super::*;
-use crate::Limits;
+use crate::{
+    Limits, Timeline, checkpoint,
+    summary::{Meaning, Summaries},
+};
 
 const HOUR: i64 = 3600;
 const DAY: i64 = 24 * HOUR;
@@ -17,6 +20,8 @@ struct Terminal {
     pacing: Pacing,
     proposed: Epsilon,
     pacer: Pacer,
+    summaries: Summaries,
+    quota: &'static str,
     ledger: Option<Ledger>,
     released: Vec<(Span, Epsilon)>,
 }
@@ -29,7 +34,9 @@ impl Terminal {
             state: tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap(),
             pacing: Pacing { budget: budget.parse().ok(), slot, summary: Summary::Mean },
             proposed: Epsilon::floor(4.5).unwrap(),
-            pacer: Pacer { rng: StdRng::seed_from_u64(seed), ..Pacer::new(offer, timeline).unwrap() },
+            pacer: Pacer { rng: StdRng::seed_from_u64(seed), window: None },
+            summaries: Summaries::new(offer, Meaning::of_levels(1), timeline).unwrap(),
+            quota: "",
             ledger: None,
             released: Vec::new(),
         };
@@ -43,14 +50,15 @@ impl Terminal {
         let mut ledger =
             Ledger::open(self.state.path(), Limits { per_report: Epsilon::MAX, window: None }).unwrap();
         ledger.keep_to(self.pacing.budget);
+        ledger.keep_within(self.quota.parse().ok());
         self.pacer.window = None;
-        self.pacer.replayed_until = None;
-        self.pacer.resume(self.state.path(), &ledger).unwrap();
+        self.summaries.open = None;
+        checkpoint::resume(self.state.path(), &mut self.pacer, &mut self.summaries, &ledger).unwrap();
         self.ledger = Some(ledger);
     }
 
     fn save(&mut self) {
-        self.pacer.save(self.state.path()).unwrap();
+        checkpoint::save(self.state.path(), &self.pacer, &self.summaries).unwrap();
         self.ledger().settle().unwrap();
     }
 
@@ -58,19 +66,24 @@ impl Terminal {
         self.ledger.as_mut().unwrap()
     }
 
+    /// Follows the clock to `time`, wherever that is.
     fn read(&mut self, time: i64) {
-        if self.pacer.is_past(time, self.pacing, self.ledger.as_ref().unwrap()) {
-            return;
+        if let Some(slot) = self.summaries.slot().filter(|slot| !slot.contains(time))
+            && let Some(share) = self.pacer.share_of(slot)
+        {
+            self.report(slot, self.proposed.min(share));
         }
-        if let Some(due) = self.pacer.leave_for(time) {
-            self.report(due.slot, self.proposed.min(due.share));
-        }
-        self.pacer.enter(time, self.pacing, self.proposed, self.ledger.as_mut().unwrap());
-        self.pacer.take_in(time, &[Reading::new(0.5, &"x:0:1".parse().unwrap())]);
+        self.summaries.begin(self.pacing, time);
+        self.pacer.begin(
+            self.pacing.slot.around(time),
+            self.pacing,
+            self.proposed,
+            self.ledger.as_mut().unwrap(),
+        );
     }
 
     fn report(&mut self, slot: Span, epsilon: Epsilon) {
-        let timeline = self.pacer.timeline;
+        let timeline = self.summaries.timeline;
         if self.ledger().charge_slot(slot, timeline, epsilon).unwrap().is_some() {
             self.released.push((slot, epsilon));
         }
@@ -115,7 +128,7 @@ fn a_further_slot_is_reported_only_in_full() {
 }
 
 #[test]
-fn a_second_replay_releases_nothing_more_even_where_a_picked_slot_was_empty() {
+fn a_second_replay_releases_nothing_more_even_where_a_picked_slot_was_missed() {
     let mut terminal = Terminal::new("10/day", Length::HOUR, Timeline::Recorded, 1);
     let mornings =
         |terminal: &mut Terminal| (0..20).for_each(|day| terminal.replay(day * DAY..day * DAY + 8 * HOUR));
@@ -135,6 +148,45 @@ fn an_honest_clock_is_never_held_back() {
         terminal.ledger().skip(HOUR as u64 * 1000);
     }
     assert_eq!(terminal.released.len(), 200);
+}
+
+#[test]
+fn a_quota_is_spent_in_full_on_days_that_all_have_the_same_chance() {
+    let mut terminal = Terminal::new("4/day", Length::DAY, Timeline::Recorded, 1);
+    terminal.quota = "42/month";
+    terminal.start();
+    // The 240 months from 1970 on.
+    (0..=7305).for_each(|day| terminal.read(day * DAY));
+    assert_eq!(terminal.epsilons(), [4.0; 2400]);
+    let mut weeks = [0_u32; 5];
+    for (slot, _) in &terminal.released {
+        let date = jiff::tz::Offset::UTC.to_datetime(jiff::Timestamp::from_second(slot.start).unwrap());
+        weeks[(date.day() as usize - 1) / 7] += 1;
+    }
+    // Each of the first four expects 552, with a standard deviation of 19.
+    assert!(weeks[..4].iter().all(|count| count.abs_diff(552) < 70), "{weeks:?}");
+}
+
+#[test]
+fn a_quota_for_all_time_is_never_passed() {
+    let mut terminal = Terminal::new("4/day", Length::DAY, Timeline::Recorded, 1);
+    terminal.quota = "42/ever";
+    terminal.start();
+    (0..5000).for_each(|day| terminal.report(Length::DAY.around(day * DAY), Epsilon::floor(4.0).unwrap()));
+    assert_eq!(terminal.epsilons(), [4.0; 10]);
+}
+
+#[test]
+fn a_clock_that_shows_a_new_month_each_day_gets_no_quota_for_each() {
+    let mut terminal = Terminal::new("4/day", Length::DAY, Timeline::Live, 1);
+    terminal.quota = "8/month";
+    terminal.start();
+    for day in 0..28 {
+        terminal.report(Length::DAY.around(day * 31 * DAY), Epsilon::floor(4.0).unwrap());
+        terminal.ledger().skip(DAY as u64 * 1000);
+    }
+    // The month that has passed, and the two by which the calendar may be ahead.
+    assert!((4..=6).contains(&terminal.released.len()), "{:?}", terminal.released);
 }
 
 #[derive(Debug, Clone)]

@@ -117,11 +117,12 @@ function draw(page, task, { series, typical, estimates }) {
 }
 
 /** @type {(estimate: Estimate, series: Series, zone: string) => Child} */
-function summary({ field, mean, mean_interval: interval, terminals, reports, categories }, { series, by }, zone) {
+function summary({ field, mean, mean_interval: interval, terminals, reports, categories, no_value_share: lacking, excluded }, { series, by }, zone) {
   /** @type {(ends: Interval) => string} */
   const likely = ([low, high]) => `95%: ${amount(low)} to ${amount(high)}`;
   /** @type {[string, Child, Child?][]} */
-  const figures = [["Terminals", terminals], ["Reports", reports]];
+  const figures = [["Terminals", terminals], ["Reports", reports, excluded ? `the task leaves out ${excluded} more` : undefined]];
+  if (lacking !== undefined) figures.push(["Had no value", percent(lacking), "the mean is of the rest"]);
   const last = series.at(-1);
   if (categories) {
     const commonest = categories.reduce((best, category) => (category.share > best.share ? category : best));

@@ -15,12 +15,13 @@ use super::{
 };
 use crate::internal::{
     fleet::tasks::NewTask,
-    records::{Event, EventFilter, StoredReport},
+    records::{Event, EventFilter, Exclusions, StoredReport},
 };
 
 pub(super) fn routes() -> Routes {
     let tasks =
         Routes::default().routes(routes!(list_tasks, launch_task)).routes(routes!(show_task, stop_task));
+    let tasks = tasks.routes(routes!(list_excluded)).routes(routes!(exclude, include));
     tasks.routes(routes!(list_reports)).routes(routes!(list_events)).routes(routes!(back_up))
 }
 
@@ -48,6 +49,34 @@ async fn stop_task(edge: Handle, Path(id): Path<u32>) -> Answer<Task> {
     edge.change(move |fleet, act| fleet.tasks.stop(act, id)).await
 }
 
+/// Lists the terminals that a task's estimates leave out.
+#[utoipa::path(get, path = "/tasks/{id}/excluded", params(("id" = u32, Path)), responses((status = OK, body = Vec<Name>)))]
+async fn list_excluded(edge: Handle, Path(id): Path<u32>) -> Answer<Vec<Name>> {
+    edge.query(move |fleet| fleet.queries.exclusions(id).map(names)).await
+}
+
+/// Leaves a terminal, which may be retired, out of a task's estimates.
+#[utoipa::path(
+    put, path = "/tasks/{id}/excluded/{name}", params(("id" = u32, Path), ("name" = Name, Path)),
+    responses((status = OK, body = Vec<Name>))
+)]
+async fn exclude(edge: Handle, Path((id, name)): Path<(u32, Name)>) -> Answer<Vec<Name>> {
+    edge.change(move |fleet, act| fleet.tasks.exclude(act, id, &name, true).map(names)).await
+}
+
+/// Lets a terminal count in a task's estimates again.
+#[utoipa::path(
+    delete, path = "/tasks/{id}/excluded/{name}", params(("id" = u32, Path), ("name" = Name, Path)),
+    responses((status = OK, body = Vec<Name>))
+)]
+async fn include(edge: Handle, Path((id, name)): Path<(u32, Name)>) -> Answer<Vec<Name>> {
+    edge.change(move |fleet, act| fleet.tasks.exclude(act, id, &name, false).map(names)).await
+}
+
+fn names(exclusions: Exclusions) -> Vec<Name> {
+    exclusions.terminals.into_keys().collect()
+}
+
 /// A stored report.
 #[derive(Serialize, ToSchema)]
 struct ReportRow {
@@ -68,6 +97,9 @@ struct ReportRow {
     epsilon: f64,
     /// For each field that is present: its index in the task, and the output's index in its table.
     outputs: Vec<(usize, u8)>,
+    /// If the tables had "no value": the fields for which that was drawn. Their outputs are only fillers.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    no_value: Option<Vec<usize>>,
 }
 
 /// Lists reports, oldest first.
@@ -76,6 +108,7 @@ async fn list_reports(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page
     let row = |(terminal, StoredReport { id, received, report, .. })| {
         let Report { seq, time, task, release, .. } = report;
         let (slot, epsilon) = (report.slot.map(Length::seconds), report.epsilon.get());
+        let lacking = report.fields().map(|(field, _)| field).filter(|&field| report.has_no_value(field));
         ReportRow {
             id,
             terminal,
@@ -87,6 +120,7 @@ async fn list_reports(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page
             release,
             epsilon,
             outputs: report.fields().collect(),
+            no_value: report.no_value.map(|_| lacking.collect()),
         }
     };
     let after = paging.after_number()?.unwrap_or(0);

@@ -112,6 +112,9 @@ impl Gauges {
             let labels = [labels[0], labels[1], ("category", category)];
             self.set("estimate_share", "The latest estimate of a category's share", &labels, share);
         }
+        if let Some(share) = point.no_value_share {
+            self.set("estimate_no_value_share", "The share of the slots that had no value", &labels, share);
+        }
         self.set("estimate_terminals", "The terminals that it rests on", &labels, point.terminals as f64);
         let help = "The end of the time that it covers";
         self.set("estimate_timestamp_seconds", help, &labels, times.end as f64);

@@ -74,7 +74,13 @@ impl TerminalRow {
             spent: terminal.spent(),
             pacing: terminal.status.pacing,
             // Its pacing stands beside it, and its health tells the rest.
-            status: Status { pacing: None, condition: None, withholds_timing: false, ..terminal.status },
+            status: Status {
+                pacing: None,
+                condition: None,
+                withholds_timing: false,
+                withholds_no_value: false,
+                ..terminal.status
+            },
             name: terminal.name,
             group: terminal.group,
             label: terminal.label,

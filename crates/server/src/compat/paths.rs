@@ -72,6 +72,7 @@ pub mod service {
 #[doc(hidden)]
 pub mod store {
     pub use crate::compat::acting::acting_as;
+    pub use crate::compat::rows::Outcome;
     pub use crate::compat::rows::{
         Arrival, Delivery, Dossier, Entry, Event, Heard, Hearing, Member, StoredReport, Tally, Terminal,
     };
@@ -80,6 +81,6 @@ pub mod store {
     pub use crate::internal::lineage::{
         Alias, Conflict, Doubt, Identity, Lineage, Numbers, Position, Ranges, Rules,
     };
-    pub use crate::internal::records::{EventFilter, Outcome};
+    pub use crate::internal::records::EventFilter;
     pub use crate::internal::store::{Document, Leadership, Location};
 }

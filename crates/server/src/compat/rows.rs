@@ -265,3 +265,24 @@ impl Lineage {
         self.knows_numbers_of(&internal::Report::from((report.clone(), Timing::default())))
     }
 }
+
+/// What some reports of one field have in common.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+pub struct Outcome {
+    /// The terminal's key in the store, or [`Outcome::UNKNOWN_TERMINAL`].
+    pub terminal: u32,
+    /// The field's index in the task.
+    pub field: u8,
+    /// The first release with the mechanism that gave the table; 0 for the built-in one.
+    pub mechanism: u32,
+    /// The field's share of ε, in millionths.
+    pub share: u32,
+    /// The length of the slot in seconds; 0 for single readings.
+    pub slot: u32,
+    pub output: u8,
+}
+
+impl Outcome {
+    /// Stands for the senders of reports that had expired when format 1 was migrated.
+    pub const UNKNOWN_TERMINAL: u32 = 0;
+}

@@ -21,7 +21,7 @@ use super::{
 use crate::internal::{
     fleet::{self, Fate, Statement, intake},
     lineage::{self, Identity, Rules},
-    records::{self, Delegation, EventFilter, Outcome, TerminalId},
+    records::{self, Delegation, Draw, EventFilter, TerminalId},
     store::{self, Document, Leadership, Location},
 };
 
@@ -137,9 +137,13 @@ impl Store {
         task: u32,
         times: (u64, u64),
         resolution: Length,
-        visit: impl FnMut(u64, Outcome, u64) -> Result<()>,
+        mut visit: impl FnMut(u64, super::rows::Outcome, u64) -> Result<()>,
     ) -> Result<()> {
-        self.0.visit_counts(task, times, resolution, visit)
+        self.0.visit_counts(task, times, resolution, |time, outcome, reports| {
+            let records::Outcome { terminal, field, mechanism, share, slot, draw } = outcome;
+            let (Draw::Plain(output) | Draw::OrNoValue(Some(output))) = draw else { return Ok(()) };
+            visit(time, super::rows::Outcome { terminal, field, mechanism, share, slot, output }, reports)
+        })
     }
 
     pub fn counted_until(&self, task: u32, now: u64) -> Result<Option<u64>> {

@@ -169,7 +169,8 @@ fn silence(terminal: &Terminal, condition: &Condition, task: &Task, now: u64) ->
         0 => "its input gives no values".into(),
         withheld => format!("it has withheld {withheld}, for want of budget or of a checked table"),
     };
-    (now > since.saturating_add(patience)).then(|| {
+    // Under a quota, any number of windows may pass with no report.
+    (now > since.saturating_add(patience) && !terminal.status.has_quota).then(|| {
         (State::Silent, format!("it is connected, but has not reported since {}: {cause}", date(since)))
     })
 }

@@ -10,9 +10,11 @@ use utoipa::ToSchema;
 use super::{change::Change, numbering, replica::Replica};
 use crate::internal::{
     lineage::Alias,
-    records::{Act, Group},
+    records::{Act, Exclusions, Group},
     refusal::{OrInvalid, OrMissing, check_text, require},
 };
+
+const MAX_EXCLUDED: usize = 10_000;
 
 pub struct Tasks(pub(super) Arc<Replica>);
 
@@ -48,6 +50,10 @@ pub struct NewTask {
     #[arg(long)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub summary: Option<Summary>,
+    /// Leave out of the estimates each value that was drawn with a smaller ε than this
+    #[arg(long, value_name = "E")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub min_epsilon: Option<f64>,
 }
 
 fn default_period() -> Duration {
@@ -58,7 +64,8 @@ impl NewTask {
     /// A task for every reading of these fields, in the default group.
     pub fn of(fields: Vec<Field>) -> Self {
         let (period, group) = (Duration::ZERO, Name::default_group());
-        Self { fields, period, group, split: Split::Even, name: String::new(), slot: None, summary: None }
+        let (split, name) = (Split::Even, String::new());
+        Self { fields, period, group, split, name, slot: None, summary: None, min_epsilon: None }
     }
 
     fn of_nothing(group: Name, name: String) -> Self {
@@ -66,9 +73,9 @@ impl NewTask {
     }
 
     fn numbered(self, id: u32, created: u64) -> Task {
-        let Self { fields, period, group, split, name, slot, summary } = self;
+        let Self { fields, period, group, split, name, slot, summary, min_epsilon } = self;
         let period_ms = period.as_millis().try_into().unwrap_or(u64::MAX);
-        Task { name, group, period_ms, split, created, slot, summary, ..Task::of(id, fields) }
+        Task { name, group, period_ms, split, created, slot, summary, min_epsilon, ..Task::of(id, fields) }
     }
 }
 
@@ -87,6 +94,24 @@ impl Tasks {
             let is_running = change.group(&task.group)?.task == id && !task.fields.is_empty();
             require!(is_running, "task {id} is not running");
             launch(change, NewTask::of_nothing(task.group, format!("stops task {id}")))
+        })
+    }
+
+    /// Leaves a terminal out of a task's estimates, or lets it count again. It may be retired.
+    pub fn exclude(&self, act: &Act, id: u32, name: &Name, is_excluded: bool) -> Result<Exclusions> {
+        self.0.change(act, |change| {
+            let task: Task = change.get(id)?.or_missing(format_args!("task {id}"))?;
+            let terminal = change.terminal_ever(name)?.or_missing(format_args!("terminal `{name}`"))?;
+            let mut exclusions: Exclusions = change.get(id)?.unwrap_or_default();
+            exclusions.terminals.remove(name);
+            exclusions.terminals.extend(is_excluded.then(|| (name.clone(), terminal.id.0)));
+            require!(
+                exclusions.terminals.len() <= MAX_EXCLUDED,
+                "a task can leave out {MAX_EXCLUDED} terminals"
+            );
+            let verb = if is_excluded { "leaves out" } else { "counts" };
+            change.log(Some(&task.group), "task", format_args!("task {id} {verb} `{name}`"))?;
+            change.put(id, &exclusions).map(|()| exclusions)
         })
     }
 }

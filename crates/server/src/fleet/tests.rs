@@ -9,7 +9,7 @@ use alpine_protocol::{
 
 use super::{Arrival, Fate, intake};
 use crate::internal::{
-    records::{Act, EventFilter, Outcome, StoredReport, TerminalId},
+    records::{Act, Draw, EventFilter, Outcome, StoredReport, TerminalId},
     store::{Leadership, Location, Session, Store, testing},
 };
 
@@ -51,8 +51,8 @@ fn reports(store: &Store, after: u64, limit: u32) -> Vec<StoredReport> {
 fn tallies(store: &Store, field: u8, times: (u64, u64)) -> BTreeMap<(u32, u8), u64> {
     let mut sums = BTreeMap::new();
     let add = |_, outcome: Outcome, reports| {
-        if outcome.field == field {
-            *sums.entry((outcome.share, outcome.output)).or_default() += reports;
+        if let (true, Draw::Plain(output)) = (outcome.field == field, outcome.draw) {
+            *sums.entry((outcome.share, output)).or_default() += reports;
         }
         Ok(())
     };

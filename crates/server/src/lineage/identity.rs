@@ -181,7 +181,7 @@ impl Identity {
     /// Where a terminal with this status stands among the edge's instructions.
     pub(crate) fn position(&self, status: &Status) -> Position {
         let mut has = Numbers::accepted_by(status);
-        if status.withholds_timing {
+        if status.withholds_timing || status.withholds_no_value {
             // It has its task from before this edge was upgraded, and needs it as it is signed now.
             has.task = 0;
         }

@@ -143,7 +143,11 @@ fn lines(task: &Task, by: &str, FieldSeries { field, series, .. }: &FieldSeries)
             begin("alpine_share").tag("category", &tag(category)).field("share", share)
         });
         for line in mean.into_iter().chain(shares) {
-            let line = line.field("terminals", point.terminals as i64).field("reports", point.reports as i64);
+            let mut line =
+                line.field("terminals", point.terminals as i64).field("reports", point.reports as i64);
+            if let Some(share) = point.no_value_share {
+                line = line.field("no_value_share", share);
+            }
             lines.push(line.timestamp(point.start.unwrap_or(0) * 1_000_000_000).close_line().build());
         }
     }

@@ -144,6 +144,9 @@ impl Mqtt {
             state["to"] = times.end.into();
             state["terminals"] = point.terminals.into();
             state["reports"] = point.reports.into();
+            if let Some(share) = point.no_value_share {
+                state["no_value_share"] = share.into();
+            }
             messages.extend([
                 (format!("{discovery}/sensor/{device}/{level}/config"), announcement),
                 (topic, state),

@@ -2,6 +2,7 @@
 
 mod access;
 mod event;
+mod exclusions;
 mod group;
 mod release;
 mod report;
@@ -9,7 +10,8 @@ mod terminal;
 
 pub use access::{Author, Caller, Delegation, Role, TokenRecord};
 pub use event::{Act, Event, EventFilter, date};
+pub use exclusions::Exclusions;
 pub use group::Group;
 pub use release::{ComponentRecord, Guard, Release, Rollout, Stage};
-pub use report::{Outcome, StoredReport};
+pub use report::{Draw, Outcome, StoredReport};
 pub use terminal::{Member, Terminal, TerminalId};

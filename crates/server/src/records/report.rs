@@ -25,6 +25,7 @@ pub struct StoredReport {
 
 /// What some reports of one field have in common.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(from = "Packed", into = "Packed")]
 pub struct Outcome {
     /// The terminal's key in the store, or [`Outcome::UNKNOWN_TERMINAL`].
     pub terminal: u32,
@@ -36,7 +37,53 @@ pub struct Outcome {
     pub share: u32,
     /// The length of the slot in seconds; 0 for single readings.
     pub slot: u32,
-    pub output: u8,
+    pub draw: Draw,
+}
+
+/// What was drawn, by its index among the mechanism's outputs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Draw {
+    /// From the mechanism's table as it is.
+    Plain(u8),
+    /// From that table with "no value", which is `None`.
+    OrNoValue(Option<u8>),
+}
+
+/// An outcome as it is stored. The two high bits of `field` tell the kinds of draw apart.
+#[derive(Serialize, Deserialize)]
+struct Packed {
+    terminal: u32,
+    field: u8,
+    mechanism: u32,
+    share: u32,
+    slot: u32,
+    output: u8,
+}
+
+const COULD_BE_NO_VALUE: u8 = 0x40;
+const NO_VALUE: u8 = 0x80;
+
+impl From<Outcome> for Packed {
+    fn from(Outcome { terminal, field, mechanism, share, slot, draw }: Outcome) -> Self {
+        let (flags, output) = match draw {
+            Draw::Plain(output) => (0, output),
+            Draw::OrNoValue(Some(output)) => (COULD_BE_NO_VALUE, output),
+            Draw::OrNoValue(None) => (NO_VALUE, 0),
+        };
+        Self { terminal, field: field | flags, mechanism, share, slot, output }
+    }
+}
+
+impl From<Packed> for Outcome {
+    fn from(Packed { terminal, field, mechanism, share, slot, output }: Packed) -> Self {
+        let flags = field & (COULD_BE_NO_VALUE | NO_VALUE);
+        let draw = if flags == 0 {
+            Draw::Plain(output)
+        } else {
+            Draw::OrNoValue((flags < NO_VALUE).then_some(output))
+        };
+        Self { terminal, field: field & !flags, mechanism, share, slot, draw }
+    }
 }
 
 impl Outcome {
@@ -50,7 +97,11 @@ impl StoredReport {
         let slot = self.report.slot.map_or(0, Length::seconds);
         let outcome = |(field, share, output): (usize, alpine_protocol::Share, u8)| {
             let (terminal, share) = (self.terminal.0, share.millionths());
-            let outcome = Outcome { terminal, field: field as u8, mechanism, share, slot, output };
+            let draw = match self.report.no_value {
+                Some(_) => Draw::OrNoValue((!self.report.has_no_value(field)).then_some(output)),
+                None => Draw::Plain(output),
+            };
+            let outcome = Outcome { terminal, field: field as u8, mechanism, share, slot, draw };
             (field < task.fields.len()).then_some(outcome)
         };
         Some((self.time(task), self.report.shares(&task.split).map(outcome).collect::<Option<_>>()?))

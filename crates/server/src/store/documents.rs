@@ -12,7 +12,7 @@ use super::{
 };
 use crate::internal::{
     lineage::{Alias, Restored},
-    records::{Author, ComponentRecord, Delegation, Group, Guard, Release, TokenRecord},
+    records::{Author, ComponentRecord, Delegation, Exclusions, Group, Guard, Release, TokenRecord},
 };
 
 /// Something that is stored whole, as JSON.
@@ -34,6 +34,7 @@ kinds! {
     Author: "author",
     ComponentRecord: "component",
     Delegation: "delegation",
+    Exclusions: "exclusions",
     Group: "group",
     Guard: "guard",
     Release: "release",

@@ -29,7 +29,7 @@ pub use leadership::Leadership;
 pub use reports::NewReport;
 pub use sql::Session;
 
-const FORMAT: u64 = 3;
+const FORMAT: u64 = 4;
 const MAX_CONNECTIONS: usize = 8;
 /// Names of PostgreSQL's advisory locks: "ALPINE" and a number.
 const SCHEMA_LOCK: i64 = 0x414c_5049_4e45_0001;

@@ -1,9 +1,9 @@
--- The edge's database, for SQLite and PostgreSQL alike. `counts.sql` and `identities.sql` complete format 3.
+-- The edge's database, for SQLite and PostgreSQL alike. `counts.sql` and `identities.sql` complete format 4.
 -- Times are seconds since 1970.
 
 -- `format`, and `generation`, which rises with every change to `documents` or the roster.
 CREATE TABLE meta (key TEXT PRIMARY KEY, value BIGINT NOT NULL);
-INSERT INTO meta VALUES ('format', 3), ('generation', 0);
+INSERT INTO meta VALUES ('format', 4), ('generation', 0);
 
 -- What the operator and the feedback loop have decided, as JSON: tasks, releases, groups and so on.
 CREATE TABLE documents (kind TEXT, key TEXT, body TEXT NOT NULL, PRIMARY KEY (kind, key));

@@ -1,8 +1,12 @@
 //! `alpine-edge task`.
 
+use alpine_protocol::Name;
 use alpine_server::{
     client::with_query,
-    internal::fleet::{queries::Window, tasks::NewTask},
+    internal::{
+        fleet::{queries::Window, tasks::NewTask},
+        records::Release,
+    },
 };
 use anyhow::Result;
 use clap::Subcommand;
@@ -19,6 +23,15 @@ pub(crate) enum TaskCommand {
     Show { id: u32 },
     /// Stops a task
     Stop { id: u32 },
+    /// Leaves a terminal out of a task's estimates, and lists those that are; it may be retired
+    Exclude {
+        id: u32,
+        /// The terminal [default: none, to see the list]
+        name: Option<Name>,
+        /// Let it count again
+        #[arg(long, requires = "name")]
+        undo: bool,
+    },
     /// Estimates each field's distribution, mean and quantiles
     Estimate {
         id: u32,
@@ -43,12 +56,25 @@ impl Remote<'_> {
     pub(super) fn task(self, command: TaskCommand) -> Result<()> {
         match command {
             TaskCommand::Launch(task) => {
-                self.find_group(&task.group)?;
+                let live = self.find_group(&task.group)?.map(|group| group.live).filter(|&live| live > 0);
+                let live: Option<Release> =
+                    live.map(|id| self.client.get(&format!("/releases/{id}"))).transpose()?;
+                if live.is_none_or(|release| release.mechanism_component().is_none()) {
+                    tracing::info!(
+                        "the group `{0}` has the default mechanism, which needs over twice the terminals of the best; \
+                         `alpine-edge release push builtin:best-mechanism --group {0}` changes that",
+                        task.group
+                    );
+                }
                 self.send("POST", "/tasks", &task)
             }
             TaskCommand::List => self.list("/tasks", &[]),
             TaskCommand::Show { id } => self.ask("GET", &format!("/tasks/{id}")),
             TaskCommand::Stop { id } => self.ask("DELETE", &format!("/tasks/{id}")),
+            TaskCommand::Exclude { id, name: None, .. } => self.ask("GET", &format!("/tasks/{id}/excluded")),
+            TaskCommand::Exclude { id, name: Some(name), undo } => {
+                self.ask(if undo { "DELETE" } else { "PUT" }, &format!("/tasks/{id}/excluded/{name}"))
+            }
             TaskCommand::Estimate {
                 id,
                 window: Window { field, from, to, quantiles },

@@ -2,11 +2,15 @@
 
 use std::time::{Duration, Instant};
 
+use alpine_privacy::PublicText;
 use alpine_protocol::{Condition, internal::Status};
 
 use super::{Running, Session};
 
 const HEARTBEAT: Duration = Duration::from_secs(300);
+/// It is always said, since it must not tell whether a sensor was ever silent.
+pub(super) const TOO_OLD: &str =
+    "this edge cannot read \"no value\", so its means are biased wherever a sensor is silent; upgrade it";
 
 impl Session {
     /// Whether a status is due, and waits only because many were sent just now.
@@ -39,6 +43,14 @@ impl Session {
         let task = self.saved.task.as_ref();
         let pacing = self.owner.terms.pacing(task);
         let has_timing = pacing.is_some() || self.owner.has_recorded_times;
+        let withholds_no_value = pacing.is_some() && task.is_some_and(|task| !task.reads_no_value);
+        let notice = self.notice.clone().map(String::from);
+        let notice = match notice {
+            Some(other) if withholds_no_value => {
+                Some(PublicText::about_the_edges_own(format!("{TOO_OLD}. {other}")).into())
+            }
+            notice => notice.or(withholds_no_value.then(|| TOO_OLD.into())),
+        };
         Status {
             trust: verifier.trust.version,
             release: self.running.active.as_ref().map_or(0, |manifest| manifest.counter),
@@ -48,9 +60,11 @@ impl Session {
             feedback: verifier.feedback,
             policy: self.running.policy,
             failure: self.saved.failure.clone(),
-            notice: self.notice.clone().map(Into::into),
+            notice,
             pacing,
+            has_quota: self.owner.terms.quota.is_some(),
             withholds_timing: has_timing && task.is_some_and(|task| !task.reads_timing),
+            withholds_no_value,
             condition: Some(self.condition()),
             ..Status::default()
         }

@@ -21,7 +21,7 @@ use alpine_diagnostics::Throttle;
 use alpine_privacy::{Code, PublicText, internal::Outgoing};
 use alpine_protocol::{
     Artifact, ChunkRequest, Digest, Failure, Manifest, Mark, Preference,
-    internal::{JoinToken, Status, StatusMessage, Task},
+    internal::{Coming, JoinToken, Status, StatusMessage, Task},
 };
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -31,7 +31,10 @@ use self::{
     download::Download,
     resend::{SendWindow, Spooled},
 };
-use super::{Order, Verifier, outbox::News};
+use super::{
+    Order, Verifier,
+    outbox::{News, Progress},
+};
 use crate::internal::round::{Plan, Running, Terms};
 
 pub(crate) struct Session {
@@ -52,6 +55,9 @@ pub(crate) struct Session {
     installing: Option<Manifest>,
     /// Whether a new delegation came while `installing`, whose counter then no longer counts.
     delegated_meanwhile: bool,
+    /// When the edge last sent anything but a receipt, and what it has said that it will send.
+    instructed: Option<Instant>,
+    coming: Option<Coming>,
     window: SendWindow,
     notice: Option<PublicText>,
     /// The last status sent, without its counts, and when. `None` makes the next one due.
@@ -183,6 +189,8 @@ impl Session {
             download: None,
             installing: None,
             delegated_meanwhile: false,
+            instructed: None,
+            coming: None,
             window: SendWindow::default(),
             notice: None,
             announced: None,
@@ -210,7 +218,12 @@ impl Session {
             }
             Event::Disconnected => self.online = false,
             Event::Control(message) => match self.saved.verifier.admit(message, now.unix) {
-                Ok(order) => self.obey(order),
+                Ok(order) => {
+                    if !matches!(order, Order::Receipt(_)) {
+                        self.instructed = Some(now.instant);
+                    }
+                    self.obey(order);
+                }
                 Err(error) => self.refuse(&error, None, now),
             },
             Event::Chunk(message) => {
@@ -274,8 +287,9 @@ impl Session {
             Order::Task { task, is_new: true } => self.adopt(task),
             Order::Task { task, is_new: false } => {
                 self.repeat();
-                // An edge that was upgraded sends the same task again, to say that it reads timings now.
-                if task.reads_timing && self.state().withholds_timing {
+                // An edge that was upgraded sends the same task again, to say that it reads more now.
+                let Status { withholds_timing, withholds_no_value, .. } = self.state();
+                if (task.reads_timing && withholds_timing) || (task.reads_no_value && withholds_no_value) {
                     self.adopt(task);
                 }
             }
@@ -310,9 +324,9 @@ impl Session {
         {
             self.note(&format!("task {id} asks for slots of {asked}, but the owner's are {}", pacing.slot));
         }
-        let refused: Vec<String> = plan.not_offered().map(ToString::to_string).collect();
-        if !refused.is_empty() {
-            self.note(&format!("task {id} asks for {}, which the owner does not offer", refused.join(", ")));
+        plan.refusal().inspect(|refusal| self.note(refusal));
+        if plan.pacing().is_some() && !task.reads_no_value {
+            tracing::warn!("{}", announcing::TOO_OLD);
         }
         self.plan = plan.clone();
         self.actions.push_back(Action::Adopt(plan));

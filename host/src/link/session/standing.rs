@@ -1,11 +1,19 @@
 //! Whether the edge hears this device. Others may use its name, and the answers to all come on one topic.
 
-use alpine_protocol::{Rejection, Signer, Standing, internal::Receipt};
+use std::time::{Duration, Instant};
 
-use super::{Action, News, SendWindow, Session};
+use alpine_protocol::{
+    Rejection, Signer,
+    internal::{Coming, Receipt, Standing},
+};
+
+use super::{Action, News, Progress, SendWindow, Session};
 
 const UNANSWERED: &str = "the edge does not confirm reports; is it running, and does the broker's ACL let \
                           it and this terminal read each other?";
+
+/// An edge that does not say what is coming has sent it all after this long. It repeats itself after 2 s.
+const QUIET: Duration = Duration::from_secs(3);
 
 /// What sets this device, and this run of its host, apart.
 #[derive(Clone, Copy)]
@@ -27,6 +35,20 @@ impl Session {
         &self.news
     }
 
+    /// Whether it runs what the edge wants it to.
+    pub(crate) fn progress(&self, now: Instant) -> Progress {
+        let Some(instructed) = self.instructed else { return Progress::Unheard };
+        let has = &self.saved.verifier;
+        let has_all = self.coming.map_or(now - instructed >= QUIET, |Coming { release, task, feedback }| {
+            has.release >= release && has.task >= task && has.feedback >= feedback
+        });
+        if has_all && self.download.is_none() && self.installing.is_none() {
+            Progress::Level
+        } else {
+            Progress::Behind
+        }
+    }
+
     pub(super) fn take_receipt(&mut self, Receipt { stored, sealed, .. }: Receipt) {
         let confirm = match (self.identity, sealed) {
             (None, None) => Action::Confirm(stored, None),
@@ -41,10 +63,11 @@ impl Session {
         self.news.trouble = None;
     }
 
-    pub(super) fn take_standing(&mut self, Standing { run, group, rejection, .. }: Standing) {
+    pub(super) fn take_standing(&mut self, Standing { run, group, rejection, coming, .. }: Standing) {
         if run != self.identity.map(|own| own.run) {
             return;
         }
+        self.coming = coming.or(rejection.map(|_| Coming::default()));
         let rejection =
             rejection.map(|why| format!("the edge does not hear this device: {why}. {}", Rejection::MEND));
         match &rejection {

@@ -146,8 +146,10 @@ fn typical_day_error(homes: &[Vec<f64>], sent: &[Vec<Sent>]) -> Result<f64> {
                         Entry::Occupied(known) => *known.get(),
                         Entry::Vacant(new) => *new.insert(collection.add_table(Arc::clone(table))?),
                     };
-                    collection
-                        .add(Cell { terminal: 0, table, output: *output, reports: weight as u64 }, None)?;
+                    collection.add(
+                        Cell { terminal: 0, table, output: (*output).into(), reports: weight as u64 },
+                        None,
+                    )?;
                 }
                 None => exact.push(report.meaning),
             }

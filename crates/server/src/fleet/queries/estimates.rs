@@ -1,7 +1,7 @@
 //! The estimates that a task's reports give.
 
 use std::{
-    collections::{BTreeMap, btree_map::Entry},
+    collections::{BTreeMap, HashSet, btree_map::Entry},
     ops::Range,
 };
 
@@ -17,7 +17,7 @@ use utoipa::IntoParams;
 
 use super::Queries;
 use crate::internal::{
-    records::Outcome,
+    records::{Draw, Outcome},
     refusal::{OrInvalid, OrMissing, require},
 };
 
@@ -94,8 +94,11 @@ impl Window {
 /// One field's reports, as they are gathered from the store.
 struct Gathering {
     collection: Collection,
-    /// The number of the table for each mechanism and share; `None` if there is no such table.
-    tables: BTreeMap<(u32, u32), Option<u16>>,
+    /// For each mechanism and share, with and without "no value": the table's number and its count of the
+    /// mechanism's outputs; `None` if there is no such table.
+    tables: BTreeMap<(u32, u32, bool), Option<(u16, u16)>>,
+    /// The reports that the task leaves out.
+    excluded: u64,
     has_slots: bool,
     /// Whether some reports are no longer known by their terminal.
     has_unknown_terminals: bool,
@@ -105,9 +108,17 @@ impl Queries {
     /// An estimate of each field of a task that has reports in the window.
     pub fn estimates(&self, id: u32, window: &Window, weigh: Weigh, now: u64) -> Result<Vec<Estimate>> {
         let quantiles = window.quantiles()?;
-        let answer =
-            |field: &Gathering| Ok(field.collection.estimate(field.weigh(weigh), &quantiles).or_invalid()?);
-        self.gather(id, window, None, now)?.iter().map(answer).collect()
+        let answer = |field: &Gathering| {
+            let estimate = field.collection.estimate(field.weigh(weigh), &quantiles).or_invalid()?;
+            Ok(Estimate { excluded: field.excluded, ..estimate })
+        };
+        let (empty, fields): (Vec<_>, Vec<_>) =
+            self.gather(id, window, None, now)?.into_iter().partition(|field| field.collection.is_empty());
+        require!(
+            empty.is_empty() || !fields.is_empty(),
+            "task {id} leaves out every report of this time, for its terminal or for its small ε"
+        );
+        fields.iter().map(answer).collect()
     }
 
     /// A series for each field of a task that has reports in the window.
@@ -122,7 +133,12 @@ impl Queries {
         let series = |gathering: &Gathering| {
             let weigh = gathering.weigh(weigh);
             let field = gathering.collection.field().name().into();
-            Some(FieldSeries { field, weigh, series: gathering.collection.series(weigh)? })
+            Some(FieldSeries {
+                field,
+                weigh,
+                excluded: gathering.excluded,
+                series: gathering.collection.series(weigh)?,
+            })
         };
         Ok(self.gather(id, window, Some(grouping), now)?.iter().filter_map(series).collect())
     }
@@ -173,19 +189,29 @@ impl Queries {
         let times = window.span(now)?;
         self.replica.store.count()?;
 
+        let excluded: HashSet<u32> = self.exclusions(id)?.terminals.into_values().collect();
+        let least_share = task.min_epsilon.and_then(Share::nearest).map_or(0, Share::millionths);
         let mut mechanisms = BTreeMap::new();
         let begin = |field| is_wanted(field).then(|| Gathering::new(field, grouping));
         let mut fields: Vec<_> = task.fields.iter().map(begin).collect();
         let resolution = grouping.map_or(Length::DAY, |grouping| grouping.resolution(now as i64));
         self.replica.store.visit_counts(id, times, resolution, |time, outcome, reports| {
             let Some(Some(field)) = fields.get_mut(usize::from(outcome.field)) else { return Ok(()) };
+            if outcome.share < least_share || excluded.contains(&outcome.terminal) {
+                field.excluded += reports;
+                return Ok(());
+            }
             let mechanism = match mechanisms.entry(outcome.mechanism) {
                 Entry::Occupied(running) => running.into_mut(),
                 Entry::Vacant(new) => new.insert(self.components.mechanism(outcome.mechanism)?),
             };
             Ok(field.add(mechanism, time, outcome, reports).or_invalid()?)
         })?;
-        Ok(fields.into_iter().flatten().filter(|field| !field.collection.is_empty()).collect())
+        Ok(fields
+            .into_iter()
+            .flatten()
+            .filter(|field| !field.collection.is_empty() || field.excluded > 0)
+            .collect())
     }
 }
 
@@ -195,26 +221,42 @@ impl Gathering {
             Some(grouping) => Collection::for_series(field.clone(), grouping.clone()),
             None => Collection::new(field.clone(), None),
         };
-        Self { collection, tables: BTreeMap::new(), has_slots: false, has_unknown_terminals: false }
+        Self {
+            collection,
+            tables: BTreeMap::new(),
+            excluded: 0,
+            has_slots: false,
+            has_unknown_terminals: false,
+        }
     }
 
     fn add(&mut self, mechanism: &mut Mechanism, time: u64, outcome: Outcome, reports: u64) -> Result<()> {
-        let table = match self.tables.entry((outcome.mechanism, outcome.share)) {
+        let has_no_value = matches!(outcome.draw, Draw::OrNoValue(_));
+        let table = match self.tables.entry((outcome.mechanism, outcome.share, has_no_value)) {
             Entry::Occupied(known) => *known.get(),
             Entry::Vacant(new) => {
                 let domain = self.collection.field().domain();
-                let table = Share::from_millionths(outcome.share)
+                let plain = Share::from_millionths(outcome.share)
                     .and_then(|share| mechanism.table(share, domain).ok());
-                *new.insert(table.map(|table| self.collection.add_table(table)).transpose()?)
+                let outputs = plain.as_ref().map(|plain| plain.values().len() as u16);
+                let table =
+                    if has_no_value { plain.and_then(|plain| plain.with_no_value().cloned()) } else { plain };
+                *new.insert(table.map(|table| self.collection.add_table(table)).transpose()?.zip(outputs))
             }
         };
         // A report that no checked table can have given is a dishonest terminal's, and left out.
-        let Some(table) = table else { return Ok(()) };
+        let Some((table, outputs)) = table else { return Ok(()) };
+        let output = match outcome.draw {
+            Draw::OrNoValue(None) => outputs,
+            Draw::Plain(output) | Draw::OrNoValue(Some(output)) if u16::from(output) < outputs => {
+                output.into()
+            }
+            _ => return Ok(()),
+        };
         self.has_slots |= outcome.slot > 0;
         self.has_unknown_terminals |= outcome.terminal == Outcome::UNKNOWN_TERMINAL;
         let when = When { time: time as i64, slot: Length::from_seconds(outcome.slot) };
-        self.collection
-            .add(Cell { terminal: outcome.terminal, table, output: outcome.output, reports }, Some(when))
+        self.collection.add(Cell { terminal: outcome.terminal, table, output, reports }, Some(when))
     }
 
     /// Terminals can weigh the same only where each report's is known.

@@ -18,7 +18,7 @@ pub use self::{
 };
 use super::{components::Components, replica::Replica};
 use crate::internal::{
-    records::{StoredReport, Terminal},
+    records::{Exclusions, StoredReport, Terminal},
     refusal::OrMissing,
     store::Document,
 };
@@ -42,6 +42,12 @@ impl Queries {
     /// Up to `limit` documents of a kind, in falling order of their keys, before the key `before`.
     pub fn list_back<D: Document>(&self, before: Option<&str>, limit: u32) -> Result<Vec<D>> {
         self.replica.read(|session| session.list_back(before, limit))
+    }
+
+    /// The terminals that a task's estimates leave out.
+    pub fn exclusions(&self, id: u32) -> Result<Exclusions> {
+        self.get::<Task>(id)?.or_missing(format_args!("task {id}"))?;
+        Ok(self.get(id)?.unwrap_or_default())
     }
 
     pub fn terminal(&self, name: &Name) -> Result<Option<Terminal>> {

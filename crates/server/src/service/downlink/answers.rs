@@ -4,14 +4,14 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use alpine_diagnostics::{Throttle, printable};
 use alpine_protocol::{
-    Name, Rejection, Standing,
-    internal::{Received, Status, StatusMessage},
+    Name, Rejection,
+    internal::{Coming, Received, Standing, Status, StatusMessage},
 };
 use anyhow::Result;
 
 use super::publisher::Publisher;
 use crate::internal::{
-    fleet::{Statement, View},
+    fleet::{Lack, Statement, View},
     lineage::{Heard, Numbers, Position},
     records::Act,
 };
@@ -77,7 +77,8 @@ impl Answers {
                 None => awaits_answer,
             };
             if is_due || (rejection.is_some() && self.rejections.admit()) {
-                answer(publisher, &view, &name, &received, rejection.map_or(Ok(member.group), Err));
+                let lack = position.as_ref().map(|position| view.lack(&name, position));
+                answer(publisher, &view, &name, &received, rejection.map_or(Ok(member.group), Err), lack);
             }
             if let Some(lost) = lost {
                 let (_, highest) = losses.get_or_insert_with(|| (name.clone(), lost));
@@ -113,7 +114,7 @@ impl Answers {
             if self.stranger_events.admit() {
                 fleet.restores.note_stranger(act, &name)?;
             }
-            answer(publisher, &view, &name, &received, Err(Rejection::NotEnrolled));
+            answer(publisher, &view, &name, &received, Err(Rejection::NotEnrolled), None);
         }
         Ok(())
     }
@@ -136,6 +137,7 @@ fn answer(
     name: &Name,
     received: &Received,
     verdict: Result<Name, Rejection>,
+    lack: Option<Lack>,
 ) {
     let trust = match &received.message {
         StatusMessage::Status(status) => status.trust,
@@ -147,6 +149,10 @@ fn answer(
         run: received.sender.map(|sender| sender.run),
         rejection: verdict.as_ref().err().copied(),
         group: verdict.ok(),
+        coming: lack.map(|Lack { release, task, feedback, .. }| {
+            let [release, task, feedback] = [release, task, feedback].map(Option::unwrap_or_default);
+            Coming { release, task, feedback }
+        }),
     };
     publisher.send_all(name, view.delegations_after(trust));
     publisher.send_signed(view, name, &standing);

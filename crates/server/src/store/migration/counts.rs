@@ -10,7 +10,7 @@ use alpine_protocol::internal::Report;
 use anyhow::Result;
 
 use crate::internal::{
-    records::{Outcome, StoredReport, TerminalId},
+    records::{Draw, Outcome, StoredReport, TerminalId},
     store::{
         Session,
         counts::{Additions, HOUR, SPANS},
@@ -75,7 +75,14 @@ fn read_tallies(db: &mut Session) -> Result<Expired> {
     let sql = format!("SELECT {TALLY} FROM tallies WHERE span = $1");
     let expired = |Tally { task, start, field, mechanism, share, output, reports }| {
         let terminal = Outcome::UNKNOWN_TERMINAL;
-        (key(task, start, Outcome { terminal, field, mechanism, share, slot: 0, output }), reports)
+        (
+            key(
+                task,
+                start,
+                Outcome { terminal, field, mechanism, share, slot: 0, draw: Draw::Plain(output) },
+            ),
+            reports,
+        )
     };
     db.query_map(&sql, &values![HOUR], expired).map(Expired::from_iter)
 }

@@ -1,0 +1,87 @@
+//! The picks and the open slots, kept across a restart. The file holds raw readings, so only its owner can
+//! read it.
+
+use std::path::Path;
+
+use alpine_protocol::Field;
+use anyhow::{Result, ensure};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Ledger, Timeline,
+    pacer::{Pacer, Picks},
+    summary::{Kind, Meaning, Open, Summaries, Tally},
+};
+
+const FILE: &str = "slot.json";
+const FORMAT: u32 = 2;
+
+#[derive(Serialize)]
+struct Written<'a> {
+    offer: &'a [Field],
+    timeline: Timeline,
+    meaning: &'a Meaning,
+    picks: &'a Option<Picks>,
+    open: &'a Option<Open>,
+}
+
+#[derive(Deserialize)]
+struct Read {
+    offer: Vec<Field>,
+    timeline: Timeline,
+    meaning: Option<Meaning>,
+    picks: Option<Picks>,
+    open: Option<Open>,
+    /// All that format 1 has besides the offer and the timeline.
+    window: Option<FormatOne>,
+}
+
+/// Its times are seconds.
+#[derive(Deserialize)]
+struct FormatOne {
+    #[serde(flatten)]
+    picks: Picks,
+    latest: i64,
+    ended_until: i64,
+    tallies: Vec<Tally>,
+}
+
+/// Writes what is in progress into the state folder.
+pub fn save(state: &Path, pacer: &Pacer, summaries: &Summaries) -> Result<()> {
+    let Summaries { offer, timeline, meaning, open, .. } = summaries;
+    let written = Written { offer, timeline: *timeline, meaning, picks: &pacer.window, open };
+    alpine_files::write_secret_record(FORMAT, &state.join(FILE), &written)
+}
+
+/// Takes up what [`save`] wrote. A failure costs the readings of the open slots, and nothing else.
+pub fn resume(state: &Path, pacer: &mut Pacer, summaries: &mut Summaries, ledger: &Ledger) -> Result<()> {
+    let Some(read): Option<Read> = alpine_files::read_record_up_to(FORMAT, &state.join(FILE))? else {
+        return Ok(());
+    };
+    let are_levels = summaries.meaning.kinds.iter().all(|&kind| kind == Kind::Level);
+    let means_the_same = read.meaning.map_or(are_levels, |meaning| meaning == summaries.meaning);
+    let fits = means_the_same && read.offer == summaries.offer && read.timeline == summaries.timeline;
+    let had_readings = match read.window {
+        Some(FormatOne { picks, latest, ended_until, tallies }) => {
+            summaries.begin(picks.pacing, latest.max(ended_until));
+            summaries.adopt_tallies(tallies, latest * 1000);
+            pacer.window = Some(picks);
+            summaries.holds_readings()
+        }
+        None => {
+            pacer.window = read.picks;
+            summaries.open = read.open;
+            summaries.holds_readings()
+        }
+    };
+    // After a crash, the ledger may know of a report that the checkpoint does not.
+    let pending =
+        pacer.picked().filter(|picked| summaries.slot().is_some_and(|slot| picked.end > slot.start));
+    if !fits || pending.is_some_and(|picked| ledger.left(picked) == Some(0)) {
+        pacer.window = None;
+        summaries.open = None;
+        ensure!(fits || !had_readings, "its readings are of other fields, kinds or times");
+    }
+    summaries.replayed_until = summaries.latest().filter(|_| summaries.timeline == Timeline::Recorded);
+    Ok(())
+}

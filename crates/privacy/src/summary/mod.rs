@@ -1,0 +1,207 @@
+//! Turns rows into the course of each quantity over time, and that into one value for each slot.
+//!
+//! Rows come here and go nowhere else. Nothing here reads a clock, and nothing here has a `Debug`.
+//! Times are milliseconds since 1970, except in a [`Span`].
+
+mod course;
+mod meaning;
+mod register;
+mod tally;
+#[cfg(test)]
+mod tests;
+
+use alpine_protocol::{Field, Pacing, Span};
+use anyhow::{Context, Result};
+use rand::{SeedableRng, rngs::StdRng};
+use serde::{Deserialize, Serialize};
+
+use self::course::{Course, Frame};
+pub use self::meaning::{Kind, Meaning, Stamps};
+pub(crate) use self::tally::Tally;
+use crate::{Reading, Timeline};
+
+/// What a row says of one field.
+#[derive(Clone, Copy)]
+pub enum Entry {
+    /// Nothing, as when the row is another device's.
+    Silent,
+    /// That it has no value.
+    Unknown,
+    /// Its value.
+    Value(Reading),
+}
+
+/// The slots that are not over yet, for each offered field.
+pub struct Summaries {
+    pub(crate) offer: Vec<Field>,
+    pub(crate) meaning: Meaning,
+    pub(crate) timeline: Timeline,
+    pub(crate) open: Option<Open>,
+    /// The latest recorded time that an earlier run took in.
+    pub(crate) replayed_until: Option<i64>,
+    /// Whether the rows have ended. A later run may go on with them, so it is not saved.
+    has_ended: bool,
+    clamped: Vec<u64>,
+    rng: StdRng,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Open {
+    pub pacing: Pacing,
+    /// The slot in progress. All before it is closed.
+    pub slot: Span,
+    pub courses: Vec<Course>,
+    /// The latest time that a row or the live clock has told.
+    pub latest: Option<i64>,
+}
+
+impl Entry {
+    /// Its value, if it has one.
+    pub fn reading(self) -> Option<Reading> {
+        if let Self::Value(reading) = self { Some(reading) } else { None }
+    }
+}
+
+impl Summaries {
+    /// The most slots that are open at once. A row's time lies within them, or it tells of no slot.
+    pub const MAX_OPEN: i64 = 1500;
+
+    /// Summaries with no slot yet.
+    pub fn new(offer: Vec<Field>, meaning: Meaning, timeline: Timeline) -> Result<Self> {
+        let rng = StdRng::try_from_os_rng().context("the operating system gives no randomness")?;
+        let clamped = vec![0; offer.len()];
+        Ok(Self {
+            offer,
+            meaning,
+            timeline,
+            open: None,
+            replayed_until: None,
+            has_ended: false,
+            clamped,
+            rng,
+        })
+    }
+
+    /// The slot in progress.
+    pub fn slot(&self) -> Option<Span> {
+        self.open.as_ref().map(|open| open.slot)
+    }
+
+    /// The latest time that it has been told, in this run or an earlier one.
+    pub fn latest(&self) -> Option<i64> {
+        self.open.as_ref()?.latest
+    }
+
+    /// What the owner says that rows mean.
+    pub fn meaning(&self) -> &Meaning {
+        &self.meaning
+    }
+
+    /// Where the rows' times come from.
+    pub fn timeline(&self) -> Timeline {
+        self.timeline
+    }
+
+    /// Forgets every row, and begins with the slot that holds `second`.
+    pub fn begin(&mut self, pacing: Pacing, second: i64) {
+        let courses = self.offer.iter().map(|_| Course::default()).collect();
+        self.open = Some(Open { pacing, slot: pacing.slot.around(second), courses, latest: None });
+        self.replayed_until = None;
+        self.has_ended = false;
+    }
+
+    /// Follows another task. Slots of another length begin empty at `second`, but for the levels that are held.
+    pub fn repace(&mut self, pacing: Pacing, second: i64) {
+        let Some(open) = &mut self.open else { return };
+        if (open.pacing.budget, open.pacing.slot) != (pacing.budget, pacing.slot) {
+            open.slot = pacing.slot.around(second.max(open.slot.start));
+            open.courses.iter_mut().for_each(Course::forget_slots);
+        }
+        open.pacing = pacing;
+    }
+
+    /// Takes in a row. Returns whether all of it came in time: in order, and before its slot was closed.
+    pub fn add(&mut self, time: i64, row: &[Entry]) -> bool {
+        let Some(open) = self.open.as_mut().filter(|_| Some(time) > self.replayed_until) else {
+            return false;
+        };
+        open.latest = open.latest.max(Some(time));
+        let mut is_in_time = self.meaning.described(time) >= open.slot.start * 1000;
+        for (index, (course, &entry)) in open.courses.iter_mut().zip(row).enumerate() {
+            let frame = Frame::new(
+                &self.offer[index],
+                self.meaning.kinds[index],
+                &self.meaning,
+                open.pacing,
+                open.slot,
+            );
+            if self.timeline == Timeline::Live {
+                course.follow_the_clock_back(time);
+            }
+            is_in_time &= match entry {
+                Entry::Silent => true,
+                Entry::Unknown => course.add(time, None, &frame, &mut self.rng),
+                Entry::Value(reading) => course.add(time, Some(reading.unclamped), &frame, &mut self.rng),
+            };
+        }
+        is_in_time
+    }
+
+    /// Notes that the live clock has reached `time`.
+    pub fn witness(&mut self, time: i64) {
+        self.open.iter_mut().for_each(|open| open.latest = Some(time));
+    }
+
+    /// Holds no level past `time`, since nobody listened from then on.
+    pub fn interrupt(&mut self, time: i64) {
+        self.open.iter_mut().flat_map(|open| &mut open.courses).for_each(|course| course.expire_by(time));
+    }
+
+    /// Notes that no more recorded rows come. The last then lasts as long as the one before it, within its slot.
+    pub fn end_rows(&mut self) {
+        self.has_ended = true;
+    }
+
+    /// Closes the slot in progress, and gives each field's value in it. The next slot is then in progress.
+    pub fn close(&mut self) -> Vec<Option<Reading>> {
+        let Some(open) = &mut self.open else { return Vec::new() };
+        let mut readings = Vec::with_capacity(self.offer.len());
+        for (index, course) in open.courses.iter_mut().enumerate() {
+            let field = &self.offer[index];
+            let frame = Frame::new(field, self.meaning.kinds[index], &self.meaning, open.pacing, open.slot);
+            let value = course.close(&frame, self.has_ended, &mut self.rng);
+            let (low, high) = field.range();
+            self.clamped[index] += u64::from(value.is_some_and(|value| !(low..=high).contains(&value)));
+            readings.push(value.and_then(|value| Reading::new(value, field)));
+        }
+        open.slot = open.pacing.slot.around(open.slot.end);
+        readings
+    }
+
+    /// Closes every slot before the one that holds `second`, and gives nothing of them.
+    pub fn skip_to(&mut self, second: i64) {
+        let Some(open) = self.open.as_mut().filter(|open| open.slot.end <= second) else { return };
+        open.slot = open.pacing.slot.around(second);
+        open.courses.iter_mut().for_each(|course| course.forget_before(open.slot));
+    }
+
+    /// For each field, how many slots' values were outside its range. It is for the owner's eyes alone.
+    pub fn clamped(&self) -> impl Iterator<Item = (&Field, u64)> {
+        self.offer.iter().zip(self.clamped.iter().copied())
+    }
+
+    /// Whether it holds readings of slots that are not over. It is for the owner's eyes alone.
+    pub fn holds_readings(&self) -> bool {
+        self.open.as_ref().is_some_and(|open| open.courses.iter().any(|course| course.reaches(open.slot)))
+    }
+
+    /// Takes up a slot that release 0.2 had summarised up to `latest`, by the count of its rows.
+    pub(crate) fn adopt_tallies(&mut self, tallies: Vec<Tally>, latest: i64) {
+        let Some(open) = &mut self.open else { return };
+        open.latest = Some(latest);
+        for ((course, tally), field) in open.courses.iter_mut().zip(tallies).zip(&self.offer) {
+            let hold = self.meaning.hold_under(open.pacing.budget).as_millis() as i64;
+            course.adopt(tally, open.slot, latest, if field.domain().categorical { 0 } else { hold });
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! Reports in slots. Rows go to the summaries; the `timekeeper` says when a slot begins and ends, and only
+//! then, or on a tick of the clock, do components run.
+
+mod clock;
+mod live;
+mod recorded;
+mod timekeeper;
+
+use std::{
+    path::PathBuf,
+    time::{Duration, Instant},
+};
+
+use alpine_privacy::{
+    Reading, Timeline,
+    internal::{self as privacy, Entry, Pacer},
+};
+use alpine_protocol::{Epsilon, Pacing, Span};
+use anyhow::Result;
+
+pub(crate) use self::{
+    clock::{Audience, date, now},
+    timekeeper::Timekeeper,
+};
+use crate::internal::{
+    config::Config,
+    input::Time,
+    output::Output,
+    probes::Trace,
+    round::{Occasion, Terminal},
+};
+
+/// How often the open slots and the running clock are saved.
+const CHECKPOINT: Duration = Duration::from_secs(300);
+/// The time between rehearsals while new components are on probation, and between ticks otherwise.
+const REHEARSAL: Duration = Duration::from_secs(1);
+const TICK: Duration = Duration::from_secs(10);
+
+pub(crate) struct Slots {
+    keeper: Timekeeper,
+    rounds: Rounds,
+    state: PathBuf,
+    /// Whether a file is being read at full speed. A tick would then tell components how far it has come.
+    pub is_replaying: bool,
+}
+
+/// What follows the slots.
+struct Rounds {
+    pacer: Pacer,
+    timeline: Timeline,
+    trace: Option<Trace>,
+    /// When the last checkpoint was written. `None` makes the next one due.
+    saved: Option<Instant>,
+}
+
+/// The terminal, for as long as the timekeeper needs it.
+struct Reporting<'a> {
+    rounds: &'a mut Rounds,
+    terminal: &'a mut Terminal,
+    output: &'a mut Output,
+}
+
+impl Slots {
+    /// Takes up the slots that the last run left open. Times are milliseconds since 1970.
+    pub(crate) fn open(
+        settings: &Config,
+        terminal: &Terminal,
+        trace: Option<Trace>,
+        is_stream: bool,
+        now: i64,
+    ) -> Result<Self> {
+        let state = settings.state_dir()?;
+        let mut keeper = Timekeeper::new(settings, is_stream, now)?;
+        let mut pacer = Pacer::new()?;
+        if let Err(error) = privacy::resume(&state, &mut pacer, &mut keeper.summaries, &terminal.ledger) {
+            tracing::warn!("the slot that was in progress is dropped: {error:#}");
+        }
+        let rounds = Rounds { pacer, timeline: settings.timeline(), trace, saved: Some(Instant::now()) };
+        Ok(Self { keeper, rounds, state, is_replaying: false })
+    }
+
+    /// Takes in a row. A recorded one may move the recorded clock on.
+    pub(crate) fn read(
+        &mut self,
+        time: Time,
+        row: &[Entry],
+        now: i64,
+        terminal: &mut Terminal,
+        output: &mut Output,
+    ) -> Result<()> {
+        let Some(pacing) = terminal.plan().pacing() else { return Ok(()) };
+        let audience = &mut Reporting { rounds: &mut self.rounds, terminal, output };
+        self.keeper.read(time, row, pacing, now, audience)
+    }
+
+    /// Does what the clock calls for: rehearses, ends slots, and saves. Returns how long until that is due again.
+    pub(crate) fn tick(
+        &mut self,
+        now: i64,
+        terminal: &mut Terminal,
+        output: &mut Output,
+    ) -> Result<Duration> {
+        let plan = terminal.plan();
+        let Some(pacing) = plan.pacing().filter(|_| !plan.is_idle()) else { return Ok(TICK) };
+        if !self.is_replaying {
+            if self.rounds.timeline == Timeline::Live {
+                self.advance_trace(terminal)?;
+            }
+            terminal.rehearse();
+            self.keeper.tick(pacing, now, &mut Reporting { rounds: &mut self.rounds, terminal, output })?;
+            output.put(None)?;
+        }
+        if self.rounds.saved.is_none_or(|saved| saved.elapsed() >= CHECKPOINT) {
+            self.save(terminal)?;
+        }
+        let pause = if terminal.chooser.sets.is_proven() { TICK } else { REHEARSAL };
+        Ok(pause.min(self.keeper.until_next_draw(pacing, now)))
+    }
+
+    /// At the end of the input: reports the slots that are over, and says what was left out.
+    pub(crate) fn finish(&mut self, now: i64, terminal: &mut Terminal, output: &mut Output) -> Result<()> {
+        let Some(pacing) = terminal.plan().pacing() else { return Ok(()) };
+        self.keeper.finish(pacing, now, &mut Reporting { rounds: &mut self.rounds, terminal, output })?;
+        if let Some(slot) = self.keeper.unfinished(now) {
+            let hint = match self.rounds.timeline {
+                Timeline::Live => "; if the rows have times of their own, give --time-column",
+                Timeline::Recorded => "",
+            };
+            let end = date(slot.end);
+            tracing::info!("the slot until {end} is not over, so its summary is kept for the next run{hint}");
+        }
+        Ok(())
+    }
+
+    /// Saves the ledger, and then the open slots, if the terminal has had any.
+    pub(crate) fn save(&mut self, terminal: &mut Terminal) -> Result<()> {
+        self.rounds.saved = Some(Instant::now());
+        terminal.ledger.settle()?;
+        let summaries = &self.keeper.summaries;
+        summaries.slot().map_or(Ok(()), |_| privacy::save(&self.state, &self.rounds.pacer, summaries))
+    }
+
+    /// Gives the scorers the next row of the channel's trace, if there is one.
+    pub(crate) fn advance_trace(&mut self, terminal: &mut Terminal) -> Result<()> {
+        self.rounds.advance_trace(terminal)
+    }
+
+    pub(crate) fn pacer(&self) -> &Pacer {
+        &self.rounds.pacer
+    }
+
+    pub(crate) fn keeper(&self) -> &Timekeeper {
+        &self.keeper
+    }
+}
+
+impl Rounds {
+    fn advance_trace(&mut self, terminal: &mut Terminal) -> Result<()> {
+        let Some(trace) = &mut self.trace else { return Ok(()) };
+        trace.advance()?.for_each(|(signal, value)| terminal.chooser.signals.set(signal, value));
+        Ok(())
+    }
+}
+
+impl Audience for Reporting<'_> {
+    fn begin(&mut self, slot: Span, pacing: Pacing) -> Result<()> {
+        if self.rounds.timeline == Timeline::Recorded {
+            self.rounds.advance_trace(self.terminal)?;
+        }
+        // A fault's smallest ε would scatter the budget over every slot.
+        let proposed = self.terminal.rehearse().unwrap_or(Epsilon::MAX);
+        self.rounds.pacer.begin(slot, pacing, proposed, &mut self.terminal.ledger);
+        Ok(())
+    }
+
+    fn end(&mut self, slot: Span, readings: &[Option<Reading>]) -> Result<()> {
+        let Some(share) = self.rounds.pacer.share_of(slot) else { return Ok(()) };
+        let timeline = self.rounds.timeline;
+        // A replay waits for room. The clock cannot, and spends nothing on a report that cannot be kept.
+        if timeline == Timeline::Live && self.output.outbox.as_ref().is_some_and(|outbox| outbox.is_full()) {
+            tracing::warn!("the spool is full, so the slot until {} is not reported", date(slot.end));
+            return Ok(());
+        }
+        // The last checkpoint holds this slot's readings, which are no longer needed.
+        self.rounds.saved = None;
+        self.output.put(self.terminal.release(readings, Occasion::Slot { slot, timeline, share })?)
+    }
+
+    fn is_closed(&self, window: Span) -> bool {
+        self.terminal.ledger.is_closed(window)
+    }
+}

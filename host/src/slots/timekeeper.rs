@@ -1,0 +1,118 @@
+//! Gives rows to the summaries, and ends slots by whichever clock the owner has chosen.
+
+use std::time::Duration;
+
+use alpine_privacy::{
+    Timeline,
+    internal::{Entry, Summaries},
+};
+use alpine_protocol::{Pacing, Span};
+use anyhow::Result;
+
+use super::{
+    clock::{Audience, Clock, seconds},
+    live::Live,
+    recorded::Recorded,
+};
+use crate::internal::{config::Config, input::Time};
+
+/// The default grace is this share of a slot, up to this long.
+const GRACE: (u32, Duration) = (20, Duration::from_secs(60));
+
+/// Times are milliseconds since 1970.
+pub(crate) struct Timekeeper {
+    pub summaries: Summaries,
+    grace: Option<Duration>,
+    begun: Option<Span>,
+    live: Live,
+    recorded: Recorded,
+}
+
+impl Timekeeper {
+    pub(crate) fn new(settings: &Config, is_stream: bool, now: i64) -> Result<Self> {
+        Ok(Self {
+            summaries: Summaries::new(settings.fields.clone(), settings.meaning(), settings.timeline())?,
+            grace: settings.grace,
+            begun: None,
+            live: Live::new(),
+            recorded: Recorded::new(is_stream.then_some(now)),
+        })
+    }
+
+    /// Takes in a row. The audience hears nothing of a live one.
+    pub(crate) fn read(
+        &mut self,
+        time: Time,
+        row: &[Entry],
+        pacing: Pacing,
+        now: i64,
+        audience: &mut dyn Audience,
+    ) -> Result<()> {
+        let (mut clock, _, recorded) = self.parts(pacing, now, audience);
+        if let Time::Recorded(second) = time {
+            return recorded.read(&mut clock, second.clamp(0, u32::MAX.into()) * 1000, row, now);
+        }
+        if clock.summaries.slot().is_none() {
+            clock.summaries.begin(pacing, seconds(now));
+        }
+        clock.summaries.add(now, row);
+        Ok(())
+    }
+
+    /// Ends the slots that the calendar has passed.
+    pub(crate) fn tick(&mut self, pacing: Pacing, now: i64, audience: &mut dyn Audience) -> Result<()> {
+        let grace = self.grace(pacing).as_millis() as i64;
+        let (mut clock, live, recorded) = self.parts(pacing, now, audience);
+        match clock.summaries.timeline() {
+            Timeline::Live => live.tick(&mut clock, now, grace),
+            Timeline::Recorded => recorded.tick(&mut clock, now, grace),
+        }
+    }
+
+    /// At the end of the input: ends the slots that are over, and tells the owner what was left out.
+    pub(crate) fn finish(&mut self, pacing: Pacing, now: i64, audience: &mut dyn Audience) -> Result<()> {
+        let (mut clock, live, recorded) = self.parts(pacing, now, audience);
+        match clock.summaries.timeline() {
+            Timeline::Live => live.tick(&mut clock, now, 0)?,
+            Timeline::Recorded => recorded.finish(&mut clock, now)?,
+        }
+        self.warnings().for_each(|warning| tracing::warn!("{warning}"));
+        Ok(())
+    }
+
+    /// How long after its end a live slot is drawn. The slot after it must still be open then.
+    pub(crate) fn grace(&self, pacing: Pacing) -> Duration {
+        let slot = Duration::from_secs(pacing.slot.seconds().into());
+        self.grace.unwrap_or((slot / GRACE.0).min(GRACE.1)).min(slot * (Summaries::MAX_OPEN as u32 - 2))
+    }
+
+    pub(crate) fn until_next_draw(&self, pacing: Pacing, now: i64) -> Duration {
+        let closed = now - self.grace(pacing).as_millis() as i64;
+        Duration::from_millis((pacing.slot.around(seconds(closed)).end * 1000).abs_diff(closed))
+    }
+
+    /// The slot in progress, if it has readings and is not over.
+    pub(crate) fn unfinished(&self, now: i64) -> Option<Span> {
+        self.summaries.slot().filter(|slot| seconds(now) < slot.end && self.summaries.holds_readings())
+    }
+
+    /// What was left out or cut off so far. It depends on the readings, so it is for the owner alone.
+    pub(crate) fn warnings(&self) -> impl Iterator<Item = String> {
+        let clamped = self.summaries.clamped().filter(|&(_, slots)| slots > 0);
+        let clamped = clamped
+            .map(|(field, slots)| format!("the value of {slots} slots is outside {field}, and is clamped"));
+        self.recorded.skipped.warnings().chain(clamped)
+    }
+
+    fn parts<'a>(
+        &'a mut self,
+        pacing: Pacing,
+        now: i64,
+        audience: &'a mut dyn Audience,
+    ) -> (Clock<'a>, &'a mut Live, &'a mut Recorded) {
+        let Self { summaries, begun, live, recorded, .. } = self;
+        summaries
+            .repace(pacing, if summaries.timeline() == Timeline::Live { seconds(now) } else { i64::MIN });
+        (Clock { summaries, pacing, audience, begun }, live, recorded)
+    }
+}

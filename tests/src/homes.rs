@@ -1,0 +1,74 @@
+//! Real homes' readings, and fleets of terminals that are simulated with seeded noise.
+
+use std::sync::Arc;
+
+use alpine_analysis::estimate::{
+    By, Grouping, Weigh, When,
+    internal::{Cell, Collection, Point},
+};
+use alpine_privacy::CheckedTable;
+use alpine_protocol::{Domain, Epsilon};
+use alpine_readings::{Column, Format, Table};
+use alpine_runtime::{
+    builtin,
+    sandbox::{Mechanism, Sandbox},
+};
+use rand::Rng;
+
+use crate::process::Scratch;
+
+/// The columns of a table in `data`, which has no empty cells.
+pub fn columns(scratch: &Scratch, file: &str, names: impl IntoIterator<Item = String>) -> Vec<Vec<f64>> {
+    let wanted: Vec<_> = names.into_iter().map(Column::number).collect();
+    let count = wanted.len();
+    let table = Table::open(&scratch.path(&format!("data/{file}")), &Format::default(), wanted);
+    let rows = table.unwrap().read_all(1 << 20).unwrap();
+    (0..count).map(|column| rows.iter().map(|row| row[column].unwrap()).collect()).collect()
+}
+
+/// For each of the 403 Swiss homes, its watts in each quarter of an hour of 49 days.
+pub fn swiss(scratch: &Scratch) -> Vec<Vec<f64>> {
+    columns(scratch, "swiss_homes/power.csv.gz", (0..403).map(|home| format!("h{home:03}")))
+}
+
+/// The tables with "no value" that a mechanism gives for numbers at these ε.
+pub fn tables(mechanism: &str, epsilons: &[f64]) -> Vec<Arc<CheckedTable>> {
+    let bytes = builtin::read(mechanism.as_ref()).unwrap();
+    let component = Sandbox::new(Default::default(), None).unwrap().load(mechanism, &bytes).unwrap();
+    let mut mechanism = Mechanism::start(&component, &Default::default()).unwrap();
+    let table = |&epsilon: &f64| {
+        let plain = mechanism.table(Epsilon::floor(epsilon).unwrap().into(), Domain::NUMERIC).unwrap();
+        plain.with_no_value().unwrap().clone()
+    };
+    epsilons.iter().map(table).collect()
+}
+
+/// What a simulated terminal sends.
+#[derive(Clone, Copy)]
+pub enum Sends {
+    /// A draw for this reading, from 0 to 1, or for none.
+    Honestly(Option<f64>),
+    /// This output.
+    Output(usize),
+}
+
+/// One estimate for each of `fleets`, in which every terminal makes one report by the table with its index.
+pub fn estimates(
+    tables: &[Arc<CheckedTable>],
+    fleets: &[Vec<(usize, Sends)>],
+    rng: &mut impl Rng,
+) -> Vec<Point> {
+    let mut collection = Collection::for_series("x:0:1".parse().unwrap(), Grouping::new(By::Day, None));
+    tables.iter().for_each(|table| _ = collection.add_table(table.clone()).unwrap());
+    for (day, fleet) in (0..).zip(fleets) {
+        for (terminal, &(table, sends)) in (0..).zip(fleet) {
+            let output = match sends {
+                Sends::Honestly(reading) => tables[table].simulate_index(reading, rng),
+                Sends::Output(output) => output,
+            };
+            let cell = Cell { terminal, table: table as u16, output: output as u16, reports: 1 };
+            collection.add(cell, Some(When { time: day * 86_400, slot: None })).unwrap();
+        }
+    }
+    collection.series(Weigh::Terminal).unwrap().series
+}
