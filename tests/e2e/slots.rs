@@ -121,6 +121,20 @@ fn a_register_that_is_not_declared_and_a_repeated_column_are_named() {
 }
 
 #[test]
+fn a_register_that_is_read_once_a_day_has_no_value_under_a_daily_budget_and_the_owner_is_told() {
+    let scratch = Scratch::default();
+    scratch.write("x.csv", hourly([7, 31, 55], |hour| 5000.0 + hour as f64));
+    let preview =
+        "alpine-host preview --slots --input x.csv --time-column time --field x:0:50 --kind x=register";
+    let outcome = scratch.run(&format!("{preview} --budget 4/day"));
+    assert!(
+        outcome.lines().len() == 3 && outcome.lines().iter().all(|line| line["no_value"] == json!(["x"]))
+    );
+    assert_says!(outcome.stderr, "in 3 slots the rise of `x` is known for only part of the time");
+    assert_eq!(scratch.run(&format!("{preview} --slot 1d")).numbers("/values/x"), [17.0, 24.0, 7.0]);
+}
+
+#[test]
 fn a_missing_value_ends_a_level_and_another_devices_message_does_not() {
     let scratch = Scratch::default();
     let rows = [(0, r#""a": 10"#), (1, r#""b": 5"#), (2, r#""a": "unavailable""#), (3, r#""a": 30"#)];

@@ -60,6 +60,6 @@ pub mod internal {
         outgoing::Outgoing,
         pacer::Pacer,
         quota::Quota,
-        summary::{Entry, Kind, Meaning, Stamps, Summaries},
+        summary::{Entry, Flaws, Kind, Meaning, Stamps, Summaries},
     };
 }

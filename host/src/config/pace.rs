@@ -95,7 +95,7 @@ impl Config {
             let (name, kind) = (field.name(), format!("{kind:?}").to_lowercase());
             ensure!(!field.domain().categorical, "`{name}` has categories, so it is no {kind}");
             ensure!(
-                self.has_slots(),
+                self.budget.is_some() || self.slot.is_some(),
                 "--kind {name}={kind} says what a slot's value is; give --budget or --slot too"
             );
         }

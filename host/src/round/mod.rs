@@ -7,6 +7,7 @@ mod entropy;
 mod plan;
 mod reporter;
 mod succession;
+mod terms;
 
 use alpine_privacy::{Ledger, Reading};
 use alpine_protocol::{Epsilon, Failure, Field, Manifest, Preference};
@@ -16,9 +17,10 @@ use anyhow::Result;
 pub use self::{
     chooser::Chooser,
     entropy::{Entropies, Entropy, EntropySettings, EntropySource},
-    plan::{Plan, Terms},
+    plan::Plan,
     reporter::{Counters, Occasion, Released, Reporter},
     succession::Succession,
+    terms::Terms,
 };
 
 /// A terminal's state between readings.

@@ -1,20 +1,19 @@
 //! What a terminal reports: all that its owner offers, or the part of that which a task asks for.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::time::Duration;
 
-use alpine_privacy::internal::{Kind, Meaning, Quota};
-use alpine_protocol::{Budget, Domain, Field, Length, Pacing, Scale, Split, Summary, internal::Task};
+use alpine_protocol::{Domain, Field, Pacing, Split};
 
 /// The fields to report, and how often.
 #[derive(Debug, Clone, Default)]
 pub struct Plan {
-    task: u32,
+    pub(super) task: u32,
     pub(super) served: Vec<Served>,
     /// Each with the owner's objection, if it is offered in another way.
-    not_offered: Vec<(Field, Option<String>)>,
+    pub(super) not_offered: Vec<(Field, Option<String>)>,
     pub(super) split: Split,
-    period: Duration,
-    pacing: Option<Pacing>,
+    pub(super) period: Duration,
+    pub(super) pacing: Option<Pacing>,
     /// Whether the edge is too old to read a report's slot.
     pub(super) omits_timing: bool,
     /// Whether it is too old to read "no value".
@@ -29,120 +28,6 @@ pub(super) struct Served {
     /// Its index in the task, and in the owner's offer.
     pub index: usize,
     pub offered: usize,
-}
-
-/// The owner's say in what is reported.
-#[derive(Debug, Clone, Default)]
-pub struct Terms {
-    pub offer: Vec<Field>,
-    pub meaning: Meaning,
-    /// The fields whose range and summary no task changes, each with its shortest slot.
-    pub pins: BTreeMap<String, Length>,
-    pub budget: Option<Budget>,
-    pub quota: Option<Quota>,
-    /// The shortest slot.
-    pub slot: Option<Length>,
-    /// The summary for a task that names none.
-    pub summary: Option<Summary>,
-}
-
-impl Terms {
-    /// The slots to report in, under `task` or on the owner's own. A task's slot is taken if it is no
-    /// shorter than the owner's or a pin's, and divides the budget's window.
-    pub fn pacing(&self, task: Option<&Task>) -> Option<Pacing> {
-        let window = self.budget.map(Budget::window);
-        let fields = task.map_or(&self.offer, |task| &task.fields);
-        let shortest =
-            fields.iter().filter_map(|field| self.pins.get(field.name()).copied()).max().max(self.slot);
-        let suits =
-            |slot: &Length| Some(*slot) >= shortest && window.is_none_or(|window| slot.divides(window));
-        let own = self.slot.filter(suits).or(window).or(shortest);
-        let slot = task.and_then(|task| task.slot).filter(suits).or(own)?;
-        let summary = task.and_then(|task| task.summary).or(self.summary).unwrap_or_default();
-        Some(Pacing { budget: self.budget, slot, summary })
-    }
-
-    /// Reports the task's fields that the owner offers. Unless a number is pinned, a task may choose its
-    /// range: the reading is clamped to the owner's range first, and a table's guarantee holds for any range.
-    pub fn plan(&self, task: &Task) -> Plan {
-        let mut plan = Plan {
-            task: task.id,
-            split: task.split.clone(),
-            period: Duration::from_millis(task.period_ms),
-            omits_timing: !task.reads_timing,
-            omits_no_value: !task.reads_no_value,
-            ..Plan::default()
-        };
-        for (index, field) in task.fields.iter().cloned().enumerate() {
-            let serves = |offered: &Field| {
-                let both_numbers = matches!(
-                    (offered.scale(), field.scale()),
-                    (Scale::Numeric { .. }, Scale::Numeric { .. })
-                );
-                offered.name() == field.name() && (both_numbers || offered.scale() == field.scale())
-            };
-            match self
-                .offer
-                .iter()
-                .position(serves)
-                .map(|offered| (offered, self.objection(offered, &field, task)))
-            {
-                Some((offered, None)) => plan.served.push(Served { field, index, offered }),
-                refused => plan.not_offered.push((field, refused.and_then(|(_, objection)| objection))),
-            }
-        }
-        plan.paced(self.pacing(Some(task)))
-    }
-
-    /// What each report under `plan` tells, in words: one line for each field.
-    pub(crate) fn questions(&self, plan: &Plan) -> Vec<String> {
-        let question = |Served { field, offered, .. }: &Served| {
-            let Some(Pacing { slot, summary, .. }) = plan.pacing else {
-                return format!("each reading of {field}");
-            };
-            let what = match self.kind(*offered) {
-                Kind::Level if field.domain().categorical => "a random instant".into(),
-                Kind::Level => format!("the {summary}"),
-                Kind::Register => "the rise".into(),
-                Kind::Amount => "the sum".into(),
-            };
-            let own = &self.offer[*offered];
-            let remark = match (self.pins.contains_key(field.name()), is_narrower(field, own)) {
-                (true, _) => "; pinned".into(),
-                (false, true) => format!("; the edge has narrowed {own}, which --pin would forbid"),
-                (false, false) => String::new(),
-            };
-            format!("{what} of {field} in a slot of {slot}{remark}")
-        };
-        plan.served.iter().map(question).collect()
-    }
-
-    /// Why an offered field is not given as `task` asks for it. Another answer would be a wrong one.
-    fn objection(&self, offered: usize, asked: &Field, task: &Task) -> Option<String> {
-        let own = &self.offer[offered];
-        let is_pinned = self.pins.contains_key(own.name());
-        let summary = task.summary.filter(|_| !own.domain().categorical);
-        let own_summary = self.summary.unwrap_or_default();
-        match (self.kind(offered), summary) {
-            _ if is_pinned && is_narrower(asked, own) => Some(format!("the owner has pinned {own}")),
-            (Kind::Level, Some(summary)) if is_pinned && summary != own_summary => {
-                Some(format!("the owner has pinned its {own_summary}"))
-            }
-            (Kind::Register | Kind::Amount, Some(summary)) if summary != Summary::Mean => {
-                Some(format!("it is counted up, and has no {summary}"))
-            }
-            _ => None,
-        }
-    }
-
-    fn kind(&self, offered: usize) -> Kind {
-        self.meaning.kinds.get(offered).copied().unwrap_or_default()
-    }
-}
-
-/// A wider range than the owner's only blurs the answer.
-fn is_narrower(asked: &Field, own: &Field) -> bool {
-    asked.range().0 > own.range().0 || asked.range().1 < own.range().1
 }
 
 impl Plan {
@@ -222,47 +107,5 @@ impl Plan {
     /// The kinds of table that the offered fields need.
     pub fn domains(offer: &[Field]) -> Vec<Domain> {
         offer.iter().map(Field::domain).collect::<std::collections::HashSet<_>>().into_iter().collect()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_pinned_field_is_given_only_as_the_owner_offers_it() {
-        let pins = [("power".into(), Length::HOUR)].into();
-        let offer = vec!["power:0:10000".parse().unwrap()];
-        let terms = Terms { offer, pins, budget: "4/day".parse().ok(), ..Terms::default() };
-        for (field, summary, slot, taken) in [
-            ("power:0:10000", "", "", "1day"),
-            ("power:0:20000", "mean", "1h", "1h"),
-            ("power:0:10000", "", "1m", "1day"),
-            ("power:999:1000", "", "", ""),
-            ("power:1:20000", "", "", ""),
-            ("power:0:10000", "max", "", ""),
-        ] {
-            let task = Task::of(1, vec![field.parse().unwrap()]);
-            let plan = terms.plan(&Task { summary: summary.parse().ok(), slot: slot.parse().ok(), ..task });
-            let served = plan.pacing().filter(|_| plan.refusal().is_none() && !plan.is_idle());
-            assert_eq!(served.map(|pacing| pacing.slot), taken.parse().ok(), "{field}, {summary}, {slot}");
-        }
-    }
-
-    #[test]
-    fn a_tasks_slot_is_taken_only_where_the_owner_allows_it() {
-        for (budget, own, asked, taken) in [
-            ("4/day", "", "", "1day"),
-            ("4/day", "", "1h", "1h"),
-            ("4/day", "6h", "1h", "6h"),
-            ("4/day", "1h", "6h", "6h"),
-            ("1/hour", "", "1day", "1h"),
-            ("", "", "15m", "15m"),
-            ("", "", "", ""),
-        ] {
-            let terms = Terms { budget: budget.parse().ok(), slot: own.parse().ok(), ..Terms::default() };
-            let pacing = terms.pacing(Some(&Task { slot: asked.parse().ok(), ..Task::of(1, Vec::new()) }));
-            assert_eq!(pacing.map(|pacing| pacing.slot), taken.parse().ok(), "{budget}, {own}, {asked}");
-        }
     }
 }

@@ -55,7 +55,9 @@ impl Recorded {
         };
         let is_current =
             clock.window() == Some(window) || time.abs_diff(now) <= CLOCK_TOLERANCE.unsigned_abs();
-        if is_current || self.latest.is_none_or(is_near) {
+        let is_over = clock.window().is_some_and(|current| window.end <= current.start)
+            && clock.audience.is_closed(window);
+        if is_current || is_over || self.latest.is_none_or(is_near) {
             self.take(clock, time, row, now)
         } else {
             self.held = Some((time, row.into()));

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use alpine_privacy::{
     Timeline,
-    internal::{Entry, Summaries},
+    internal::{Entry, Flaws, Summaries},
 };
-use alpine_protocol::{Pacing, Span};
+use alpine_protocol::{Field, Pacing, Span};
 use anyhow::Result;
 
 use super::{
@@ -81,7 +81,7 @@ impl Timekeeper {
     }
 
     /// How long after its end a live slot is drawn. The slot after it must still be open then.
-    pub(crate) fn grace(&self, pacing: Pacing) -> Duration {
+    fn grace(&self, pacing: Pacing) -> Duration {
         let slot = Duration::from_secs(pacing.slot.seconds().into());
         self.grace.unwrap_or((slot / GRACE.0).min(GRACE.1)).min(slot * (Summaries::MAX_OPEN as u32 - 2))
     }
@@ -98,10 +98,19 @@ impl Timekeeper {
 
     /// What was left out or cut off so far. It depends on the readings, so it is for the owner alone.
     pub(crate) fn warnings(&self) -> impl Iterator<Item = String> {
-        let clamped = self.summaries.clamped().filter(|&(_, slots)| slots > 0);
-        let clamped = clamped
-            .map(|(field, slots)| format!("the value of {slots} slots is outside {field}, and is clamped"));
-        self.recorded.skipped.warnings().chain(clamped)
+        let of_field = |(field, Flaws { clamped, partial }): (&Field, _)| {
+            let name = field.name();
+            let clamped = (clamped > 0)
+                .then(|| format!("the value of {clamped} slots is outside {field}, and is clamped"));
+            let partial = (partial > 0).then(|| {
+                format!(
+                    "in {partial} slots the rise of `{name}` is known for only part of the time, or for none; a register \
+                     needs rows near each window's start and end"
+                )
+            });
+            clamped.into_iter().chain(partial)
+        };
+        self.recorded.skipped.warnings().chain(self.summaries.flaws().flat_map(of_field))
     }
 
     fn parts<'a>(

@@ -22,7 +22,7 @@ pub(super) struct Outlook {
     left: f64,
     /// Unknown before the first recorded time.
     window_end: Option<i64>,
-    /// When the next report is drawn; with no pick yet, the earliest that it can be.
+    /// The end of the next slot that is reported; with no pick yet, the earliest that it can be.
     next_report: Option<i64>,
     is_picked: bool,
     /// The longest that a row lasts, in seconds, and the ε of all the windows that one row can reach.
@@ -40,14 +40,13 @@ impl Outlook {
         let limit = terms.budget?;
         let pacing = terminal.plan().pacing().or(terms.pacing(None))?;
         let timeline = slots.keeper().summaries.timeline();
-        let grace =
-            if timeline == Timeline::Live { slots.keeper().grace(pacing).as_secs() as i64 } else { 0 };
         let window = match timeline {
             Timeline::Live => Some(limit.window().around(unix_time() as i64)),
             Timeline::Recorded => slots.pacer().window(),
         };
         let left = window.and_then(|window| terminal.ledger.left(pacing.slot.around(window.end - 1)));
-        let picked = slots.pacer().picked().map(|slot| slot.end);
+        let begun = slots.keeper().summaries.slot().map(|slot| slot.start);
+        let picked = slots.pacer().picked().map(|slot| slot.end).filter(|&end| Some(end) > begun);
         let earliest = window.map(|window| window.end + i64::from(pacing.slot.seconds()));
         Some(Self {
             limit,
@@ -56,7 +55,7 @@ impl Outlook {
             timeline,
             left: left.map_or(limit.epsilon(), |steps| f64::from(steps) / f64::from(Epsilon::STEPS_PER_UNIT)),
             window_end: window.map(|window| window.end),
-            next_report: picked.or(earliest).map(|end| end + grace).filter(|_| !terminal.plan().is_idle()),
+            next_report: picked.or(earliest).filter(|_| !terminal.plan().is_idle()),
             is_picked: picked.is_some(),
             hold: terms.meaning.hold_under(Some(limit)).as_secs_f64(),
             row_cost: f64::from(terms.meaning.windows_of_a_row(limit)) * limit.epsilon(),

@@ -35,8 +35,8 @@ pub(super) const READINGS_PER_SECOND: usize = 20;
 const READING: Duration = Duration::from_millis(1000 / READINGS_PER_SECOND as u64);
 /// The most rounds that a rollout may add to the story.
 const OVERTIME: usize = PATIENCE.as_secs() as usize * READINGS_PER_SECOND;
-const PRIVACY_THRESHOLD: f64 = 0.3;
-const UTILITY_THRESHOLD: f64 = 0.765;
+const PRIVACY_THRESHOLD: f64 = 0.2;
+const UTILITY_THRESHOLD: f64 = 0.925;
 
 pub(super) struct Story<'a> {
     fleet: &'a Fleet,

@@ -12,6 +12,8 @@ use super::{Kind, Meaning, Stamps, Summaries, Tally, register};
 const LARGEST: f64 = 1e200;
 /// A register that rises by this many times its field's range in one slot has jumped.
 const JUMP: f64 = 10.0;
+/// The share of a slot that a rise must be known for, not to be remarked on.
+const NEARLY_WHOLE: f64 = 0.98;
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Course {
@@ -56,6 +58,7 @@ impl Course {
         match (frame.kind, frame.meaning.stamps) {
             (Kind::Amount, _) => {
                 let moment = frame.meaning.described(time);
+                self.be_quiet_until(moment, frame);
                 value.inspect(|&amount| self.spread(amount, moment..moment + 1, frame));
             }
             _ if !is_in_order => return false,
@@ -73,28 +76,25 @@ impl Course {
         true
     }
 
+    /// Whether a register's rows leave much of the slot in progress open, so that its rise is too small or none.
+    pub(super) fn is_partial(&self, frame: &Frame<'_>) -> bool {
+        let known = self.slots.get(&frame.slot.start).map_or(0, |tally| tally.time());
+        let has_a_row = self.last.is_some_and(|last| last.time >= frame.slot.start * 1000);
+        frame.kind == Kind::Register
+            && has_a_row
+            && (known as f64) < NEARLY_WHOLE * frame.slot_length() as f64
+    }
+
     /// The value of the slot in progress, which is then forgotten.
     pub(super) fn close(&mut self, frame: &Frame<'_>, has_ended: bool, rng: &mut impl Rng) -> Option<f64> {
-        let Range { start, end } = milliseconds(frame.slot);
-        let held = self.last.and_then(|last| Some((last.value?, last.time..last.end(has_ended, frame))));
+        let until = self.last.map_or(0, |last| last.end(has_ended, frame)).min(frame.slot.end * 1000);
         if frame.kind != Kind::Level {
-            // Silence is no use only where the owner has said how long the sensor may be silent.
-            let is_quiet = |(_, time): &(f64, Range<i64>)| {
-                let since =
-                    if frame.kind == Kind::Amount { frame.meaning.described(time.start) } else { time.start };
-                frame.meaning.hold.is_some()
-                    && since < end
-                    && start < time.end
-                    && frame.is_one_window(since, end)
-            };
-            return self
-                .slots
-                .remove(&frame.slot.start)
-                .map(Tally::total)
-                .or(held.filter(is_quiet).map(|_| 0.0));
+            self.be_quiet_until(until, frame);
+            return self.slots.remove(&frame.slot.start).map(Tally::total);
         }
-        if let Some((value, time)) = held.filter(|_| frame.meaning.stamps == Stamps::Start) {
-            self.hold(value, time.start..time.end.min(end), frame, rng);
+        if let (Some(Row { time, value: Some(value), .. }), Stamps::Start) = (self.last, frame.meaning.stamps)
+        {
+            self.hold(value, time..until, frame, rng);
         }
         let tally = self.slots.remove(&frame.slot.start)?;
         Some(tally.level(frame.pacing.summary, frame.field.domain().categorical))
@@ -142,6 +142,15 @@ impl Course {
         }
     }
 
+    /// Counts silence after the last row as no use, within that row's window, if the owner has said how long the
+    /// sensor may be silent.
+    fn be_quiet_until(&mut self, until: i64, frame: &Frame<'_>) {
+        if let (Some(Row { time, value: Some(_), expiry, .. }), Some(_)) = (self.last, frame.meaning.hold) {
+            let since = if frame.kind == Kind::Amount { frame.meaning.described(time) } else { time };
+            self.spread(0.0, since..until.min(expiry).min(frame.window_at(since).end), frame);
+        }
+    }
+
     /// The first row of all reaches back as far as the second does, within its slot.
     fn describe_the_past(&mut self, time: i64, value: Option<f64>, frame: &Frame<'_>, rng: &mut impl Rng) {
         if let Some(Row { time: first, value: Some(value), gap: None, .. }) = self.last {
@@ -149,7 +158,8 @@ impl Course {
             self.hold(value, since..first - 1, frame, rng);
         }
         let since = self.last.map_or(time, |last| last.time).min(time - 1).max(time - frame.hold());
-        value.inspect(|&value| self.hold(value, since.max(frame.window_start(time - 1))..time, frame, rng));
+        value
+            .inspect(|&value| self.hold(value, since.max(frame.window_at(time - 1).start)..time, frame, rng));
     }
 
     fn rise_to(&mut self, time: i64, value: Option<f64>, frame: &Frame<'_>) {
@@ -158,7 +168,10 @@ impl Course {
             return;
         };
         let since = last.time.min(time - 1);
-        if !frame.is_one_window(since, time) || (frame.meaning.hold.is_some() && time > last.expiry) {
+        if !frame.is_one_window(since, time) {
+            return self.be_quiet_until(time, frame);
+        }
+        if frame.meaning.hold.is_some() && time > last.expiry {
             return;
         }
         let (low, high) = frame.field.range();
@@ -176,7 +189,8 @@ impl Course {
         };
         let lacked = drawn_until - since;
         if lacked > 0 && time > open {
-            self.spread(rise * lacked as f64 / (time - since) as f64, open..open + 1, frame);
+            let share = lacked as f64 / (time - since) as f64;
+            self.slots.entry(frame.slot.start).or_default().add(rise * share, lacked.unsigned_abs());
         }
         self.spread(rise, since..time, frame);
     }
@@ -192,7 +206,7 @@ impl Course {
     fn spread(&mut self, amount: f64, time: Range<i64>, frame: &Frame<'_>) {
         let whole = (time.end - time.start) as f64;
         for (slot, length) in frame.cut(time) {
-            self.slots.entry(slot).or_default().add(amount * (length as f64 / whole));
+            self.slots.entry(slot).or_default().add(amount * (length as f64 / whole), length);
         }
     }
 }
@@ -229,13 +243,13 @@ impl<'a> Frame<'a> {
 
     /// Whether no window of the budget's begins between two times. One may begin at either.
     fn is_one_window(&self, from: i64, to: i64) -> bool {
-        self.window_start(to - 1) <= from
+        self.window_at(to - 1).start <= from
     }
 
-    fn window_start(&self, time: i64) -> i64 {
-        self.pacing
-            .budget
-            .map_or(i64::MIN, |budget| budget.window().around(time.div_euclid(1000)).start * 1000)
+    /// With no budget, all time is one window.
+    fn window_at(&self, time: i64) -> Range<i64> {
+        let window = self.pacing.budget.map(|budget| budget.window().around(time.div_euclid(1000)));
+        window.map_or(i64::MIN..i64::MAX, milliseconds)
     }
 
     fn slot_at(&self, time: i64) -> Range<i64> {

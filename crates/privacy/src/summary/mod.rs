@@ -41,7 +41,7 @@ pub struct Summaries {
     pub(crate) replayed_until: Option<i64>,
     /// Whether the rows have ended. A later run may go on with them, so it is not saved.
     has_ended: bool,
-    clamped: Vec<u64>,
+    flaws: Vec<Flaws>,
     rng: StdRng,
 }
 
@@ -53,6 +53,15 @@ pub(crate) struct Open {
     pub courses: Vec<Course>,
     /// The latest time that a row or the live clock has told.
     pub latest: Option<i64>,
+}
+
+/// How many of a field's slots have a value that is not the whole truth.
+#[derive(Clone, Copy, Default)]
+pub struct Flaws {
+    /// Those that were outside its range.
+    pub clamped: u64,
+    /// Those in which a register's rise is known for only part of the time.
+    pub partial: u64,
 }
 
 impl Entry {
@@ -69,17 +78,8 @@ impl Summaries {
     /// Summaries with no slot yet.
     pub fn new(offer: Vec<Field>, meaning: Meaning, timeline: Timeline) -> Result<Self> {
         let rng = StdRng::try_from_os_rng().context("the operating system gives no randomness")?;
-        let clamped = vec![0; offer.len()];
-        Ok(Self {
-            offer,
-            meaning,
-            timeline,
-            open: None,
-            replayed_until: None,
-            has_ended: false,
-            clamped,
-            rng,
-        })
+        let flaws = vec![Flaws::default(); offer.len()];
+        Ok(Self { offer, meaning, timeline, open: None, replayed_until: None, has_ended: false, flaws, rng })
     }
 
     /// The slot in progress.
@@ -169,9 +169,10 @@ impl Summaries {
         for (index, course) in open.courses.iter_mut().enumerate() {
             let field = &self.offer[index];
             let frame = Frame::new(field, self.meaning.kinds[index], &self.meaning, open.pacing, open.slot);
+            self.flaws[index].partial += u64::from(course.is_partial(&frame));
             let value = course.close(&frame, self.has_ended, &mut self.rng);
             let (low, high) = field.range();
-            self.clamped[index] += u64::from(value.is_some_and(|value| !(low..=high).contains(&value)));
+            self.flaws[index].clamped += u64::from(value.is_some_and(|value| !(low..=high).contains(&value)));
             readings.push(value.and_then(|value| Reading::new(value, field)));
         }
         open.slot = open.pacing.slot.around(open.slot.end);
@@ -185,9 +186,9 @@ impl Summaries {
         open.courses.iter_mut().for_each(|course| course.forget_before(open.slot));
     }
 
-    /// For each field, how many slots' values were outside its range. It is for the owner's eyes alone.
-    pub fn clamped(&self) -> impl Iterator<Item = (&Field, u64)> {
-        self.offer.iter().zip(self.clamped.iter().copied())
+    /// What was wrong with each field's slots. It is for the owner's eyes alone.
+    pub fn flaws(&self) -> impl Iterator<Item = (&Field, Flaws)> {
+        self.offer.iter().zip(self.flaws.iter().copied())
     }
 
     /// Whether it holds readings of slots that are not over. It is for the owner's eyes alone.

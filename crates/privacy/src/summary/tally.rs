@@ -33,8 +33,14 @@ impl Tally {
         }
     }
 
-    pub(super) fn add(&mut self, amount: f64) {
+    /// Adds what was used or counted in `time`.
+    pub(super) fn add(&mut self, amount: f64, time: u64) {
         self.sum += amount;
+        self.time += time;
+    }
+
+    pub(super) fn time(self) -> u64 {
+        self.time
     }
 
     pub(super) fn total(self) -> f64 {

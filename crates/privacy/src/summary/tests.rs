@@ -95,7 +95,10 @@ fn silence_is_no_use_only_within_a_hold_that_the_owner_has_set() {
     for (hold, second) in [(None, None), (Some(Duration::from_secs(3600)), Some(0.0))] {
         let mut steps = of(Kind::Amount, Stamps::Start);
         steps.meaning.hold = hold;
-        assert_eq!(steps.read(&[(30, 8.0)]).hours(3), [Some(8.0), second, None]);
+        assert_eq!(
+            steps.read(&[(30, 8.0), (200, 1.0)]).hours(6),
+            [Some(8.0), second, None, Some(1.0), second, None]
+        );
     }
 }
 

@@ -212,8 +212,8 @@ fn one_replica_leads_until_it_goes() {
 #[test]
 fn a_newer_format_is_refused() {
     on_each_database("format", |store, location| {
-        store.run_sql("UPDATE meta SET value = 4 WHERE key = 'format'");
-        assert!(Store::open(location.clone()).err().unwrap().to_string().contains("format 4"));
+        store.run_sql("UPDATE meta SET value = 5 WHERE key = 'format'");
+        assert!(Store::open(location.clone()).err().unwrap().to_string().contains("format 5"));
     });
 }
 

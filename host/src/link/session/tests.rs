@@ -88,6 +88,18 @@ fn timings_are_sent_once_an_upgraded_edge_repeats_the_task() {
 }
 
 #[test]
+fn an_edge_that_cannot_read_no_value_is_told_so_until_it_can() {
+    let mut world = World::new(0);
+    world.session.owner.terms.budget = "4/day".parse().ok();
+    world.edge.task = 1;
+    (0..20).for_each(|_| world.tick(0.0));
+    assert!(world.edge.status.notice.as_ref().is_some_and(|notice| notice.contains("its means are biased")));
+    let task = world.device.saved.clone().unwrap().task.unwrap().to_sign(u64::MAX);
+    world.tell(Event::Control(&world.edge.seal(&task).1));
+    assert_eq!((world.session.state().withholds_no_value, world.session.state().notice), (false, None));
+}
+
+#[test]
 fn only_a_receipt_for_this_devices_key_confirms_anything() {
     let mut world = World::new(0);
     (0..20).for_each(|_| world.tick(0.0));

@@ -1,86 +1,21 @@
-//! The command line of `alpine-host`.
+//! The flags that stand for settings, and how they override a file's.
 
-use std::{
-    collections::BTreeMap,
-    fmt::Display,
-    io,
-    io::{Read, Write},
-    path::PathBuf,
-    str::FromStr,
-    time::Duration,
-};
+use std::{collections::BTreeMap, fmt::Display, path::PathBuf, str::FromStr, time::Duration};
 
 use alpine_mqtt::Credentials;
 use alpine_privacy::internal::{Kind, Quota, Stamps};
-use alpine_protocol::{Budget, Field, Length, Split, Summary, internal::JoinToken};
+use alpine_protocol::{Budget, Field, Length, Split, Summary};
 use alpine_readings::{Format, TimeFormat, Zone};
 use anyhow::{Result, ensure};
-use clap::{Args, CommandFactory, Parser, Subcommand};
-use clap_complete::Shell;
+use clap::Args;
 
 use crate::internal::{
     config::{Config, Texts},
-    init::Init,
-    link::{self, Joining},
-    preview,
     probes::OwnerSignal,
-    service,
-    status::Overview,
 };
 
-/// Privatises sensor readings, with a privacy budget that follows the current risk.
-///
-/// Prints a JSON line per report; after `join`, sends the reports to the edge instead.
-#[derive(Parser)]
-#[command(name = "alpine-host", version, args_conflicts_with_subcommands = true)]
-pub struct Cli {
-    #[command(subcommand)]
-    command: Option<Command>,
-    #[command(flatten)]
-    run: Run,
-}
-
-#[derive(Subcommand)]
-enum Command {
-    /// Lists this machine's sensors, and writes a settings file with a daily budget
-    Init(Init),
-    /// Shows what is understood of the input, with its raw values; spends and sends nothing
-    Preview {
-        /// Stop after this many rows [default: 5 from sensors, otherwise all]
-        #[arg(long, value_name = "N")]
-        rows: Option<u64>,
-        /// Show the value of each slot, as it would be drawn from, instead of the rows
-        #[arg(long)]
-        slots: bool,
-        #[command(flatten)]
-        run: Box<Run>,
-    },
-    /// Joins a fleet and pins its root key, after trying the broker and the edge
-    Join {
-        /// The token that `alpine-edge enrol` printed, or - to read it from standard input
-        token: String,
-        /// Reach the broker at this URL instead of the token's
-        #[arg(long, value_name = "URL")]
-        broker: Option<String>,
-        #[command(flatten)]
-        how: Joining,
-        #[command(flatten)]
-        place: Place,
-    },
-    /// Shows what runs, what was spent and what was sent
-    Status {
-        /// Print JSON
-        #[arg(long)]
-        json: bool,
-        #[command(flatten)]
-        place: Place,
-    },
-    /// Prints a shell's completions
-    Completions { shell: Shell },
-}
-
 #[derive(Args)]
-struct Place {
+pub(super) struct Place {
     /// A TOML file of settings; flags take precedence over it
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -90,7 +25,7 @@ struct Place {
 }
 
 #[derive(Args)]
-struct Run {
+pub(super) struct Run {
     /// Readings: a table or a log, a sensor file, mqtt://HOST/TOPIC, or - for standard input
     #[arg(long, value_name = "FILE")]
     input: Option<PathBuf>,
@@ -218,86 +153,15 @@ struct Run {
     system_root: Option<PathBuf>,
 }
 
-impl Cli {
-    pub fn run(self) -> Result<()> {
-        match self.command {
-            None => service::run(self.run.settings()?),
-            Some(Command::Init(init)) => init.run(),
-            Some(Command::Preview { rows, slots: false, run }) => preview::rows(run.settings()?, rows),
-            Some(Command::Preview { rows, slots: true, run }) => preview::slots(run.settings()?, rows),
-            Some(Command::Join { token, broker, how, place }) => {
-                let mut token = read_token(token)?;
-                token.broker = broker.unwrap_or(token.broker);
-                link::join(&place.settings()?.state_dir()?, token, how)
-            }
-            Some(Command::Status { json, place }) => {
-                let overview = Overview::read(&place.settings()?.state_dir()?)?;
-                let text = if json { serde_json::to_string(&overview)? } else { overview.to_string() };
-                Ok(writeln!(io::stdout(), "{text}")?)
-            }
-            Some(Command::Completions { shell }) => print_completions(shell, Self::command()),
-        }
-    }
-}
-
-pub fn print_completions(shell: Shell, mut command: clap::Command) -> Result<()> {
-    let name = command.get_name().to_owned();
-    let mut script = Vec::new();
-    clap_complete::generate(shell, &mut command, name, &mut script);
-    Ok(io::stdout().write_all(&script)?)
-}
-
-/// Parses `NAME=VALUE`.
-pub fn pair(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or("expected NAME=VALUE")
-}
-
-fn typed_pair<T: FromStr<Err: Display>>(text: &str) -> Result<(String, T), String> {
-    let (name, value) = pair(text)?;
-    Ok((name, value.parse().map_err(|error: T::Err| error.to_string())?))
-}
-
-/// Refuses a flag that is given twice for one name, since only one could count.
-fn once<T>(flag: &str, pairs: Vec<(String, T)>) -> Result<BTreeMap<String, T>> {
-    let mut by_name = BTreeMap::new();
-    for (name, value) in pairs {
-        let hint = if flag == "from" {
-            format!("; to add columns up, give --sum {name}=A,B")
-        } else {
-            String::new()
-        };
-        ensure!(!by_name.contains_key(&name), "--{flag} is given more than once for `{name}`{hint}");
-        by_name.insert(name, value);
-    }
-    Ok(by_name)
-}
-
-fn read_token(argument: String) -> Result<JoinToken> {
-    const MAX_TOKEN_BYTES: usize = 16 << 10;
-    if argument != "-" {
-        return Ok(argument.parse()?);
-    }
-    let mut bytes = Vec::new();
-    io::stdin().take(MAX_TOKEN_BYTES as u64 + 1).read_to_end(&mut bytes)?;
-    Ok(alpine_files::decode_text(bytes, MAX_TOKEN_BYTES)?.parse()?)
-}
-
-fn scale(text: &str) -> Result<(String, f64), &'static str> {
-    pair(text)
-        .ok()
-        .and_then(|(field, factor)| Some((field, factor.parse().ok()?)))
-        .ok_or("expected FIELD=NUMBER")
-}
-
 impl Place {
-    fn settings(self) -> Result<Config> {
+    pub(super) fn settings(self) -> Result<Config> {
         let settings = self.config.as_deref().map(Config::read).transpose()?.unwrap_or_default();
         Ok(Config { state: self.state.or(settings.state), ..settings })
     }
 }
 
 impl Run {
-    fn settings(self) -> Result<Config> {
+    pub(super) fn settings(self) -> Result<Config> {
         fn prefer<T>(flags: Vec<T>, file: Vec<T>) -> Vec<T> {
             if flags.is_empty() { file } else { flags }
         }
@@ -363,4 +227,36 @@ impl Run {
         }
         Ok(s)
     }
+}
+
+/// Parses `NAME=VALUE`.
+pub fn pair(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or("expected NAME=VALUE")
+}
+
+fn typed_pair<T: FromStr<Err: Display>>(text: &str) -> Result<(String, T), String> {
+    let (name, value) = pair(text)?;
+    Ok((name, value.parse().map_err(|error: T::Err| error.to_string())?))
+}
+
+/// Refuses a flag that is given twice for one name, since only one could count.
+fn once<T>(flag: &str, pairs: Vec<(String, T)>) -> Result<BTreeMap<String, T>> {
+    let mut by_name = BTreeMap::new();
+    for (name, value) in pairs {
+        let hint = if flag == "from" {
+            format!("; to add columns up, give --sum {name}=A,B")
+        } else {
+            String::new()
+        };
+        ensure!(!by_name.contains_key(&name), "--{flag} is given more than once for `{name}`{hint}");
+        by_name.insert(name, value);
+    }
+    Ok(by_name)
+}
+
+fn scale(text: &str) -> Result<(String, f64), &'static str> {
+    pair(text)
+        .ok()
+        .and_then(|(field, factor)| Some((field, factor.parse().ok()?)))
+        .ok_or("expected FIELD=NUMBER")
 }
