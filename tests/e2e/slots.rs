@@ -154,11 +154,15 @@ fn a_missing_value_ends_a_level_and_another_devices_message_does_not() {
 fn a_real_home_that_speaks_on_change_gives_its_true_hourly_means() {
     let Some(scratch) = Scratch::with_data() else { return };
     let house = columns(&scratch, "uk_dale/house2_1min.csv", ["kettle", "mains"].map(Into::into));
-    for (watts, high) in house.iter().zip([3000.0, 6000.0]) {
-        // A plug speaks when its reading has moved by 10 W. The last message is the recording's end.
+    // A plug that speaks only of a change of 10 W can be silent for days, so it needs a longer hold.
+    let plugs = [(0.005, ""), (10.0, "--hold 7d")];
+    let fields = house.iter().zip([3000.0, 6000.0]);
+    for ((watts, high), (least_change, hold)) in fields.flat_map(|field| plugs.map(|plug| (field, plug))) {
+        // The last message is the recording's end.
         let mut said = f64::NAN;
         let mut is_news = |minute: usize| {
-            let is_news = (watts[minute] - said).abs() >= 10.0 || said.is_nan() || minute + 1 == watts.len();
+            let is_news =
+                (watts[minute] - said).abs() >= least_change || said.is_nan() || minute + 1 == watts.len();
             said = if is_news { watts[minute] } else { said };
             is_news
         };
@@ -166,7 +170,9 @@ fn a_real_home_that_speaks_on_change_gives_its_true_hourly_means() {
         let rows: String =
             rows.map(|minute| format!("{},{}\n", MONDAY + 60 * minute as i64, watts[minute])).collect();
         scratch.write("x.csv", format!("time,x\n{rows}"));
-        let outcome = scratch.run(&format!("alpine-host preview --slots --slot 1h --hold 7d --input x.csv --time-column time --field x:0:{high}"));
+        let outcome = scratch.run(&format!(
+            "alpine-host preview --slots --slot 1h {hold} --input x.csv --time-column time --field x:0:{high}"
+        ));
         let hours = outcome.numbers("/values/x");
         assert_eq!(hours.len(), watts.len() / 60);
         let worst = hours
@@ -187,6 +193,7 @@ fn silent_days_are_reported_like_any_others_and_the_estimate_says_how_many_there
          --component p.wasm --mechanism builtin:best-mechanism | tee reports",
     );
     assert!(outcome.numbers("/time").into_iter().eq((0..201).map(|day| (MONDAY + day * DAY) as f64)));
+    assert_says!(outcome.stderr, "`x` was silent for longer than its hold 100 times");
     let lines = outcome.lines();
     let silent: Vec<_> =
         lines.iter().skip(1).step_by(2).filter(|line| line["no_value"] == json!(["x"])).collect();

@@ -7,7 +7,7 @@ use alpine_analysis::estimate::{
     internal::{Cell, Collection, Point},
 };
 use alpine_privacy::CheckedTable;
-use alpine_protocol::{Domain, Epsilon};
+use alpine_protocol::{Domain, Epsilon, Length};
 use alpine_readings::{Column, Format, Table};
 use alpine_runtime::{
     builtin,
@@ -52,7 +52,7 @@ pub enum Sends {
     Output(usize),
 }
 
-/// One estimate for each of `fleets`, in which every terminal makes one report by the table with its index.
+/// One estimate for each of `fleets`, in which every terminal reports one day by the table with its index.
 pub fn estimates(
     tables: &[Arc<CheckedTable>],
     fleets: &[Vec<(usize, Sends)>],
@@ -67,7 +67,7 @@ pub fn estimates(
                 Sends::Output(output) => output,
             };
             let cell = Cell { terminal, table: table as u16, output: output as u16, reports: 1 };
-            collection.add(cell, Some(When { time: day * 86_400, slot: None })).unwrap();
+            collection.add(cell, Some(When { time: day * 86_400, slot: Some(Length::DAY) })).unwrap();
         }
     }
     collection.series(Weigh::Terminal).unwrap().series

@@ -69,6 +69,11 @@ impl Sampling {
             self.output.outbox.as_ref().filter(|_| is_replay && self.wait_until_due(|_| None))
         {
             outbox.wait_for_instructions(&self.shared);
+            if self.shared.lock().plan().is_idle() {
+                tracing::info!(
+                    "the edge now asks for none of these fields; the replay waits for a task that does"
+                );
+            }
         }
         let outcome = if is_hurried { self.hurry(&mut input) } else { self.repeat(&mut input, least) };
         self.output.flush()?;

@@ -98,7 +98,7 @@ impl Timekeeper {
 
     /// What was left out or cut off so far. It depends on the readings, so it is for the owner alone.
     pub(crate) fn warnings(&self) -> impl Iterator<Item = String> {
-        let of_field = |(field, Flaws { clamped, partial }): (&Field, _)| {
+        let of_field = |(field, Flaws { clamped, partial, lapses }): (&Field, _)| {
             let name = field.name();
             let clamped = (clamped > 0)
                 .then(|| format!("the value of {clamped} slots is outside {field}, and is clamped"));
@@ -108,7 +108,13 @@ impl Timekeeper {
                      needs rows near each window's start and end"
                 )
             });
-            clamped.into_iter().chain(partial)
+            let lapses = (lapses > 0).then(|| {
+                format!(
+                    "`{name}` was silent for longer than its hold {lapses} times, and had no value meanwhile; if it speaks \
+                     only on change, give a longer --hold"
+                )
+            });
+            clamped.into_iter().chain(partial).chain(lapses)
         };
         self.recorded.skipped.warnings().chain(self.summaries.flaws().flat_map(of_field))
     }

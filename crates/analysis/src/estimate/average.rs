@@ -20,6 +20,8 @@ pub(super) struct Average {
     pub value: f64,
     /// For these very terminals: it takes the reports to be independent.
     pub noise_margin: f64,
+    /// What that is at the least, by the tables alone.
+    least_margin: f64,
     /// For terminals like these: it takes each terminal's reports together. It is 0 for one terminal.
     pub cluster_margin: f64,
     /// What it was divided by: the share of the weight that had a value, but never nothing.
@@ -65,8 +67,8 @@ impl Average {
         // A few reports may happen to agree, though their tables are known to be noisy.
         let least =
             |(scorer, mass): &(&Scorer, Mass)| mass.squares * scorer.statistic.rung(rung).least_variance;
-        let independent =
-            independent.max(presence.min(1.0) * parts.iter().map(least).sum::<f64>() / mass.weight.powi(2));
+        let floor = presence.min(1.0) * parts.iter().map(least).sum::<f64>() / mass.weight.powi(2);
+        let independent = independent.max(floor);
         let clustered = terminals.iter().map(|(_, deviation)| deviation * deviation).sum();
         let clusters = terminals.iter().map(|(weight, _)| weight * weight).sum::<f64>().recip().max(2.0);
 
@@ -85,6 +87,7 @@ impl Average {
         Self {
             value: MIDDLE + ratio,
             noise_margin: of_ratio(margin(independent, mass.effective())),
+            least_margin: of_ratio(margin(floor, mass.effective())),
             cluster_margin: if terminals.len() > 1 {
                 of_ratio(for_skew(clusters) * margin(clustered, clusters))
             } else {
@@ -94,6 +97,34 @@ impl Average {
             absence: 1.0 - presence,
             absence_margin: presence_margin,
         }
+    }
+
+    /// The share of the noise margin that is not owed to the readings' own spread, which is no error where every
+    /// terminal has reported the whole time. `squares` score the squared distance from the middle, from 0 to 1.
+    pub(super) fn share_of_noise(
+        &self,
+        sample: &Weighted<'_>,
+        scorers: &[Scorer],
+        squares: &[Scorer],
+    ) -> f64 {
+        let ratio = self.value - MIDDLE;
+        let (mut spread, mut bias, mut variance) = (0.0, 0.0, 0.0);
+        for (&Cell { table, output, reports, .. }, _, weight) in sample.iter() {
+            let (table, output) = (usize::from(table), usize::from(output));
+            let [value, square] = [scorers, squares].map(|scorers| scorers[table].statistic.rung(0));
+            let presence = scorers[table].presence[output];
+            let deviation = (square.of_output[output] - MIDDLE + MIDDLE * presence) / 4.0
+                - 2.0 * ratio * (value.of_output[output] - MIDDLE)
+                + ratio * ratio * presence;
+            let mass = weight * weight * reports as f64;
+            spread += mass * deviation;
+            bias += mass * (square.largest_bias / 4.0 + 2.0 * ratio.abs() * value.largest_bias);
+            variance += mass * (weight * deviation).powi(2);
+        }
+        // Only as much is taken off as the reports prove.
+        let proven = (spread - bias - NORMAL * variance.sqrt()).max(0.0) * (NORMAL / self.presence).powi(2);
+        let margin = (self.noise_margin.powi(2) - proven).max(self.least_margin.powi(2)).sqrt();
+        if margin < self.noise_margin { margin / self.noise_margin } else { 1.0 }
     }
 
     /// The wider of the two margins.

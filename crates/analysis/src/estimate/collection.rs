@@ -82,13 +82,17 @@ impl Collection {
         if cell.reports == 0 || output >= table.values().len() || table.probability(0, output) == 0.0 {
             return Ok(());
         }
+        let has_gaps = when.is_none_or(|when| when.slot < Some(Length::DAY));
         if self.keeps_whole {
+            self.whole.has_gaps |= has_gaps;
             self.whole.push(cell);
         }
         match (&mut self.grouping, when) {
             (None, _) => {}
             (Some(grouping), Some(When { time, slot })) if slot <= Some(grouping.length()) => {
-                self.points.entry(grouping.point(time)?).or_default().push(cell);
+                let point = self.points.entry(grouping.point(time)?).or_default();
+                point.has_gaps |= has_gaps;
+                point.push(cell);
                 ensure!(
                     self.points.len() <= MAX_POINTS,
                     "the series has over {MAX_POINTS} points; ask for a shorter time"
@@ -125,8 +129,12 @@ impl Collection {
         let moved = influence::bound(&mut bounded, &scorers);
         let average = Average::of(&bounded, &scorers, &tables);
         let (mean, [below, above]) = self.refined_mean(&bounded, &scorers);
-        let around =
-            |least: f64| self.around(mean, [below.max(least), above.max(least)], moved / average.presence);
+        let around = |margins| self.around(mean, margins, moved / average.presence);
+        let noise = if self.whole.has_gaps {
+            1.0
+        } else {
+            average.share_of_noise(&bounded, &scorers, &self.squares())
+        };
         let no_value = self.no_value(&average, &tables, moved);
 
         // Each band's fit is a distribution, so none can move the mixture by more than its weight.
@@ -138,8 +146,8 @@ impl Collection {
             field: field.name().into(),
             reports: sample.reports,
             mean: self.value(mean),
-            mean_interval: around(average.cluster_margin),
-            noise_interval: around(0.0),
+            mean_interval: around([below, above].map(|margin| margin.max(average.cluster_margin))),
+            noise_interval: around([below * noise, above * noise]),
             no_value_share: no_value.map(|(share, _)| share),
             no_value_interval: no_value.map(|(_, interval)| interval),
             excluded: 0,
@@ -194,11 +202,16 @@ impl Collection {
             |index| self.scorers(&(0..levels).map(|level| f64::from(level == index)).collect::<Vec<_>>());
         let categories: Vec<_> = (0..labels.len()).map(of_category).collect();
 
+        let is_gapless = |sample: &Sample| !sample.has_gaps && !sample.cells().is_empty();
+        let squares = self.points.values().chain([&self.whole]).any(is_gapless).then(|| self.squares());
+
         move |sample| {
+            let squares = squares.as_ref().filter(|_| !sample.has_gaps);
             let mut sample = sample.weighted(weigh, self.tables.len());
             let tables: Vec<usize> = sample.tables().collect();
             let moved = influence::bound(&mut sample, &scorers);
             let average = Average::of(&sample, &scorers, &tables);
+            let noise = squares.map_or(1.0, |squares| average.share_of_noise(&sample, &scorers, squares));
             let around = |margin: f64| self.around(average.value, [margin; 2], moved / average.presence);
             let share = |scorers: &Vec<Scorer>| Average::of(&sample, scorers, &tables).value.clamp(0.0, 1.0);
             Point {
@@ -206,7 +219,7 @@ impl Collection {
                 hour: None,
                 mean: self.value(average.value),
                 mean_interval: around(average.margin()),
-                noise_interval: around(average.noise_margin),
+                noise_interval: around(average.noise_margin * noise),
                 terminals: sample.weights.len(),
                 reports: sample.reports,
                 no_value_share: self.no_value(&average, &tables, moved).map(|(share, _)| share),
@@ -259,6 +272,11 @@ impl Collection {
         let margin = average.absence_margin.hypot(NORMAL * moved);
         let can_tell = tables.iter().any(|&table| self.tables[table].no_value().is_some());
         can_tell.then_some((share, [(share - margin).max(0.0), (share + margin).min(1.0)]))
+    }
+
+    fn squares(&self) -> Vec<Scorer> {
+        let units = units(self.field.domain().levels);
+        self.scorers(&units.iter().map(|unit| (2.0 * unit - 1.0).powi(2)).collect::<Vec<_>>())
     }
 
     fn scorers(&self, target: &[f64]) -> Vec<Scorer> {

@@ -35,6 +35,8 @@ pub struct Cell {
 pub(crate) struct Sample {
     cells: Vec<Cell>,
     merged: usize,
+    /// Whether some reports stand in for other times than their own, as any shorter than a day do.
+    pub(super) has_gaps: bool,
 }
 
 /// A sample, with each report's weight. The weights of all reports sum to 1.

@@ -76,6 +76,12 @@ impl Course {
         true
     }
 
+    /// Whether a level has run out before a row at `time`.
+    pub(super) fn lapses_before(&self, time: i64, frame: &Frame<'_>) -> bool {
+        frame.kind == Kind::Level
+            && self.last.is_some_and(|last| last.value.is_some() && time - last.time > frame.hold())
+    }
+
     /// Whether a register's rows leave much of the slot in progress open, so that its rise is too small or none.
     pub(super) fn is_partial(&self, frame: &Frame<'_>) -> bool {
         let known = self.slots.get(&frame.slot.start).map_or(0, |tally| tally.time());

@@ -55,13 +55,15 @@ pub(crate) struct Open {
     pub latest: Option<i64>,
 }
 
-/// How many of a field's slots have a value that is not the whole truth.
+/// How often a field's slots had a value that is not the whole truth.
 #[derive(Clone, Copy, Default)]
 pub struct Flaws {
     /// Those that were outside its range.
     pub clamped: u64,
     /// Those in which a register's rise is known for only part of the time.
     pub partial: u64,
+    /// How often a level ran out before its next row.
+    pub lapses: u64,
 }
 
 impl Entry {
@@ -138,6 +140,8 @@ impl Summaries {
             if self.timeline == Timeline::Live {
                 course.follow_the_clock_back(time);
             }
+            self.flaws[index].lapses +=
+                u64::from(entry.reading().is_some() && course.lapses_before(time, &frame));
             is_in_time &= match entry {
                 Entry::Silent => true,
                 Entry::Unknown => course.add(time, None, &frame, &mut self.rng),
