@@ -95,7 +95,7 @@ fn the_estimate_is_of_those_that_had_a_value_and_says_what_share_had_none() {
 
 #[test]
 fn the_interval_for_these_very_terminals_is_not_widened_by_how_much_they_differ() {
-    for (mechanism, epsilon) in [(BEST, 4.0), (BEST, 1.0), (BEST, 7.0), ("builtin:duchi", 2.0)] {
+    for (mechanism, epsilon) in [(BEST, 4.0), (BEST, 1.0), (BEST, 5.0), ("builtin:duchi", 2.0)] {
         let tables = tables(mechanism, &[epsilon]);
         for count in [30, 400] {
             let readings = (0..count).map(|index| (f64::from(index) / f64::from(count)).powi(3));
@@ -106,10 +106,7 @@ fn the_interval_for_these_very_terminals_is_not_widened_by_how_much_they_differ(
             let width =
                 mean(points.iter().map(|point| (point.noise_interval[1] - point.noise_interval[0]) / 2.0));
             let ratio = width / rmse(&points, truth);
-            assert!(
-                covered >= 0.92 && (epsilon > 4.0 || ratio <= 3.0),
-                "{mechanism}, {epsilon}, {count}: {covered}, {ratio}"
-            );
+            assert!(covered >= 0.92 && ratio <= 3.0, "{mechanism}, {epsilon}, {count}: {covered}, {ratio}");
         }
     }
 }

@@ -55,8 +55,10 @@ impl House {
             let report: serde_json::Value = serde_json::from_str(line).unwrap();
             let start = report["time"].as_u64().unwrap() as usize;
             let end = start + report["slot"].as_u64().unwrap_or(1) as usize;
-            for (sum, count) in
-                sums.iter_mut().take((end - START).div_ceil(60)).skip(start.saturating_sub(START) / 60)
+            for (sum, count) in sums
+                .iter_mut()
+                .take(end.saturating_sub(START).div_ceil(60))
+                .skip(start.saturating_sub(START) / 60)
             {
                 *sum += report["values"]["power"].as_f64().unwrap();
                 *count += 1.0;

@@ -108,7 +108,7 @@ impl Average {
         squares: &[Scorer],
     ) -> f64 {
         let ratio = self.value - MIDDLE;
-        let (mut spread, mut bias, mut variance) = (0.0, 0.0, 0.0);
+        let (mut spread, mut bias) = (0.0, 0.0);
         for (&Cell { table, output, reports, .. }, _, weight) in sample.iter() {
             let (table, output) = (usize::from(table), usize::from(output));
             let [value, square] = [scorers, squares].map(|scorers| scorers[table].statistic.rung(0));
@@ -119,11 +119,10 @@ impl Average {
             let mass = weight * weight * reports as f64;
             spread += mass * deviation;
             bias += mass * (square.largest_bias / 4.0 + 2.0 * ratio.abs() * value.largest_bias);
-            variance += mass * (weight * deviation).powi(2);
         }
-        // Only as much is taken off as the reports prove.
-        let proven = (spread - bias - NORMAL * variance.sqrt()).max(0.0) * (NORMAL / self.presence).powi(2);
-        let margin = (self.noise_margin.powi(2) - proven).max(self.least_margin.powi(2)).sqrt();
+        // A mechanism that cannot tell the spread has a bias as large, so nothing is taken off.
+        let of_spread = f64::max(spread - bias, 0.0) * (NORMAL / self.presence).powi(2);
+        let margin = (self.noise_margin.powi(2) - of_spread).max(self.least_margin.powi(2)).sqrt();
         if margin < self.noise_margin { margin / self.noise_margin } else { 1.0 }
     }
 
