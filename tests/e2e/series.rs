@@ -4,15 +4,11 @@ use alpine_analysis::estimate::{
     Weigh,
     internal::{Cell, Collection},
 };
-use alpine_protocol::{Domain, Epsilon};
 use alpine_readings::statistics::mean;
-use alpine_runtime::{
-    builtin,
-    sandbox::{Mechanism, Sandbox},
-};
 use alpine_tests::{
     assert_says,
     fleet::{Broker, Fleet},
+    homes::plain_tables,
     inputs::*,
     process::Scratch,
 };
@@ -22,15 +18,12 @@ use serde_json::{Value, json};
 /// An estimate's error and whether each of its two intervals holds the truth, for seeded fleets in
 /// which a higher reading means a smaller ε and fewer reports.
 fn simulate(mechanism: &str, terminals: u32, reports: u32) -> Vec<(f64, [bool; 2])> {
-    let bytes = builtin::read(mechanism.as_ref()).unwrap();
-    let component = Sandbox::new(Default::default(), None).unwrap().load(mechanism, &bytes).unwrap();
-    let mut mechanism = Mechanism::start(&component, &Default::default()).unwrap();
-    let tables = [4.0, 3.0, 2.0, 1.0]
-        .map(|e| mechanism.table(Epsilon::floor(e).unwrap().into(), Domain::NUMERIC).unwrap());
+    let tables = plain_tables(mechanism, &[4.0, 3.0, 2.0, 1.0]);
     let fleet = |seed| {
         let mut rng = StdRng::seed_from_u64(seed);
         let mut collection = Collection::new("x:0:1".parse().unwrap(), None);
-        let numbers = tables.clone().map(|table| collection.add_table(table).unwrap());
+        let numbers: Vec<_> =
+            tables.iter().map(|table| collection.add_table(table.clone()).unwrap()).collect();
         let readings: Vec<f64> = (0..terminals).map(|_| rng.random::<f64>().powi(2)).collect();
         for (terminal, &reading) in (0..).zip(&readings) {
             let class = (reading * 4.0) as usize;

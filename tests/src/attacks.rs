@@ -4,9 +4,8 @@ use alpine_analysis::{
     scores::{best_threshold, f1},
     verification::Markov,
 };
-use alpine_readings::{Column, Format, Table};
 
-use crate::process::Scratch;
+use crate::{homes, process::Scratch};
 
 const FIELD: &str = "power:0:5000";
 /// The time of the first row.
@@ -24,11 +23,8 @@ pub struct House {
 impl House {
     /// Reads the house, and writes its readings as `house.csv`.
     pub fn load(scratch: &Scratch) -> Self {
-        let columns = ["mains", "kettle"].map(Column::number).into();
-        let table = Table::open(&scratch.path("data/uk_dale/house2_1min.csv"), &Format::default(), columns);
-        let rows = table.unwrap().read_all(1 << 20).unwrap();
-        let [mains, kettle] =
-            [0, 1].map(|column| rows.iter().map(|row| row[column].unwrap()).collect::<Vec<_>>());
+        let columns = homes::columns(scratch, "uk_dale/house2_1min.csv", ["mains", "kettle"].map(Into::into));
+        let [mains, kettle]: [Vec<f64>; 2] = columns.try_into().unwrap();
         let reading =
             |index: usize| format!("{},{}\n", START + 2 * index, mains[index / READINGS_PER_MINUTE]);
         scratch.write(

@@ -31,16 +31,19 @@ pub fn swiss(scratch: &Scratch) -> Vec<Vec<f64>> {
     columns(scratch, "swiss_homes/power.csv.gz", (0..403).map(|home| format!("h{home:03}")))
 }
 
-/// The tables with "no value" that a mechanism gives for numbers at these ε.
-pub fn tables(mechanism: &str, epsilons: &[f64]) -> Vec<Arc<CheckedTable>> {
+/// The tables that a mechanism gives for numbers at these ε.
+pub fn plain_tables(mechanism: &str, epsilons: &[f64]) -> Vec<Arc<CheckedTable>> {
     let bytes = builtin::read(mechanism.as_ref()).unwrap();
     let component = Sandbox::new(Default::default(), None).unwrap().load(mechanism, &bytes).unwrap();
     let mut mechanism = Mechanism::start(&component, &Default::default()).unwrap();
-    let table = |&epsilon: &f64| {
-        let plain = mechanism.table(Epsilon::floor(epsilon).unwrap().into(), Domain::NUMERIC).unwrap();
-        plain.with_no_value().unwrap().clone()
-    };
+    let table =
+        |&epsilon: &f64| mechanism.table(Epsilon::floor(epsilon).unwrap().into(), Domain::NUMERIC).unwrap();
     epsilons.iter().map(table).collect()
+}
+
+/// The same tables, with "no value".
+pub fn tables(mechanism: &str, epsilons: &[f64]) -> Vec<Arc<CheckedTable>> {
+    plain_tables(mechanism, epsilons).iter().map(|table| table.with_no_value().unwrap().clone()).collect()
 }
 
 /// What a simulated terminal sends.

@@ -61,22 +61,20 @@ pub fn resume(state: &Path, pacer: &mut Pacer, summaries: &mut Summaries, ledger
     let are_levels = summaries.meaning.kinds.iter().all(|&kind| kind == Kind::Level);
     let means_the_same = read.meaning.map_or(are_levels, |meaning| meaning == summaries.meaning);
     let fits = means_the_same && read.offer == summaries.offer && read.timeline == summaries.timeline;
-    let had_readings = match read.window {
+    match read.window {
         Some(FormatOne { picks, latest, ended_until, tallies }) => {
             summaries.begin(picks.pacing, latest.max(ended_until));
             summaries.adopt_tallies(tallies, latest * 1000);
             pacer.window = Some(picks);
-            summaries.holds_readings()
         }
         None => {
             pacer.window = read.picks;
             summaries.open = read.open;
-            summaries.holds_readings()
         }
-    };
+    }
+    let had_readings = summaries.holds_readings();
     // After a crash, the ledger may know of a report that the checkpoint does not.
-    let pending =
-        pacer.picked().filter(|picked| summaries.slot().is_some_and(|slot| picked.end > slot.start));
+    let pending = pacer.picked(summaries.slot());
     if !fits || pending.is_some_and(|picked| ledger.left(picked) == Some(0)) {
         pacer.window = None;
         summaries.open = None;

@@ -100,7 +100,7 @@ impl Pacer {
     }
 
     pub fn picked(&self) -> Option<Span> {
-        self.picks.picked().filter(|picked| self.summaries.slot().is_some_and(|slot| picked.end > slot.start))
+        self.picks.picked(self.summaries.slot())
     }
 
     pub fn holds_readings(&self) -> bool {

@@ -22,7 +22,9 @@ use crate::internal::swap::SharedTerminal;
 const DRAIN_PATIENCE: Duration = Duration::from_secs(60);
 const DRAIN_STEP: Duration = Duration::from_secs(1);
 /// How long a replay waits: for a broker that has failed, for a word from the edge, and for all its instructions.
-const CATCH_UP: [Duration; 3] = [Duration::from_secs(3), Duration::from_secs(10), Duration::from_secs(60)];
+const FOR_THE_BROKER: Duration = Duration::from_secs(3);
+const FOR_THE_EDGE: Duration = Duration::from_secs(10);
+const FOR_INSTRUCTIONS: Duration = Duration::from_secs(60);
 
 /// The spool, shared between the rounds and the session.
 pub struct Outbox {
@@ -92,8 +94,9 @@ impl Outbox {
             let progress = *self.progress.locked();
             let patience = match progress {
                 Progress::Level => return,
-                Progress::Unheard => CATCH_UP[usize::from(self.news().trouble.is_none())],
-                Progress::Behind => CATCH_UP[2],
+                Progress::Unheard if self.news().trouble.is_some() => FOR_THE_BROKER,
+                Progress::Unheard => FOR_THE_EDGE,
+                Progress::Behind => FOR_INSTRUCTIONS,
             };
             if began.elapsed() >= patience {
                 tracing::warn!(

@@ -15,15 +15,13 @@ use super::{
     succession::Succession,
 };
 
-const CLOSED: &str = "an earlier budget has closed the time of these readings";
-
 /// Makes the reports of one task. Whoever calls it lends it the terminal's chooser and ledger.
 pub struct Reporter {
     plan: Plan,
     sampler: Sampler,
     tables: Tables,
-    /// The last report, and the risk that its ε answers.
-    last: (Report, Risk),
+    /// The last report, whose buffer the next one takes over.
+    last: Report,
     counters: Counters,
     warnings: Throttle,
 }
@@ -99,7 +97,7 @@ impl Reporter {
             plan: Plan::default(),
             sampler: Sampler::new()?,
             tables: Tables::default(),
-            last: (Report::of(0, 0, Epsilon::MIN, 0), Risk::MAX),
+            last: Report::of(0, 0, Epsilon::MIN, 0),
             counters: Counters::default(),
             warnings: Throttle::warnings(),
         })
@@ -155,7 +153,7 @@ impl Reporter {
         };
         let Some((epsilon, mut charge)) = self.charge(ledger, affordable, occasion)? else { return Ok(None) };
 
-        let mut outputs = std::mem::take(&mut self.last.0.outputs);
+        let mut outputs = std::mem::take(&mut self.last.outputs);
         outputs.clear();
         let mut no_value = 0;
         for (served, table) in &self.tables.draws {
@@ -178,7 +176,7 @@ impl Reporter {
         }
 
         let (time, slot, recorded) = occasion.timing();
-        let report = Report {
+        self.last = Report {
             seq: charge.seq(),
             time: time.clamp(0, u32::MAX.into()) as u32,
             slot: slot.filter(|_| !self.plan.omits_timing),
@@ -190,14 +188,13 @@ impl Reporter {
             outputs,
             no_value: (is_of_slot && !self.plan.omits_no_value).then_some(no_value),
         };
-        self.last = (report, risk);
         self.counters.released += 1;
         // An edge that would take the filler for a value gets nothing. That follows from the draw alone.
         if no_value != 0 && self.plan.omits_no_value {
             return Ok(None);
         }
         let Tables { mechanism, draws, .. } = &self.tables;
-        Ok(Some(Released { report: &self.last.0, risk, mechanism, draws }))
+        Ok(Some(Released { report: &self.last, risk, mechanism, draws }))
     }
 
     /// Has the tables of the fields in `mask` fetched, at an ε of at most `most`. The decision holds that
@@ -227,9 +224,7 @@ impl Reporter {
             (Some(epsilon), Occasion::Slot { slot, timeline, .. }) => {
                 ledger.charge_slot(slot, timeline, epsilon)?
             }
-            (Some(_), Occasion::Recorded(time)) if ledger.is_closed(Span { start: time, end: time + 1 }) => {
-                None
-            }
+            (Some(_), _) if occasion.is_closed(ledger) => None,
             (Some(epsilon), _) => ledger.charge(epsilon)?,
             (None, _) => None,
         };
@@ -240,8 +235,7 @@ impl Reporter {
                 Occasion::Slot { slot, timeline: Timeline::Live, .. } if !ledger.is_earned(slot) => {
                     "the date is ahead of the time that this terminal has run"
                 }
-                Occasion::Recorded(time) if ledger.is_closed(Span { start: time, end: time + 1 }) => CLOSED,
-                Occasion::Slot { slot, .. } if ledger.is_closed(slot) => CLOSED,
+                _ if occasion.is_closed(ledger) => "an earlier budget has closed the time of these readings",
                 _ => "the window's budget is spent",
             };
             tracing::warn!("{cause}; reports withheld so far: {count}");
@@ -286,6 +280,15 @@ impl Tables {
 }
 
 impl Occasion {
+    /// Whether a budget has closed the time that it is of.
+    fn is_closed(self, ledger: &Ledger) -> bool {
+        match self {
+            Self::Now => false,
+            Self::Recorded(time) => ledger.is_closed(Span { start: time, end: time + 1 }),
+            Self::Slot { slot, .. } => ledger.is_closed(slot),
+        }
+    }
+
     /// The report's time, its slot, and whether the time is a recorded one.
     fn timing(self) -> (i64, Option<Length>, bool) {
         match self {

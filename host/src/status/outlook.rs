@@ -45,8 +45,7 @@ impl Outlook {
             Timeline::Recorded => slots.pacer().window(),
         };
         let left = window.and_then(|window| terminal.ledger.left(pacing.slot.around(window.end - 1)));
-        let begun = slots.keeper().summaries.slot().map(|slot| slot.start);
-        let picked = slots.pacer().picked().map(|slot| slot.end).filter(|&end| Some(end) > begun);
+        let picked = slots.pacer().picked(slots.keeper().summaries.slot()).map(|slot| slot.end);
         let earliest = window.map(|window| window.end + i64::from(pacing.slot.seconds()));
         Some(Self {
             limit,

@@ -88,9 +88,9 @@ impl Pacer {
         self.window.as_ref().map(|window| window.span)
     }
 
-    /// The slot of this window that is reported next.
-    pub fn picked(&self) -> Option<Span> {
-        self.window.as_ref()?.picked
+    /// The slot of this window that is reported next, unless it ended before the one `in_progress`.
+    pub fn picked(&self, in_progress: Option<Span>) -> Option<Span> {
+        self.window.as_ref()?.picked.filter(|picked| in_progress.is_some_and(|slot| picked.end > slot.start))
     }
 }
 
