@@ -25,7 +25,7 @@ cargo build --locked
 mix() {
     rm -rf "${scratch:?}/bin"
     mkdir "$scratch/bin"
-    ln -s "$(realpath "$1/alpine-host")" "$(realpath "$2/alpine-edge")" "$new/alpine-kit" "$scratch/bin"
+    ln -s "$(realpath "$1/alpine-host")" "$(realpath "$2/alpine-edge")" "$new/alpine-kit" "$new/alpine-helper" "$scratch/bin"
     ALPINE_BIN=$scratch/bin cargo test --locked --test e2e -- "${@:3}"
 }
 
@@ -33,4 +33,4 @@ echo "The host of $release, with the new edge"
 # A host of 0.1 has no budgets.
 if [ "$release" = 0.1 ]; then mix "$old" "$new" mixed_fleets::any_host; else mix "$old" "$new" mixed_fleets::; fi
 echo "The new host, with the edge of $release"
-mix "$new" "$old" mixed_fleets::
+mix "$new" "$old" mixed_fleets:: --skip secure

@@ -85,3 +85,10 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The edge cannot deliver to {{ $labels.outlet }}. Its log says why."
+
+      - alert: AlpineHelperFailing
+        expr: alpine_helpers_working == 0
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "A helper does not answer, so secure sums wait. `alpine-edge task sums ID` says why."

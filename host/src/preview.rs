@@ -71,7 +71,7 @@ pub(super) fn rows(mut settings: Config, limit: Option<u64>) -> Result<()> {
 pub(super) fn slots(mut settings: Config, limit: Option<u64>) -> Result<()> {
     let choice = input::choose(&mut settings)?;
     choice.check_times(&settings)?;
-    let pacing = settings.terms().pacing(None).context("--slots needs a --slot or a --budget")?;
+    let pacing = settings.terms()?.pacing(None).context("--slots needs a --slot or a --budget")?;
     let period = if choice.is_stream() { Duration::ZERO } else { sampling::least_period(&settings, &choice) };
     let keeper = Arc::new(Mutex::new(Timekeeper::new(&settings, choice.is_stream(), slots::now())?));
     let mut audience = Printer(settings.fields.clone());

@@ -53,9 +53,13 @@ pub(crate) fn run(mut settings: Config) -> Result<()> {
     trace.iter().try_for_each(|trace| settings.check_trace_features(trace.features()))?;
     probes::start(&mut signals, &settings.channel, &settings.signals, settings.system_root())?;
     tracing::info!("ε is published, and can give away these signals: {}", signals.names().join(", "));
-    let state = settings.state_dir()?;
+    let (state, terms) = (settings.state_dir()?, settings.terms()?);
     link::join_as_service(&state)?;
     let membership = link::Membership::read(&state)?;
+    ensure!(
+        membership.is_some() || !settings.secure_only,
+        "with --secure-only, a terminal reports only to a fleet; run `alpine-host join` first"
+    );
     settings.mechanism.take_if(|_| membership.is_some());
     let shared = Arc::new(SharedTerminal::open(&settings, signals)?);
     let health = Arc::new(Health::new(&settings));
@@ -74,7 +78,7 @@ pub(crate) fn run(mut settings: Config) -> Result<()> {
         }
         None => {
             let plan = Plan::everything(&settings.fields, settings.split.clone());
-            shared.adopt(plan.paced(settings.terms().pacing(None)));
+            shared.adopt(plan.paced(terms.pacing(None)));
             None
         }
     };
@@ -93,7 +97,7 @@ pub(crate) fn run(mut settings: Config) -> Result<()> {
     // Slots are picked before the first reading, and one that ended while the host was down is reported.
     slots.locked().tick(slots::now(), &mut shared.lock(), &mut output)?;
     output.flush()?;
-    let mut recorder = Recorder::new(state, settings.terms(), health.clone());
+    let mut recorder = Recorder::new(state, terms, health.clone());
     spawn("clock", &ended, {
         let shared = shared.clone();
         let slots = slots.clone();

@@ -5,6 +5,7 @@ mod budget;
 mod compat;
 pub mod component;
 mod control;
+mod cost;
 mod digest;
 mod field;
 mod keys;
@@ -14,6 +15,7 @@ mod quorum;
 mod release;
 mod report;
 mod seal;
+mod secure;
 mod signed;
 mod standing;
 mod status;
@@ -50,7 +52,9 @@ pub use trust::{Root, Trust};
 pub mod internal {
     pub use crate::{
         control::Receipt,
-        report::Report,
+        cost::Cost,
+        report::{Report, Sharded},
+        secure::{Aggregation, Design, Encoding, HpkeKey, Noise, Offer, Scale, Secure, Shape, SignedOffer},
         standing::{Coming, Standing},
         status::{Received, Status, StatusMessage},
         task::Task,

@@ -2,13 +2,15 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Epsilon, Error, Length, MAX_FIELDS, Result, Seal, Share, Split, require};
+use crate::{Epsilon, Error, Length, MAX_FIELDS, Result, Seal, Share, Split, cost::Cost, require};
 
 const PLAIN: u8 = 1;
 /// The format of a report that is of a slot, or has a recorded time.
 const TIMED: u8 = 2;
 /// The format of a report whose tables have "no value". A bit for each output follows the outputs.
 const WITH_NO_VALUE: u8 = 3;
+/// The format of a report for a secure sum. A DAP report follows the header.
+const SHARDED: u8 = 4;
 /// Set in the first byte when a mask says which fields are present. Without it, the outputs belong
 /// to the task's first fields.
 const HAS_MASK: u8 = 0x80;
@@ -37,6 +39,27 @@ pub struct Report {
     /// If the tables had "no value" too: bit `i` is set when that was drawn for the task's field `i`. Its
     /// output is then only a filler.
     pub no_value: Option<u32>,
+    /// For a secure sum, what it has in place of outputs. Its ε is then rounded up.
+    pub sharded: Option<Sharded>,
+}
+
+/// A value in two shares, which are encrypted to the edge and to the helper.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sharded {
+    /// The index of its offer in the task.
+    pub offer: u8,
+    /// What the offer makes it cost.
+    pub cost: Cost,
+    /// The whole steps that the ledger took for it. Change from earlier reports paid the rest.
+    pub steps: u8,
+    /// The DAP report, which begins with its id.
+    pub dap: Vec<u8>,
+}
+
+impl Sharded {
+    /// The most bytes that its report can take, without a seal.
+    pub const MAX_BYTES: usize = 40 << 10;
+    const ID_BYTES: usize = 16;
 }
 
 #[derive(Serialize, Deserialize)]
@@ -66,13 +89,40 @@ impl Report {
             mask: 1,
             outputs,
             no_value,
+            sharded: None,
         }
+    }
+
+    /// A report for a secure sum of `task`, at the time 0.
+    pub fn of_shares(seq: u64, task: u32, sharded: Sharded) -> Self {
+        let plain = Self::of(seq, task, sharded.cost.rounded_up(), 0);
+        Self { mask: 0, outputs: Vec::new(), sharded: Some(sharded), ..plain }
+    }
+
+    /// The steps of ε that the ledger took for it.
+    pub fn steps(&self) -> u8 {
+        self.sharded.as_ref().map_or(self.epsilon.step(), |sharded| sharded.steps)
+    }
+
+    /// What it cost, exactly.
+    pub fn cost(&self) -> Cost {
+        self.sharded.as_ref().map_or(self.epsilon.into(), |sharded| sharded.cost)
+    }
+
+    /// The form that the edge keeps: the wire form, with nothing of a DAP report but its id.
+    pub fn encode_without_shares(&self) -> Vec<u8> {
+        self.encode_up_to(Sharded::ID_BYTES)
     }
 
     /// The wire form. With one field it is at most 16 bytes, while `seq` is below 2^35 and the task and the
     /// release are below 2^14. A slot or a recorded time takes up to three more, and "no value" one.
     pub fn encode(&self) -> Vec<u8> {
-        let Self { seq, time, slot, recorded, task, release, epsilon, mask, outputs, no_value } = self;
+        self.encode_up_to(usize::MAX)
+    }
+
+    fn encode_up_to(&self, dap_bytes: usize) -> Vec<u8> {
+        let Self { seq, time, slot, recorded, task, release, epsilon, mask, outputs, no_value, sharded } =
+            self;
         let header = Header {
             seq: *seq,
             time: time.to_le_bytes(),
@@ -81,6 +131,10 @@ impl Report {
             step: epsilon.step(),
         };
         let timing = slot.map_or(0, Length::seconds) << 1 | u32::from(*recorded);
+        if let Some(Sharded { offer, cost, steps, dap }) = sharded {
+            let fields = (SHARDED, header, timing, offer, cost, steps, &dap[..dap.len().min(dap_bytes)]);
+            return postcard::to_stdvec(&fields).expect("a vector holds any report");
+        }
         let format = match (no_value, timing) {
             (Some(_), _) => WITH_NO_VALUE,
             (None, 0) => PLAIN,
@@ -101,25 +155,41 @@ impl Report {
 
     /// Parses the wire form. A seal is passed over; see [`Seal::of`].
     pub fn decode(bytes: &[u8]) -> Result<Self> {
-        let cut = |_| Error::Invalid("the report is cut off or malformed".into());
         let seal = Seal::of(bytes);
         let bytes = &bytes[..bytes.len() - seal.map_or(0, |_| Seal::BYTES)];
-        let (first, rest) = postcard::take_from_bytes::<u8>(bytes).map_err(cut)?;
-        crate::check_size("the report", 1 + rest.len(), Self::MAX_BYTES)?;
+        let (first, rest) = take::<u8>(bytes)?;
         let format = first & !HAS_MASK & !seal.map_or(0, |_| Seal::FLAG);
-        if format != TIMED && format != WITH_NO_VALUE {
+        let limit = if format == SHARDED { Sharded::MAX_BYTES } else { Self::MAX_BYTES };
+        crate::check_size("the report", bytes.len(), limit)?;
+        if !(TIMED..=SHARDED).contains(&format) {
             crate::check_format("the report", format.into())?;
         }
-        let (Header { seq, time, task, release, step }, rest) =
-            postcard::take_from_bytes(rest).map_err(cut)?;
-        let (timing, rest): (u32, _) =
-            if format == PLAIN { (0, rest) } else { postcard::take_from_bytes(rest).map_err(cut)? };
+        let (Header { seq, time, task, release, step }, rest) = take(rest)?;
+        let (timing, rest): (u32, _) = if format == PLAIN { (0, rest) } else { take(rest)? };
         let slot = Length::from_seconds(timing >> 1);
         require!(slot.is_some() || timing >> 1 == 0, "the report's slot does not divide a week");
-        let (mask, rest) = match first & HAS_MASK {
-            0 => (None, rest),
-            _ => postcard::take_from_bytes(rest).map(|(mask, rest)| (Some(mask), rest)).map_err(cut)?,
-        };
+        require!(i64::try_from(seq).is_ok(), "the report's sequence number is too large");
+        let epsilon = Epsilon::from_step(step)
+            .ok_or_else(|| Error::Invalid("the report's ε is not on the ladder".into()))?;
+        let (time, recorded) = (u32::from_le_bytes(time), timing & 1 == 1);
+        let report = Self { time, slot, recorded, release, ..Self::of(seq, task, epsilon, 0) };
+        if format != SHARDED {
+            return report.with_outputs(format, first & HAS_MASK != 0, rest);
+        }
+        let (sharded, rest): (Sharded, _) = take(rest)?;
+        require!(
+            rest.is_empty()
+                && first & HAS_MASK == 0
+                && sharded.cost.rounded_up() == epsilon
+                && sharded.steps <= step,
+            "the report's shares do not match its header"
+        );
+        Ok(Self { mask: 0, outputs: Vec::new(), sharded: Some(sharded), ..report })
+    }
+
+    fn with_outputs(self, format: u8, has_mask: bool, bytes: &[u8]) -> Result<Self> {
+        let (mask, rest) =
+            if has_mask { take(bytes).map(|(mask, rest)| (Some(mask), rest))? } else { (None, bytes) };
         // Eight outputs take nine bytes with their bits.
         let bit_bytes = if format == WITH_NO_VALUE { rest.len().div_ceil(9) } else { 0 };
         let (outputs, bits) = rest.split_at(rest.len() - bit_bytes);
@@ -129,22 +199,7 @@ impl Report {
             "the report's outputs do not match its fields"
         );
         let no_value = (format == WITH_NO_VALUE).then(|| spread_over(mask, bits)).transpose()?;
-        require!(i64::try_from(seq).is_ok(), "the report's sequence number is too large");
-        let epsilon = Epsilon::from_step(step)
-            .ok_or_else(|| Error::Invalid("the report's ε is not on the ladder".into()))?;
-        let time = u32::from_le_bytes(time);
-        Ok(Self {
-            seq,
-            time,
-            slot,
-            recorded: timing & 1 == 1,
-            task,
-            release,
-            epsilon,
-            mask,
-            outputs: outputs.into(),
-            no_value,
-        })
+        Ok(Self { mask, outputs: outputs.into(), no_value, ..self })
     }
 
     /// Whether "no value" was drawn for the task's field with this index.
@@ -164,6 +219,10 @@ impl Report {
         self.fields()
             .map(move |(index, output)| (index, self.epsilon.share(split.weight(index), total), output))
     }
+}
+
+fn take<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<(T, &'a [u8])> {
+    postcard::take_from_bytes(bytes).map_err(|_| Error::Invalid("the report is cut off or malformed".into()))
 }
 
 fn leading_mask(fields: usize) -> u32 {
@@ -225,6 +284,15 @@ mod tests {
             });
             assert_eq!(sizes, [sizes[0]; 3]);
         }
+    }
+
+    #[test]
+    fn format_four_stays_readable_and_is_kept_without_its_shares() {
+        let header = [4, 7, 0x10, 0x0e, 0, 0, 2, 0, 4, 0xa1, 0x38, 1, 0x80, 0x84, 0x99, 0x90, 0x01, 3];
+        let bytes = [&header[..], &[20], &[9; 20]].concat();
+        let report = Report::decode(&bytes).unwrap();
+        assert_eq!((report.cost().get(), report.steps(), report.encode()), (0.2, 3, bytes));
+        assert_eq!(report.encode_without_shares(), [&header[..], &[16], &[9; 16]].concat());
     }
 
     #[test]

@@ -134,6 +134,11 @@ impl Envelope {
         Ok(envelope)
     }
 
+    /// The digest of the text that is signed.
+    pub(crate) fn digest(&self) -> crate::Digest {
+        crate::Digest::of(self.payload.as_bytes())
+    }
+
     fn check_form(&self) -> Result<()> {
         if self.format != Self::WITH_QUORUMS {
             crate::check_format("the message", self.format)?;

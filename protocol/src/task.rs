@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Document, Epsilon, Field, Length, Name, Result, Summary, require};
+use crate::{Document, Epsilon, Field, Length, Name, Result, Summary, require, secure::Secure};
 
 /// What a group is asked to report: as the edge stores and shows it, and as it is signed.
 ///
@@ -35,6 +35,9 @@ pub struct Task {
     /// The least ε that a field's value must have been drawn with, to count in an estimate.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub min_epsilon: Option<f64>,
+    /// The helper and its offers, if values are added up as secure sums.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub secure: Option<Secure>,
     /// In a signed copy, the time after which it is not started.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub expires: Option<u64>,
@@ -63,17 +66,28 @@ impl Task {
             slot: None,
             summary: None,
             min_epsilon: None,
+            secure: None,
             expires: None,
             reads_timing: false,
             reads_no_value: false,
         }
     }
 
-    /// The copy to sign for a terminal.
+    /// The fields that it asks for. A signed copy of a secure task has them in its offers alone.
+    pub fn asked(&self) -> Vec<Field> {
+        self.secure.as_ref().map_or_else(|| self.fields.clone(), Secure::fields)
+    }
+
+    /// The copy to sign for a terminal. One that knows no secure sums takes a secure task for one with no
+    /// fields, and so spends nothing on it.
     #[must_use]
     pub fn to_sign(&self, expires: u64) -> Self {
+        let local = self.secure.is_none().then(|| (self.fields.clone(), self.split.clone()));
+        let (fields, split) = local.unwrap_or_default();
         Self {
             name: String::new(),
+            fields,
+            split,
             expires: Some(expires),
             reads_timing: true,
             reads_no_value: true,
@@ -94,6 +108,10 @@ impl Document for Task {
         );
         if !self.fields.is_empty() {
             Field::check_list(&self.fields)?;
+        }
+        if let Some(secure) = &self.secure {
+            require!(secure.offers.len() <= 2 * Secure::MAX_FIELDS, "the task has too many offers");
+            Field::check_list(&secure.fields())?;
         }
         self.split.validate(self.fields.len())
     }

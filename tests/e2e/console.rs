@@ -4,8 +4,11 @@ use alpine_tests::{
     assert_says,
     browser::Browser,
     fleet::{Broker, Fleet},
+    inputs::MONDAY,
     process::Scratch,
-    repo, until,
+    repo,
+    sums::{Senders, offers, window_of_reports},
+    until,
 };
 use serde_json::{Value, json};
 
@@ -184,6 +187,44 @@ fn a_viewer_can_change_nothing_and_is_signed_out_when_revoked() {
 }
 
 #[test]
+fn an_operator_launches_and_collects_secure_sums_and_is_told_what_was_cut_off() {
+    let (fleet, helper) = crate::secure_sums::fleet_and_helper();
+    let Some(browser) = Browser::start(&fleet.scratch) else { return };
+    sign_in(&browser, &fleet.api.url, &fleet.api.token);
+    visit(&browser, "launch");
+    browser.type_into("[name=noise]", "Secure sums, each s");
+    browser.evaluate("document.querySelector('[name=budget]').value = '1000000/day'");
+    let key = String::from_utf8(fleet.scratch.read("helper.pub")).unwrap().replace('\n', "");
+    for (name, text) in [
+        ("field", "x"),
+        ("low", "0"),
+        ("high", "255"),
+        ("helper", &helper.url),
+        ("helper_key", &key),
+        ("helper_token", &helper.token),
+    ] {
+        browser.type_into(&format!("[name={name}]"), text);
+    }
+    browser.until_shows("#outlook", "secure sums");
+    look_at(&browser, "launch-secure");
+    browser.click(SUBMIT);
+    browser.until_shows("main", "0 reports in 0 sums");
+
+    let offers = offers(&fleet.api.get("/tasks/1").unwrap());
+    let mut senders = Senders::enrol(&fleet, 2, 1);
+    senders.send(
+        &fleet,
+        senders.seal(|index| window_of_reports(1, &offers, 0, MONDAY, &[Some([55.0, 999.0][index]); 24])),
+    );
+    visit(&browser, "results/1");
+    browser.click("[name=collect]");
+    browser.confirm();
+    browser.until_shows("main", "50.0% of the values of `x` were above 255");
+    assert_says!(browser.text("main"), "155", "7,440", "50 reports in 25 sums");
+    look_at(&browser, "results-secure");
+}
+
+#[test]
 fn the_demo_opens_on_weeks_of_results_and_stays() {
     let scratch = Scratch::default();
     let Some(browser) = Browser::start(&scratch) else { return };
@@ -198,6 +239,7 @@ fn the_demo_opens_on_weeks_of_results_and_stays() {
 
     for path in [
         "",
+        "results/1",
         "tasks",
         "terminals",
         "terminals/home-001",
@@ -218,6 +260,12 @@ fn the_demo_opens_on_weeks_of_results_and_stays() {
     assert_says!(browser.text("tbody"), "home-017", "home-203");
     let summary = demo.stop().json();
     assert_eq!(summary["sent"], summary["stored"]);
+    // By theory they are 42 W and over 200 W.
+    assert!(
+        summary["hourly_error"]["secure"].as_f64() < summary["hourly_error"]["local"].as_f64(),
+        "{summary}"
+    );
+    assert_says!(log, "protects nobody");
 }
 
 #[test]

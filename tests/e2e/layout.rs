@@ -28,8 +28,9 @@ fn no_crate_is_built_from_what_its_job_does_not_need() {
     for (package, unneeded) in [
         ("alpine-host", &["candle-core", "tokio-postgres", "rumqttd", "tract-onnx", "oci-client"][..]),
         ("alpine-kit", &["alpine-host", "candle-core", "rumqttc-v5-next"]),
-        ("alpine-server", &["alpine-host", "alpine-lab"]),
-        ("alpine-edge --no-default-features", &["alpine-host", "alpine-lab"]),
+        ("alpine-helper", &["alpine-server", "tokio-postgres", "wasmtime"]),
+        ("alpine-server", &["alpine-helper", "alpine-host", "alpine-lab"]),
+        ("alpine-edge --no-default-features", &["alpine-helper", "alpine-host", "alpine-lab"]),
         ("alpine-privacy", &["wasmtime", "tokio"]),
         ("alpine-readings", &["wasmtime"]),
         ("alpine-mqtt", &["wasmtime"]),
@@ -46,7 +47,7 @@ fn no_crate_is_built_from_what_its_job_does_not_need() {
 #[test]
 fn no_top_level_modules_import_each_other_in_a_circle() {
     let libraries = fs::read_dir(repo("crates")).unwrap().map(|entry| entry.unwrap().path());
-    for folder in libraries.chain(["edge", "host", "kit", "protocol"].map(repo)) {
+    for folder in libraries.chain(["edge", "helper", "host", "kit", "protocol"].map(repo)) {
         assert_eq!(circle(&modules(&folder.join("src"))), [""; 0], "in {}", folder.display());
     }
 }

@@ -26,6 +26,7 @@ fn run(page: &str) -> Outcome {
     assert!(!script.is_empty());
     let script = script
         .replace(":8080", &format!(":{}", free_port()))
+        .replace(":8090", &format!(":{}", free_port()))
         .replace("alpine-host init", "alpine-host init --system-root repo/tests/fixtures/readings")
         .replace("alpine-edge serve", "alpine-edge serve --broker-listen 127.0.0.1:0");
     let target = programs().join("test-guests");
@@ -55,6 +56,12 @@ fn the_readmes_thermometer() {
 #[test]
 fn operator_tutorial() {
     assert_says!(run("docs/tutorial-operator.md").stdout, "start,", r#""name":"home-3""#);
+}
+
+#[test]
+fn helper_tutorial() {
+    let shown = run("docs/tutorial-helper.md").stdout;
+    assert_says!(shown, r#""closed":14"#, "cut_off_share", r#""noise":"cube""#, r#""reports":3"#, "backups");
 }
 
 #[test]

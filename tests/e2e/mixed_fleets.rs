@@ -1,8 +1,10 @@
 //! What must hold between a host and an edge of any two releases. `tests/old-release.sh` mixes them.
 
 use alpine_tests::{
+    assert_says,
     fleet::{Broker, Fleet},
     inputs::{flat_policy, hourly},
+    sums::Helper,
 };
 
 #[test]
@@ -32,4 +34,17 @@ fn any_edge_stores_the_reports_of_a_host_with_a_budget() {
         fleet.terminal("a")["status"]["notice"].as_str().is_some_and(|text| text.contains("no value"));
     let reports = fleet.cli("task estimate 1").json()[0]["reports"].as_u64().unwrap();
     assert!(reports == 5 || (is_too_old && (2..5).contains(&reports)), "{reports}");
+}
+
+#[test]
+fn any_host_that_cannot_serve_a_secure_task_is_shown_and_serves_the_next() {
+    let fleet = Fleet::start(Broker::Embedded).unwrap();
+    let mut host = fleet.reporting("a");
+    fleet.report("a", &mut host, 5);
+    Helper::start(&fleet.scratch, "helper", "").launch(&fleet, "--field x:0:100 --slot 1h --budget 4/day");
+    fleet.until_status("a", "task", &2.into());
+    assert_says!(fleet.until_health("a", "no-fields"), "unable to serve the secure task 2");
+    fleet.launch(&["a"]);
+    assert_eq!(fleet.report("a", &mut host, 5)["task"], 3);
+    fleet.until_health("a", "ok");
 }

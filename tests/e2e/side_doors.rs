@@ -58,6 +58,7 @@ fn the_privacy_page_lists_every_field_of_a_status() {
     let whole = json!(Status {
         pacing,
         has_quota: true,
+        knows_secure_sums: true,
         withholds_timing: true,
         withholds_no_value: true,
         condition: Some(condition),

@@ -248,7 +248,7 @@ impl Fleet {
         .unwrap()
     }
 
-    fn command(&self, arguments: &str) -> String {
+    pub(crate) fn command(&self, arguments: &str) -> String {
         format!("ALPINE_DATA=edge ALPINE_EDGE={} alpine-edge {arguments}", self.api.url)
     }
 }

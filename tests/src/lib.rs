@@ -12,6 +12,7 @@ pub mod parsers;
 pub mod postgres;
 pub mod process;
 pub mod relay;
+pub mod sums;
 pub mod wire;
 
 use std::{

@@ -119,9 +119,16 @@ impl Scratch {
         let mut shell = Command::new("bash");
         shell.args(["-eo", "pipefail", "-c", script]).current_dir(self.folder.path()).env("PATH", path);
         shell.env("XDG_STATE_HOME", self.path("home")).env("XDG_CACHE_HOME", programs().join("test-cache"));
-        ["ALPINE_DATA", "ALPINE_EDGE", "ALPINE_TOKEN", "ALPINE_DATABASE", "ALPINE_LOG"]
-            .iter()
-            .for_each(|name| _ = shell.env_remove(name));
+        [
+            "ALPINE_DATA",
+            "ALPINE_EDGE",
+            "ALPINE_TOKEN",
+            "ALPINE_DATABASE",
+            "ALPINE_LOG",
+            "ALPINE_HELPER_TOKEN",
+        ]
+        .iter()
+        .for_each(|name| _ = shell.env_remove(name));
         let child = shell
             .stdin(Stdio::piped())
             .stdout(File::create(&stdout).unwrap())

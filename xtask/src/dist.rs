@@ -118,7 +118,7 @@ fn build(
         ]))?;
         return Ok((target.join("arm").join(ARM).join(folder), &["alpine-host"]));
     }
-    let programs = &["alpine-host", "alpine-edge", "alpine-kit"];
+    let programs = &["alpine-host", "alpine-edge", "alpine-helper", "alpine-kit"];
     let mut cargo = Command::new("cargo");
     // `cargo run` set these for this program. ring's build script watches them, and would run again.
     for (name, _) in std::env::vars_os() {

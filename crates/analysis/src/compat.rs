@@ -232,6 +232,9 @@ impl Estimate {
             let Self { field, reports, mean, mean_interval, quantiles, histogram, levels, categories } =
                 estimate.clone();
             internal::Estimate {
+                totals: None,
+                late: 0,
+                warnings: Vec::new(),
                 field,
                 reports,
                 mean,
@@ -270,7 +273,7 @@ impl Grouping {
 fn present(fields: &[FieldSeries]) -> Vec<internal::FieldSeries> {
     let convert = |FieldSeries { field, weigh, series: Series { by, series, left_out } }| {
         let series = internal::Series { by, series: series.into_iter().map(Into::into).collect(), left_out };
-        internal::FieldSeries { field, weigh, excluded: 0, series }
+        internal::FieldSeries { late: 0, warnings: Vec::new(), field, weigh, excluded: 0, series }
     };
     fields.iter().cloned().map(convert).collect()
 }
@@ -328,6 +331,8 @@ impl From<Point> for internal::Point {
     fn from(point: Point) -> Self {
         let Point { start, hour, mean, mean_interval, noise_interval, terminals, reports, shares } = point;
         Self {
+            totals: None,
+            provisional: false,
             start,
             hour,
             mean,

@@ -3,7 +3,7 @@
 //! One window at a time is open. A window that is left is closed for good, so no replay, restart or
 //! change of the date spends on its readings again.
 
-use alpine_protocol::{Budget, Epsilon, Length, Span};
+use alpine_protocol::{Budget, Length, Span, internal::Cost};
 use serde::{Deserialize, Serialize};
 
 /// Past this many separate stretches of closed windows, the shortest gap between two is closed too.
@@ -36,21 +36,40 @@ struct Open {
     spent: u32,
     /// The end of the last slot that was reported.
     reported_until: i64,
+    /// The part of `spent` that no report has used yet. It is less than a step.
+    #[serde(default, skip_serializing_if = "Cost::is_nothing")]
+    change: Cost,
+}
+
+/// What is left of a window.
+pub(crate) struct Room {
+    pub steps: u64,
+    pub change: Cost,
 }
 
 impl Calendar {
     /// The steps that the readings of `slot` may still cost; 0 if it is past.
     pub(crate) fn left(&self, budget: Budget, slot: Span) -> u32 {
+        self.room(budget, slot).map_or(0, |room| room.steps as u32)
+    }
+
+    /// What the readings of `slot` may still cost; `None` if it is past.
+    pub(crate) fn room(&self, budget: Budget, slot: Span) -> Option<Room> {
         let window = budget.window().around(slot.start);
         let is_closed = self.closed.iter().any(|closed| closed.overlaps(window));
         match self.open.filter(|open| open.window.overlaps(window)) {
-            _ if is_closed || slot.end > window.end => 0,
-            None => budget.steps(),
+            _ if is_closed || slot.end > window.end => None,
+            None => Some(Room { steps: budget.steps().into(), change: Cost::default() }),
             Some(open) if open.window == window && slot.start >= open.reported_until => {
-                budget.steps().saturating_sub(open.spent)
+                Some(Room { steps: budget.steps().checked_sub(open.spent)?.into(), change: open.change })
             }
-            Some(_) => 0,
+            Some(_) => None,
         }
+    }
+
+    /// What was paid for in the open window, and is not spent yet.
+    pub(crate) fn change(&self) -> Cost {
+        self.open.map_or_else(Cost::default, |open| open.change)
     }
 
     /// Whether any of `time` is closed, has been reported, or lies in a spent window that is over by `now`.
@@ -66,12 +85,13 @@ impl Calendar {
         self.is_open(window) || self.earned_at <= now + length_ms(window)
     }
 
-    /// Records a report. The caller has checked [`Self::left`], and for live times [`Self::is_earned`].
+    /// Records some steps, and the change that is then left. The caller has checked [`Self::room`], and
+    /// for live times [`Self::is_earned`].
     pub(crate) fn spend(
         &mut self,
         length: Length,
         slot: Span,
-        epsilon: Epsilon,
+        (steps, change): (u32, Cost),
         timeline: Timeline,
         now: u64,
     ) {
@@ -84,8 +104,8 @@ impl Calendar {
                 self.earned_at = self.earned_at.max(now) + length_ms(window);
             }
         }
-        let spent = self.open.map_or(0, |open| open.spent) + u32::from(epsilon.step());
-        self.open = Some(Open { window, spent, reported_until: slot.end });
+        let spent = self.open.map_or(0, |open| open.spent) + steps;
+        self.open = Some(Open { window, spent, reported_until: slot.end, change });
     }
 
     /// Ends all spending on a window.
@@ -132,7 +152,7 @@ mod tests {
     #[test]
     fn a_budget_of_another_length_waits_for_a_window_that_is_untouched() {
         let mut calendar = Calendar::default();
-        calendar.spend(Length::DAY, Length::HOUR.around(0), Epsilon::MIN, Timeline::Recorded, 0);
+        calendar.spend(Length::DAY, Length::HOUR.around(0), (1, Cost::default()), Timeline::Recorded, 0);
         let left = |budget: &str, time| calendar.left(budget.parse().unwrap(), Length::HOUR.around(time));
         assert_eq!([left("1/day", 7200), left("1/hour", 7200), left("1/week", 86_400)], [19, 0, 0]);
         assert_eq!(left("1/hour", 86_400), 20);

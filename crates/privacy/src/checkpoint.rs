@@ -1,4 +1,4 @@
-//! The picks and the open slots, kept across a restart. The file holds raw readings, so only its owner can
+//! The picks, the open slots and the drafts of secure reports, kept across a restart. The file holds raw readings, so only its owner can
 //! read it.
 
 use std::path::Path;
@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Ledger, Timeline,
     pacer::{Pacer, Picks},
+    secure::{Drafts, Sharder},
     summary::{Kind, Meaning, Open, Summaries, Tally},
 };
 
@@ -23,6 +24,7 @@ struct Written<'a> {
     meaning: &'a Meaning,
     picks: &'a Option<Picks>,
     open: &'a Option<Open>,
+    drafts: &'a Drafts,
 }
 
 #[derive(Deserialize)]
@@ -32,6 +34,8 @@ struct Read {
     meaning: Option<Meaning>,
     picks: Option<Picks>,
     open: Option<Open>,
+    #[serde(default)]
+    drafts: Drafts,
     /// All that format 1 has besides the offer and the timeline.
     window: Option<FormatOne>,
 }
@@ -47,14 +51,21 @@ struct FormatOne {
 }
 
 /// Writes what is in progress into the state folder.
-pub fn save(state: &Path, pacer: &Pacer, summaries: &Summaries) -> Result<()> {
+pub fn save(state: &Path, pacer: &Pacer, summaries: &Summaries, sharder: &Sharder) -> Result<()> {
     let Summaries { offer, timeline, meaning, open, .. } = summaries;
-    let written = Written { offer, timeline: *timeline, meaning, picks: &pacer.window, open };
+    let written =
+        Written { offer, timeline: *timeline, meaning, picks: &pacer.window, open, drafts: &sharder.drafts };
     alpine_files::write_secret_record(FORMAT, &state.join(FILE), &written)
 }
 
 /// Takes up what [`save`] wrote. A failure costs the readings of the open slots, and nothing else.
-pub fn resume(state: &Path, pacer: &mut Pacer, summaries: &mut Summaries, ledger: &Ledger) -> Result<()> {
+pub fn resume(
+    state: &Path,
+    pacer: &mut Pacer,
+    summaries: &mut Summaries,
+    sharder: &mut Sharder,
+    ledger: &Ledger,
+) -> Result<()> {
     let Some(read): Option<Read> = alpine_files::read_record_up_to(FORMAT, &state.join(FILE))? else {
         return Ok(());
     };
@@ -71,6 +82,9 @@ pub fn resume(state: &Path, pacer: &mut Pacer, summaries: &mut Summaries, ledger
             pacer.window = read.picks;
             summaries.open = read.open;
         }
+    }
+    if fits {
+        sharder.drafts = read.drafts;
     }
     let had_readings = summaries.holds_readings();
     // After a crash, the ledger may know of a report that the checkpoint does not.

@@ -108,11 +108,17 @@ impl Pacer {
     }
 
     pub fn save(&self, state: &Path) -> Result<()> {
-        internal::save(state, &self.picks, &self.summaries)
+        internal::save(state, &self.picks, &self.summaries, &internal::Sharder::new()?)
     }
 
     pub fn resume(&mut self, state: &Path, ledger: &Ledger) -> Result<()> {
-        let resumed = internal::resume(state, &mut self.picks, &mut self.summaries, ledger);
+        let resumed = internal::resume(
+            state,
+            &mut self.picks,
+            &mut self.summaries,
+            &mut internal::Sharder::new()?,
+            ledger,
+        );
         self.entered = self.summaries.slot();
         resumed
     }

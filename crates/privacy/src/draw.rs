@@ -33,7 +33,12 @@ impl Reading {
         self.unclamped.clamp(self.range.0, self.range.1)
     }
 
-    fn place_in(self, field: &Field) -> f64 {
+    /// Whether it is above the owner's range, or above `field`'s.
+    pub(crate) fn is_cut_off(self, field: &Field) -> bool {
+        self.unclamped > self.range.1.min(field.range().1)
+    }
+
+    pub(crate) fn place_in(self, field: &Field) -> f64 {
         field.to_unit(self.unclamped.clamp(self.range.0, self.range.1))
     }
 }
@@ -68,7 +73,7 @@ impl Sampler {
         reading: Option<Reading>,
     ) -> Option<usize> {
         let unit = reading.map(|reading| reading.place_in(field));
-        charge.take(table.share()).then(|| table.simulate_index(unit, &mut self.0))
+        charge.take(table.share().into()).then(|| table.simulate_index(unit, &mut self.0))
     }
 
     /// A uniform index below `count`.

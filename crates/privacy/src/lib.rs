@@ -24,7 +24,20 @@
 //!    each window's budget: a level that is held over the boundary, and a register's row that lies on it.
 //! 9. A [`Reading`] cannot be printed or serialised, and its number is private to this crate.
 //! 10. Whatever else leaves the terminal is an [`Outgoing`](internal::Outgoing), of which only a report's
-//!     outputs depend on a reading.
+//!     outputs, or its shares, depend on a reading.
+//!
+//! # Secure sums
+//!
+//! These steps stand in for 1 to 3, and need one more assumption: that the owner's helper is honest.
+//!
+//! 11. A [`CheckedOffer`](internal::CheckedOffer) exists only under the signature of that helper. It fixes an
+//!     encoding, and the scale of the noise. A report's cost is the encoding's sensitivity over that scale.
+//! 12. The [`Sharder`](internal::Sharder) is told of every slot, and splits a vector only after the ledger has
+//!     charged that cost to the one window that holds all of the vector's slots.
+//! 13. The edge's share alone tells nothing (Prio3). The other is encrypted to a key of the offer's, and bound to
+//!     the offer's digest and to the report's id and time.
+//! 14. The helper puts a report into at most one sum, and adds [`draw_noise`](internal::draw_noise) to that sum
+//!     once. Whatever else is in the sum, it changes in chance by at most e^cost with the report's vector.
 
 mod account;
 mod calendar;
@@ -36,6 +49,7 @@ mod ledger;
 mod outgoing;
 mod pacer;
 mod quota;
+mod secure;
 mod summary;
 mod table;
 
@@ -60,6 +74,7 @@ pub mod internal {
         outgoing::Outgoing,
         pacer::Pacer,
         quota::Quota,
+        secure::{CheckedOffer, Release, Sharder, draw_noise},
         summary::{Entry, Flaws, Kind, Meaning, Stamps, Summaries},
     };
 }

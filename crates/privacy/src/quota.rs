@@ -78,17 +78,17 @@ impl History {
     }
 
     /// Records a report. A slot that lies in two months counts in both.
-    pub(crate) fn spend(&mut self, slot: Span, epsilon: Epsilon) {
+    pub(crate) fn spend(&mut self, slot: Span, steps: u64) {
         let mut months = [slot.start, slot.end - 1].map(|time| Period::Month.around(time)).to_vec();
         months.dedup();
         for month in months.into_iter().flatten() {
-            *self.months.entry(month.start).or_default() += u64::from(epsilon.step());
+            *self.months.entry(month.start).or_default() += steps;
         }
     }
 
     /// Records that a report went by the live clock.
-    pub(crate) fn owe(&mut self, quota: Quota, epsilon: Epsilon, now: u64) {
-        self.earned_at = self.earned_at.max(now) + quota.time_to_earn(epsilon.step().into());
+    pub(crate) fn owe(&mut self, quota: Quota, steps: u64, now: u64) {
+        self.earned_at = self.earned_at.max(now) + quota.time_to_earn(steps);
     }
 }
 
@@ -113,7 +113,8 @@ impl FromStr for Quota {
     fn from_str(text: &str) -> Result<Self, String> {
         let parse = || {
             let (epsilon, period) = text.split_once('/')?;
-            let epsilon = epsilon.trim().parse().ok().filter(|e| (Epsilon::MIN.get()..=1e9).contains(e))?;
+            let epsilon: f64 =
+                epsilon.trim().parse().ok().filter(|e| (Epsilon::MIN.get()..=1e9).contains(e))?;
             let &(_, period) =
                 Period::NAMED.iter().find(|(name, _)| name.eq_ignore_ascii_case(period.trim()))?;
             let nearest =
@@ -163,7 +164,7 @@ mod tests {
         let mut history = History::default();
         // From Monday 2018-12-31.
         let week = Length::WEEK.around(1_546_214_400);
-        history.spend(week, Epsilon::MAX);
+        history.spend(week, 200);
         let left = |time| history.left("12/year".parse().unwrap(), Length::DAY.around(time), 0);
         assert_eq!(
             [left(week.start - 90 * DAY), left(week.end + 90 * DAY), left(week.end + 400 * DAY)],

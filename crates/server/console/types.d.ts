@@ -13,7 +13,9 @@ interface TokenRecord extends Caller { created: number }
 interface Preference { alpha: number; beta: number }
 interface LogEntry { id: number; time: number; group: string; kind: string; message: string; by?: string }
 
-interface Task { id: number; name: string; group: string; fields: string[]; period_ms: number; created: number; slot?: string; summary?: string }
+interface Task { id: number; name: string; group: string; fields: string[]; period_ms: number; created: number; slot?: string; summary?: string; secure?: Secure }
+interface Secure { budget: string; noise: string; helper: string }
+interface SumProgress { closed: number; reports: number; pending: number; recorded: number; late: number; warnings: string[] }
 interface SeriesPoint { start?: number; hour?: number; mean: number; mean_interval: Interval; terminals: number; reports: number; shares?: Record<string, number> }
 interface Series { field: string; by: string; series: SeriesPoint[]; left_out: number }
 interface Estimate {
@@ -23,12 +25,19 @@ interface Estimate {
   mean: number;
   mean_interval: Interval;
   no_value_share?: number;
+  total?: number;
+  total_interval?: Interval;
+  cut_off_share?: number;
+  cut_off_interval?: Interval;
   excluded?: number;
+  late?: number;
+  warnings?: string[];
   histogram: number[];
   levels: number[];
   categories?: { label: string; share: number; interval: Interval | null }[];
 }
-interface Outlook { reports_per_window: number; epsilon: number; questions: { title: string; error: number | null; verdict: string }[] }
+interface Outlook { reports_per_window: number; epsilon: number; questions: { title: string; error: number | null; verdict: string }[]; comparison: Comparison }
+interface Comparison { slot: string; mean: number; designs: { title: string; error: number; advised_high: number; advised_error: number }[] }
 
 interface Group { name: string; task: number; live: number; trial: number; pending: number; preference: Preference | null }
 interface Totals {

@@ -6,14 +6,20 @@ use std::{
 };
 
 use alpine_diagnostics::certificates;
+use alpine_https as tls;
 use anyhow::{Context, Result, bail};
+use rustls::pki_types::CertificateDer;
 use serde::{Serialize, de::DeserializeOwned};
 use ureq::{
-    Agent, http,
+    Agent,
+    config::ConfigBuilder,
+    http,
     tls::{Certificate, RootCerts, TlsConfig},
+    typestate::AgentScope,
 };
+use url::{Host, Url};
 
-use crate::internal::{api::Page, tls};
+use crate::internal::api::Page;
 
 const MAX_ANSWER_BYTES: u64 = 256 << 20;
 
@@ -51,7 +57,7 @@ impl Client {
         let config = Agent::config_builder()
             .http_status_as_error(false)
             .proxy(None)
-            .tls_config(tls_for(&url, data.as_deref())?)
+            .tls_config(tls_for(&url, data.as_deref(), Vec::new())?)
             .timeout_global(Some(Duration::from_secs(600)));
         Ok(Self { agent: config.build().into(), url, token })
     }
@@ -117,22 +123,41 @@ impl Client {
     }
 }
 
-/// How to speak TLS with `url`, if it needs that.
-pub(crate) fn tls_for(url: &str, data: Option<&Path>) -> Result<TlsConfig> {
-    let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(tls::provider());
-    Ok(if url.starts_with("https:") { tls.root_certs(authorities(data)?) } else { tls }.build())
+/// The settings for calling another system, which is trusted under its `own` authority too.
+pub(crate) fn outward(
+    url: &Url,
+    own: Option<Vec<CertificateDer<'static>>>,
+) -> Result<ConfigBuilder<AgentScope>> {
+    let is_local = match url.host() {
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        other => other == Some(Host::Domain("localhost")),
+    };
+    Ok(Agent::config_builder()
+        .http_status_as_error(false)
+        .max_redirects(0)
+        .proxy(ureq::Proxy::try_from_env().filter(|_| !is_local))
+        .tls_config(tls_for(url.as_str(), None, own.unwrap_or_default())?))
 }
 
-/// The system's authorities, with the one that `ALPINE_CA` names, or else the data folder's own.
-fn authorities(data: Option<&Path>) -> Result<RootCerts> {
+/// How to speak TLS with `url`, if it needs that. It trusts the system's authorities, the one that `ALPINE_CA` names
+/// or else the data folder's own, and `others`.
+fn tls_for(url: &str, data: Option<&Path>, mut others: Vec<CertificateDer<'static>>) -> Result<TlsConfig> {
+    let config = TlsConfig::builder().unversioned_rustls_crypto_provider(tls::provider());
+    if !url.starts_with("https:") {
+        return Ok(config.build());
+    }
     let own = data.map(|data| data.join(tls::AUTHORITY)).filter(|file| file.is_file());
     let file = std::env::var_os("ALPINE_CA").map(PathBuf::from).or(own);
     let mut all = rustls_native_certs::load_native_certs().certs;
     all.extend(file.as_deref().map(tls::read_certificates).transpose()?.into_iter().flatten());
-    if all.is_empty() {
-        return Ok(RootCerts::WebPki);
-    }
-    Ok(all.iter().map(|certificate| Certificate::from_der(certificate).to_owned()).into())
+    let roots = if all.is_empty() && others.is_empty() {
+        RootCerts::WebPki
+    } else {
+        all.append(&mut others);
+        all.iter().map(|certificate| Certificate::from_der(certificate).to_owned()).into()
+    };
+    Ok(config.root_certs(roots).build())
 }
 
 /// `path` with those of `parameters` that have a value.

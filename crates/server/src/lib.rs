@@ -2,7 +2,7 @@
 //!
 //! The `service` carries messages between terminals and the `fleet`, whose parts decide on `records` and
 //! keep them in the `store`. The `api` exposes those parts, `feedback` acts on what is measured, and
-//! `outlets` send estimates and events to other systems. Their threads share one `edge`.
+//! `outlets` send estimates and events to other systems. Secure sums need a `helper`. Their threads share one `edge`.
 
 mod compat;
 
@@ -19,6 +19,7 @@ pub mod internal {
     pub mod edge;
     pub(crate) mod feedback;
     pub mod fleet;
+    mod helper;
     pub mod lineage;
     mod memo;
     pub(crate) mod metrics;
@@ -28,5 +29,4 @@ pub mod internal {
     pub(crate) mod refusal;
     pub mod service;
     pub mod store;
-    mod tls;
 }

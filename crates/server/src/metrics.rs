@@ -25,6 +25,7 @@ pub struct Metrics {
     pub reports_connected: Gauge,
     pub control_connected: Gauge,
     pub store_working: Gauge,
+    pub(crate) helpers_working: Gauge,
     refused: Family<[(&'static str, &'static str); 1], Counter>,
     pub(crate) outlet_working: Family<[(&'static str, String); 1], Gauge>,
     registry: Arc<Registry>,
@@ -53,6 +54,11 @@ impl Default for Metrics {
             reports_connected: add(r, "reports_connected", "Whether the connection for reports is up"),
             control_connected: add(r, "control_connected", "Whether the connection for control is up"),
             store_working: add(r, "store_working", "Whether the store answered last time"),
+            helpers_working: add(
+                r,
+                "helpers_working",
+                "Whether every helper that was called answered last time",
+            ),
             outlet_working: add(r, "outlet_working", "Whether the last delivery to an outlet worked"),
             registry: Arc::new(registry),
         }

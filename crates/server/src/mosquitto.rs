@@ -14,12 +14,13 @@ use std::{
 };
 
 use alpine_diagnostics::{Lock, Throttle};
+use alpine_https::Authority;
 use alpine_protocol::Digest;
 use anyhow::{Context, Result, bail, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use sha2::{Digest as _, Sha512};
 
-use crate::internal::{fleet::Fleet, records::Terminal, tls::Authority};
+use crate::internal::{fleet::Fleet, records::Terminal};
 
 /// The edge's MQTT user. No terminal's name can have a dot.
 pub(crate) const EDGE_USER: &str = "alpine.edge";

@@ -73,7 +73,7 @@ impl EstimateFiles {
             && let Some((grouping, series)) = grouping.as_ref().zip(series.clone())
         {
             return FieldSeries::write_csv(
-                &[FieldSeries { field: self.field.name().into(), weigh: self.weigh, excluded: 0, series }],
+                &[FieldSeries::of(self.field.name(), self.weigh, series)],
                 grouping,
                 out,
             );

@@ -108,6 +108,13 @@ pub(super) struct Run {
     #[arg(long, help_heading = "Budget")]
     split: Option<Split>,
 
+    /// Take part in secure sums with the helper that has this public key; get it from the helper, not the edge
+    #[arg(long, value_name = "FILE", help_heading = "Secure sums")]
+    helper_key: Option<PathBuf>,
+    /// Refuse every task but secure sums
+    #[arg(long, help_heading = "Secure sums")]
+    secure_only: bool,
+
     /// A component, or builtin:NAME; it takes the role that it exports
     #[arg(long = "component", value_name = "FILE", help_heading = "Components")]
     components: Vec<PathBuf>,
@@ -216,6 +223,8 @@ impl Run {
         s.ceiling = self.ceiling.or(s.ceiling);
         s.required_authors = prefer(self.required_authors, s.required_authors);
         s.watch |= self.watch;
+        s.helper_key = self.helper_key.or(s.helper_key);
+        s.secure_only |= self.secure_only;
         s.channel.trace = self.channel_trace.or(s.channel.trace);
         s.channel.features = prefer(self.channel_features, s.channel.features);
         s.channel.interface = self.interface.or(s.channel.interface);

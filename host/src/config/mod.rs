@@ -64,6 +64,8 @@ pub struct Config {
     #[serde(with = "humantime_serde")]
     pub window: Option<Duration>,
     pub entropy: EntropySettings,
+    pub helper_key: Option<PathBuf>,
+    pub secure_only: bool,
 
     pub components: Vec<PathBuf>,
     pub mechanism: Option<PathBuf>,
@@ -108,7 +110,7 @@ impl Config {
         let mut s: Self = read_toml(path)?;
         let single = [&mut s.input, &mut s.ceiling, &mut s.channel.trace, &mut s.state, &mut s.system_root]
             .into_iter()
-            .chain([&mut s.mechanism])
+            .chain([&mut s.mechanism, &mut s.helper_key])
             .chain([&mut s.mqtt.password_file, &mut s.mqtt.ca, &mut s.mqtt.cert, &mut s.mqtt.key])
             .chain(s.signals.values_mut().map(|signal| &mut signal.file));
         let lists = [&mut s.components, &mut s.trust_keys, &mut s.required_authors].into_iter().flatten();
@@ -162,6 +164,10 @@ impl Config {
         ensure!(
             (1..=10_000_000).contains(&spool_reports),
             "`limits.spool_reports` must be from 1 to 10000000"
+        );
+        ensure!(
+            !self.secure_only || self.helper_key.is_some(),
+            "--secure-only needs a helper to trust; give its key with --helper-key"
         );
         self.validate_sources()?;
         self.validate_pace()?;

@@ -5,7 +5,7 @@ use alpine_privacy::{
     internal::{Kind, Meaning, Precedent},
 };
 use alpine_protocol::{Budget, Epsilon, Length};
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::Config;
 use crate::internal::round::Terms;
@@ -14,8 +14,9 @@ const MAX_HOLD_DAYS: u64 = 366;
 
 impl Config {
     /// The owner's say in what is reported.
-    pub fn terms(&self) -> Terms {
-        Terms {
+    pub fn terms(&self) -> Result<Terms> {
+        let helper = self.helper_key.as_deref().map(alpine_files::read_public_key).transpose();
+        Ok(Terms {
             offer: self.fields.clone(),
             meaning: self.meaning(),
             pins: self.pin.clone(),
@@ -23,7 +24,10 @@ impl Config {
             quota: self.quota,
             slot: self.slot,
             summary: self.summary,
-        }
+            per_report: Some(self.epsilon_limits()?.per_report),
+            helper: helper.context("--helper-key cannot be used")?,
+            secure_only: self.secure_only,
+        })
     }
 
     pub(crate) fn meaning(&self) -> Meaning {
@@ -117,7 +121,7 @@ fn is_within(budget: Budget, other: Budget) -> bool {
     let (window, others) = (budget.window(), other.window());
     let is_aligned = window.divides(others) || others.divides(window);
     let windows = others.seconds().div_ceil(window.seconds()) + u32::from(!is_aligned);
-    u64::from(windows) * u64::from(budget.steps()) <= other.steps().into()
+    u64::from(windows) * u64::from(budget.steps()) <= u64::from(other.steps())
 }
 
 #[cfg(test)]

@@ -46,7 +46,7 @@ impl Driver {
         let saved = state.join(PROGRESS);
         let on_disk = alpine_files::read_record(&saved).context("join again with --replace")?;
         let owner = Owner {
-            terms: settings.terms(),
+            terms: settings.terms()?,
             has_recorded_times: settings.time_column.is_some(),
             period: settings.period.unwrap_or_default(),
             component_mb: settings.limits.component_mb,

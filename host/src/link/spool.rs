@@ -2,7 +2,8 @@
 //!
 //! The file is a header and then records: a kind, a length, a body and a CRC-32. It is appended to,
 //! and rewritten when most of it is obsolete. A damaged record costs only itself. Format 2 adds reports
-//! with a [`Mark`], and only a terminal with a key writes it.
+//! with a [`Mark`], and only a terminal with a key writes it. Format 3 adds records whose length takes two
+//! bytes, and is written only once there is one.
 
 use std::{
     collections::BTreeMap,
@@ -19,6 +20,7 @@ const MAGIC: &[u8] = b"alpine-spool ";
 
 const REPORT: u8 = b'R';
 const MARKED_REPORT: u8 = b'M';
+const LONG_REPORT: u8 = b'L';
 const CONFIRMED: u8 = b'C';
 const MIN_OBSOLETE: usize = 4096;
 
@@ -39,6 +41,8 @@ struct Waiting {
     reports: BTreeMap<u64, Box<[u8]>>,
     /// Each mark, under the first sequence number that has it.
     marks: BTreeMap<u64, Mark>,
+    /// Whether any report has needed a long record.
+    has_long: bool,
 }
 
 impl Spool {
@@ -49,8 +53,8 @@ impl Spool {
             read => read.with_context(|| format!("cannot read the spool {}", path.display()))?,
         };
         let records = match bytes.strip_prefix(MAGIC) {
-            Some([b'1' | b'2', b'\n', records @ ..]) => records,
-            Some([b'3'..=b'9', b'\n', ..]) => {
+            Some([b'1'..=b'3', b'\n', records @ ..]) => records,
+            Some([b'4'..=b'9', b'\n', ..]) => {
                 bail!("the spool {} has a format that needs a newer release", path.display())
             }
             _ => &bytes,
@@ -71,6 +75,9 @@ impl Spool {
     /// report cannot be drawn again, so it is forced to disk at once.
     pub fn push(&mut self, report: &Report) -> Result<()> {
         let bytes = report.encode();
+        if is_long(&bytes) && !std::mem::replace(&mut self.waiting.has_long, true) {
+            self.file = rewrite(&self.path, &self.waiting, self.mark)?;
+        }
         self.append(&report_record(&bytes, self.mark))?;
         self.waiting.insert(report.seq, bytes.into(), self.mark);
         if report.slot.is_some() { self.sync() } else { Ok(()) }
@@ -127,6 +134,7 @@ impl Spool {
 
 impl Waiting {
     fn insert(&mut self, seq: u64, report: Box<[u8]>, mark: Mark) {
+        self.has_long |= is_long(&report);
         self.reports.insert(seq, report);
         if self.mark_of(seq) != mark {
             self.marks.insert(seq, mark);
@@ -143,17 +151,26 @@ impl Waiting {
     }
 }
 
+fn is_long(report: &[u8]) -> bool {
+    size_of::<Mark>() + report.len() > usize::from(u8::MAX)
+}
+
 fn report_record(report: &[u8], mark: Mark) -> Vec<u8> {
     match mark {
+        Mark(mark) if is_long(report) => record(LONG_REPORT, &[&mark.to_le_bytes(), report].concat()),
         Mark::NONE => record(REPORT, report),
         Mark(mark) => record(MARKED_REPORT, &[&mark.to_le_bytes(), report].concat()),
     }
 }
 
 fn record(kind: u8, body: &[u8]) -> Vec<u8> {
-    let mut bytes = [&[kind, body.len() as u8], body].concat();
+    let mut bytes = [&[kind], &body.len().to_le_bytes()[..length_bytes(kind)], body].concat();
     bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
     bytes
+}
+
+fn length_bytes(kind: u8) -> usize {
+    if kind == LONG_REPORT { 2 } else { 1 }
 }
 
 /// The unconfirmed reports, and how many bytes belonged to no whole record.
@@ -162,16 +179,21 @@ fn replay(mut bytes: &[u8]) -> (Waiting, usize) {
     let mut damaged = 0;
     while let Some((&kind, rest)) = bytes.split_first() {
         let is_whole = |body: &&[u8]| {
-            matches!(kind, REPORT | MARKED_REPORT | CONFIRMED) && bytes.starts_with(&record(kind, body))
+            matches!(kind, REPORT | MARKED_REPORT | LONG_REPORT | CONFIRMED)
+                && bytes.starts_with(&record(kind, body))
         };
-        let body = rest.split_first().and_then(|(&length, rest)| rest.get(..length.into()));
+        let body = rest.split_at_checked(length_bytes(kind)).and_then(|(length, rest)| {
+            rest.get(..length.iter().rev().fold(0, |all, &byte| all << 8 | usize::from(byte)))
+        });
         let Some(body) = body.filter(is_whole) else {
             bytes = rest;
             damaged += 1;
             continue;
         };
         let (mark, report) = match (kind, body) {
-            (MARKED_REPORT, [low, high, report @ ..]) => (Mark(u16::from_le_bytes([*low, *high])), report),
+            (MARKED_REPORT | LONG_REPORT, [low, high, report @ ..]) => {
+                (Mark(u16::from_le_bytes([*low, *high])), report)
+            }
             _ => (Mark::NONE, body),
         };
         if let (CONFIRMED, &[first, last]) = (kind, body.as_chunks().0) {
@@ -179,14 +201,18 @@ fn replay(mut bytes: &[u8]) -> (Waiting, usize) {
         } else if let Ok(Report { seq, .. }) = Report::decode(report) {
             waiting.insert(seq, report.into(), mark);
         }
-        bytes = &bytes[2 + body.len() + 4..];
+        bytes = &bytes[1 + length_bytes(kind) + body.len() + 4..];
     }
     (waiting, damaged)
 }
 
 /// `mark` is that of the reports to come.
 fn rewrite(path: &Path, waiting: &Waiting, mark: Mark) -> Result<File> {
-    let format = if mark == Mark::NONE && waiting.marks.is_empty() { b"1\n" } else { b"2\n" };
+    let format = match (waiting.has_long, mark == Mark::NONE && waiting.marks.is_empty()) {
+        (true, _) => b"3\n",
+        (false, false) => b"2\n",
+        (false, true) => b"1\n",
+    };
     let mut bytes = [MAGIC, format].concat();
     bytes.extend(
         waiting.reports.iter().flat_map(|(&seq, report)| report_record(report, waiting.mark_of(seq))),
@@ -200,7 +226,7 @@ fn rewrite(path: &Path, waiting: &Waiting, mark: Mark) -> Result<File> {
 
 #[cfg(test)]
 mod tests {
-    use alpine_protocol::Epsilon;
+    use alpine_protocol::{Epsilon, internal::Sharded};
 
     use super::*;
 
@@ -222,6 +248,19 @@ mod tests {
         let spool = Spool::open(&path, Mark::NONE).unwrap();
         let left: Vec<_> = spool.reports().keys().map(|&seq| (seq, spool.mark_of(seq).0)).collect();
         assert_eq!(left, [(0, 0), (1, 0), (4, 8), (5, 8)]);
+    }
+
+    #[test]
+    fn a_long_report_is_kept_as_its_exact_bytes_in_a_format_that_earlier_releases_refuse() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("spool");
+        let sharded = Sharded { offer: 0, cost: Epsilon::MIN.into(), steps: 1, dap: vec![b'L'; 30_000] };
+        let reports = [report(0), Report::of_shares(1, 1, sharded), report(2)];
+        let mut spool = Spool::open(&path, Mark(7)).unwrap();
+        reports.iter().for_each(|report| spool.push(report).unwrap());
+        assert!(fs::read(&path).unwrap().starts_with(b"alpine-spool 3"));
+        let spool = Spool::open(&path, Mark::NONE).unwrap();
+        assert!(spool.reports().values().map(|bytes| bytes.to_vec()).eq(reports.iter().map(Report::encode)));
     }
 
     #[test]

@@ -1,9 +1,12 @@
 //! One round: from signals and a row of readings to a report, within the owner's limits.
 //!
-//! The `chooser` settles ε, the ledger pays, and a task's `reporter` draws.
+//! The `chooser` settles ε, the ledger pays, and a task's `reporter` draws. A secure task has no
+//! round: the owner's `consent` fixes its cost, and the reporter has each slot sharded.
 
 mod chooser;
+mod consent;
 mod entropy;
+mod occasion;
 mod plan;
 mod reporter;
 mod succession;
@@ -17,8 +20,9 @@ use anyhow::Result;
 pub use self::{
     chooser::Chooser,
     entropy::{Entropies, Entropy, EntropySettings, EntropySource},
+    occasion::Occasion,
     plan::Plan,
-    reporter::{Counters, Occasion, Released, Reporter},
+    reporter::{Counters, Released, Reporter},
     succession::Succession,
     terms::Terms,
 };

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use alpine_protocol::{Domain, Field, Pacing, Split};
+use alpine_privacy::internal::CheckedOffer;
+use alpine_protocol::{Domain, Field, Length, Pacing, Split};
 
 /// The fields to report, and how often.
 #[derive(Debug, Clone, Default)]
@@ -18,6 +19,15 @@ pub struct Plan {
     pub(super) omits_timing: bool,
     /// Whether it is too old to read "no value".
     pub(super) omits_no_value: bool,
+    /// For a secure task, the offers that it reports under.
+    pub(super) secure: Option<Vec<Accepted>>,
+}
+
+/// An offer, and the index of its field in the owner's.
+#[derive(Debug, Clone)]
+pub(super) struct Accepted {
+    pub offer: CheckedOffer,
+    pub offered: usize,
 }
 
 /// A field that is asked for, and offered.
@@ -93,6 +103,16 @@ impl Plan {
     /// The index in the owner's offer of each field that it reports.
     pub(crate) fn served(&self) -> impl Iterator<Item = usize> {
         self.served.iter().map(|served| served.offered)
+    }
+
+    /// Whether its reports are shares for secure sums.
+    pub(crate) fn is_secure(&self) -> bool {
+        self.secure.is_some()
+    }
+
+    /// For a secure task, the shortest time that a report is of.
+    pub(crate) fn shortest_span(&self) -> Option<Length> {
+        self.secure.iter().flatten().map(|accepted| accepted.offer.aggregation().span).min()
     }
 
     pub fn is_idle(&self) -> bool {

@@ -3,15 +3,20 @@
 use std::sync::Arc;
 
 use alpine_diagnostics::Throttle;
-use alpine_privacy::{Charge, CheckedTable, Ledger, Reading, Sampler, Timeline, unix_time};
-use alpine_protocol::{Domain, Epsilon, Field, Length, Risk, Span, internal::Report};
+use alpine_privacy::{
+    Charge, CheckedTable, Ledger, Reading, Sampler, Timeline,
+    internal::{Release, Sharder},
+    unix_time,
+};
+use alpine_protocol::{Domain, Epsilon, Field, Risk, Span, internal::Report};
 use alpine_runtime::sandbox::Fault;
 use anyhow::{Context, Result};
 
 use super::{
     chooser::{Chooser, Decision},
     entropy::{Entropies, EntropySource},
-    plan::{Plan, Served},
+    occasion::Occasion,
+    plan::{Accepted, Plan, Served},
     succession::Succession,
 };
 
@@ -55,16 +60,6 @@ pub struct Released<'a> {
     /// The name of the mechanism that gave the tables.
     pub mechanism: &'a str,
     draws: &'a [(Served, Arc<CheckedTable>)],
-}
-
-#[derive(Clone, Copy)]
-pub enum Occasion {
-    /// A reading that was just taken.
-    Now,
-    /// A reading with a time of its own.
-    Recorded(i64),
-    /// A slot that has ended, and may cost at most `share`.
-    Slot { slot: Span, timeline: Timeline, share: Epsilon },
 }
 
 /// The tables of the last round, which the next one most often needs again.
@@ -136,6 +131,9 @@ impl Reporter {
         readings: &[Option<Reading>],
         occasion: Occasion,
     ) -> Result<Option<Released<'_>>> {
+        if self.plan.is_secure() {
+            return Ok(None);
+        }
         let reading = |served: &Served| readings.get(served.offered).copied().flatten();
         let is_of_slot = matches!(occasion, Occasion::Slot { .. });
         let is_present = |served: &Served| is_of_slot || reading(served).is_some();
@@ -187,6 +185,7 @@ impl Reporter {
             mask,
             outputs,
             no_value: (is_of_slot && !self.plan.omits_no_value).then_some(no_value),
+            sharded: None,
         };
         self.counters.released += 1;
         // An edge that would take the filler for a value gets nothing. That follows from the draw alone.
@@ -195,6 +194,36 @@ impl Reporter {
         }
         let Tables { mechanism, draws, .. } = &self.tables;
         Ok(Some(Released { report: &self.last, risk, mechanism, draws }))
+    }
+
+    /// For a secure task: takes in a slot's readings, and gives the reports that are then due. No component has a
+    /// part in them.
+    pub(crate) fn shard(
+        &mut self,
+        sharder: &mut Sharder,
+        ledger: &mut Ledger,
+        readings: &[Option<Reading>],
+        (slot, timeline): (Span, Timeline),
+    ) -> Result<Vec<Report>> {
+        let accepted = self.plan.secure.iter().flatten();
+        if accepted.clone().any(|accepted| accepted.offer.expires() < unix_time()) {
+            self.withhold(1, || "the helper's offer has expired, by this terminal's clock");
+            return Ok(Vec::new());
+        }
+        let readings: Vec<_> = accepted
+            .map(|Accepted { offer, offered }| (offer, readings.get(*offered).copied().flatten()))
+            .collect();
+        match sharder.release(ledger, self.plan.task(), (slot, timeline), &readings)? {
+            Release::Made(reports) => {
+                self.counters.released += reports.len() as u64;
+                Ok(reports)
+            }
+            Release::Withheld(count) => {
+                let occasion = Occasion::Slot { slot, timeline, share: Epsilon::MAX };
+                self.withhold(count as u64, || occasion.why_unpaid(ledger));
+                Ok(Vec::new())
+            }
+        }
     }
 
     /// Has the tables of the fields in `mask` fetched, at an ε of at most `most`. The decision holds that
@@ -228,19 +257,18 @@ impl Reporter {
             (Some(epsilon), _) => ledger.charge(epsilon)?,
             (None, _) => None,
         };
-        self.counters.over_budget += u64::from(charge.is_none());
-        let count = self.counters.over_budget;
-        if charge.is_none() && count.is_power_of_two() && self.warnings.admit() {
-            let cause = match occasion {
-                Occasion::Slot { slot, timeline: Timeline::Live, .. } if !ledger.is_earned(slot) => {
-                    "the date is ahead of the time that this terminal has run"
-                }
-                _ if occasion.is_closed(ledger) => "an earlier budget has closed the time of these readings",
-                _ => "the window's budget is spent",
-            };
-            tracing::warn!("{cause}; reports withheld so far: {count}");
+        if charge.is_none() {
+            self.withhold(1, || occasion.why_unpaid(ledger));
         }
         Ok(epsilon.zip(charge))
+    }
+
+    fn withhold(&mut self, reports: u64, cause: impl FnOnce() -> &'static str) {
+        let (before, count) = (self.counters.over_budget, self.counters.over_budget + reports);
+        self.counters.over_budget = count;
+        if count.checked_ilog2() > before.checked_ilog2() && self.warnings.admit() {
+            tracing::warn!("{}; reports withheld so far: {count}", cause());
+        }
     }
 }
 
@@ -276,27 +304,5 @@ impl Tables {
         self.mechanism.clone_from(&set.mechanism().about().name);
         self.key = key;
         Ok(())
-    }
-}
-
-impl Occasion {
-    /// Whether a budget has closed the time that it is of.
-    fn is_closed(self, ledger: &Ledger) -> bool {
-        match self {
-            Self::Now => false,
-            Self::Recorded(time) => ledger.is_closed(Span { start: time, end: time + 1 }),
-            Self::Slot { slot, .. } => ledger.is_closed(slot),
-        }
-    }
-
-    /// The report's time, its slot, and whether the time is a recorded one.
-    fn timing(self) -> (i64, Option<Length>, bool) {
-        match self {
-            Self::Now => (unix_time() as i64, None, false),
-            Self::Recorded(time) => (time, None, true),
-            Self::Slot { slot: Span { start, end }, timeline, .. } => {
-                (start, Length::from_seconds((end - start) as u32), timeline == Timeline::Recorded)
-            }
-        }
     }
 }

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use alpine_privacy::internal::{Kind, Meaning, Quota};
-use alpine_protocol::{Budget, Field, Length, Pacing, Scale, Summary, internal::Task};
+use alpine_protocol::{Budget, Epsilon, Field, Length, Pacing, PublicKey, Scale, Summary, internal::Task};
 
 use super::plan::{Plan, Served};
 
@@ -20,6 +20,11 @@ pub struct Terms {
     pub slot: Option<Length>,
     /// The summary for a task that names none.
     pub summary: Option<Summary>,
+    /// The most for one report.
+    pub per_report: Option<Epsilon>,
+    /// The helper that the owner trusts with secure sums.
+    pub helper: Option<PublicKey>,
+    pub secure_only: bool,
 }
 
 impl Terms {
@@ -27,7 +32,7 @@ impl Terms {
     /// shorter than the owner's or a pin's, and divides the budget's window.
     pub fn pacing(&self, task: Option<&Task>) -> Option<Pacing> {
         let window = self.budget.map(Budget::window);
-        let fields = task.map_or(&self.offer, |task| &task.fields);
+        let fields = task.map_or_else(|| self.offer.clone(), Task::asked);
         let shortest =
             fields.iter().filter_map(|field| self.pins.get(field.name()).copied()).max().max(self.slot);
         let suits =
@@ -49,7 +54,7 @@ impl Terms {
             omits_no_value: !task.reads_no_value,
             ..Plan::default()
         };
-        for (index, field) in task.fields.iter().cloned().enumerate() {
+        for (index, field) in task.asked().into_iter().enumerate() {
             let serves = |offered: &Field| {
                 let both_numbers = matches!(
                     (offered.scale(), field.scale()),
@@ -67,7 +72,20 @@ impl Terms {
                 refused => plan.not_offered.push((field, refused.and_then(|(_, objection)| objection))),
             }
         }
-        plan.paced(self.pacing(Some(task)))
+        let pacing = self.pacing(Some(task));
+        let accepted = match &task.secure {
+            Some(secure) => self.accept(secure, &plan.served, pacing).map(Some),
+            None if self.secure_only => Err("the owner takes part only in secure sums".into()),
+            None => Ok(None),
+        };
+        match accepted {
+            Ok(offers) => plan.secure = offers,
+            Err(objection) => {
+                let refused = plan.served.drain(..).map(|served| (served.field, Some(objection.clone())));
+                plan.not_offered.extend(refused);
+            }
+        }
+        plan.paced(pacing)
     }
 
     /// What each report under `plan` tells, in words: one line for each field.
@@ -88,7 +106,11 @@ impl Terms {
                 (false, true) => format!("; the edge has narrowed {own}, which --pin would forbid"),
                 (false, false) => String::new(),
             };
-            format!("{what} of {field} in a slot of {slot}{remark}")
+            let how = match self.helper.filter(|_| plan.is_secure()) {
+                Some(helper) => format!(", in secure sums with the helper {helper}"),
+                None => String::new(),
+            };
+            format!("{what} of {field} in a slot of {slot}{how}{remark}")
         };
         plan.served.iter().map(question).collect()
     }

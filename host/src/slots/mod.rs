@@ -13,10 +13,10 @@ use std::{
 
 use alpine_privacy::{
     Reading, Timeline,
-    internal::{self as privacy, Entry, Pacer},
+    internal::{self as privacy, Entry, Pacer, Sharder},
 };
 use alpine_protocol::{Epsilon, Pacing, Span};
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 pub(crate) use self::{
     clock::{Audience, date, now},
@@ -47,6 +47,7 @@ pub(crate) struct Slots {
 /// What follows the slots.
 struct Rounds {
     pacer: Pacer,
+    sharder: Sharder,
     timeline: Timeline,
     trace: Option<Trace>,
     /// When the last checkpoint was written. `None` makes the next one due.
@@ -71,11 +72,14 @@ impl Slots {
     ) -> Result<Self> {
         let state = settings.state_dir()?;
         let mut keeper = Timekeeper::new(settings, is_stream, now)?;
-        let mut pacer = Pacer::new()?;
-        if let Err(error) = privacy::resume(&state, &mut pacer, &mut keeper.summaries, &terminal.ledger) {
+        let (mut pacer, mut sharder) = (Pacer::new()?, Sharder::new()?);
+        if let Err(error) =
+            privacy::resume(&state, &mut pacer, &mut keeper.summaries, &mut sharder, &terminal.ledger)
+        {
             tracing::warn!("the slot that was in progress is dropped: {error:#}");
         }
-        let rounds = Rounds { pacer, timeline: settings.timeline(), trace, saved: Some(Instant::now()) };
+        let rounds =
+            Rounds { pacer, sharder, timeline: settings.timeline(), trace, saved: Some(Instant::now()) };
         Ok(Self { keeper, rounds, state, is_replaying: false })
     }
 
@@ -137,7 +141,9 @@ impl Slots {
         self.rounds.saved = Some(Instant::now());
         terminal.ledger.settle()?;
         let summaries = &self.keeper.summaries;
-        summaries.slot().map_or(Ok(()), |_| privacy::save(&self.state, &self.rounds.pacer, summaries))
+        summaries.slot().map_or(Ok(()), |_| {
+            privacy::save(&self.state, &self.rounds.pacer, summaries, &self.rounds.sharder)
+        })
     }
 
     /// Gives the scorers the next row of the channel's trace, if there is one.
@@ -174,8 +180,14 @@ impl Audience for Reporting<'_> {
     }
 
     fn end(&mut self, slot: Span, readings: &[Option<Reading>]) -> Result<()> {
-        let Some(share) = self.rounds.pacer.share_of(slot) else { return Ok(()) };
-        let timeline = self.rounds.timeline;
+        let Rounds { pacer, timeline, .. } = &*self.rounds;
+        let (share, timeline) = (pacer.share_of(slot), *timeline);
+        // A secure task has every slot reported.
+        let is_secure = self.terminal.plan().is_secure();
+        let is_reported = if is_secure { !pacer.rests() } else { share.is_some() };
+        if !is_reported {
+            return Ok(());
+        }
         // A replay waits for room. The clock cannot, and spends nothing on a report that cannot be kept.
         if timeline == Timeline::Live && self.output.outbox.as_ref().is_some_and(|outbox| outbox.is_full()) {
             tracing::warn!("the spool is full, so the slot until {} is not reported", date(slot.end));
@@ -183,7 +195,15 @@ impl Audience for Reporting<'_> {
         }
         // The last checkpoint holds this slot's readings, which are no longer needed.
         self.rounds.saved = None;
-        self.output.put(self.terminal.release(readings, Occasion::Slot { slot, timeline, share })?)
+        if let Some(share) = share.filter(|_| !is_secure) {
+            return self
+                .output
+                .put(self.terminal.release(readings, Occasion::Slot { slot, timeline, share })?);
+        }
+        let Terminal { reporter, ledger, .. } = self.terminal;
+        let reports = reporter.shard(&mut self.rounds.sharder, ledger, readings, (slot, timeline))?;
+        let outbox = self.output.outbox.as_ref().context("secure sums need a fleet")?;
+        reports.iter().try_for_each(|report| outbox.push(Some(report)))
     }
 
     fn is_closed(&self, window: Span) -> bool {

@@ -45,7 +45,13 @@ impl Outlook {
             Timeline::Recorded => slots.pacer().window(),
         };
         let left = window.and_then(|window| terminal.ledger.left(pacing.slot.around(window.end - 1)));
-        let picked = slots.pacer().picked(slots.keeper().summaries.slot()).map(|slot| slot.end);
+        let in_progress = slots.keeper().summaries.slot();
+        let picked = match terminal.plan().shortest_span() {
+            Some(span) => {
+                in_progress.filter(|_| !slots.pacer().rests()).map(|slot| span.around(slot.start).end)
+            }
+            None => slots.pacer().picked(in_progress).map(|slot| slot.end),
+        };
         let earliest = window.map(|window| window.end + i64::from(pacing.slot.seconds()));
         Some(Self {
             limit,

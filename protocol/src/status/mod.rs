@@ -53,6 +53,9 @@ pub struct Status {
     /// Whether its task does not let it tell that a slot has no value.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub withholds_no_value: bool,
+    /// Whether its host knows secure sums, whatever its owner allows. One before release 0.3 does not.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub knows_secure_sums: bool,
     /// What may keep it from reporting. A terminal of release 0.1 does not say.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub condition: Option<Condition>,

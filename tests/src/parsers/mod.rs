@@ -10,7 +10,7 @@ use alpine_protocol::{
     Artifact, Chunk, DeviceKey, Document, Domain, Envelope, Epsilon, Field, InvitationKey, Length, Manifest,
     Mark, Name, SecretKey, Share, Signer, Split, component,
     component::Parts,
-    internal::{JoinToken, Received, Report, StatusMessage, Task},
+    internal::{JoinToken, Received, Report, Sharded, StatusMessage, Task},
 };
 use alpine_readings::{Column, Format, Lines, Picker, Record, Selection, Table, Times};
 use alpine_runtime::inference::Vetted;
@@ -57,6 +57,12 @@ pub fn seeds(name: &str) -> Vec<Vec<u8>> {
                 Report { time: 1, slot, mask, outputs, ..Report::of(300, 1, Epsilon::MIN, 0) }.encode()
             })
             .into_iter()
+            .chain([Report::of_shares(
+                300,
+                1,
+                Sharded { offer: 1, cost: Epsilon::MIN.into(), steps: 1, dap: vec![7; 40] },
+            )
+            .encode()])
             .flat_map(|report| [signer().key.seal(&report, Mark(1)), report])
             .collect(),
         "time" => [

@@ -1,10 +1,12 @@
 //! What the reports say of a field, over all their time.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::Weigh;
+
+const MAX_QUANTILES: usize = 16;
 
 /// What the reports say of a field. All intervals are 95%.
 #[derive(Debug, Clone, Serialize, ToSchema)]
@@ -28,10 +30,21 @@ pub struct Estimate {
     /// Its interval for these very terminals.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub no_value_interval: Option<[f64; 2]>,
+    /// For a number of a secure task, its total and what was cut off.
+    #[serde(flatten)]
+    pub totals: Option<Totals>,
     /// How many reports the task leaves out, for their terminal or for their small ε.
     #[serde(skip_serializing_if = "is_zero")]
     #[schema(required = false)]
     pub excluded: u64,
+    /// For a secure task, how many reports came after their batches had closed.
+    #[serde(skip_serializing_if = "is_zero")]
+    #[schema(required = false)]
+    pub late: u64,
+    /// What makes the answer less than it seems.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub warnings: Vec<String>,
     /// What counts equally.
     pub weigh: Weigh,
     /// The quantiles of a number.
@@ -43,6 +56,20 @@ pub struct Estimate {
     /// For categories, each one's share.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub categories: Vec<Category>,
+}
+
+/// What a number adds up to.
+#[derive(Debug, Clone, Copy, Serialize, ToSchema)]
+#[schema(as = SumTotals)]
+pub struct Totals {
+    /// The values of all terminals and slots together. For watts in slots of an hour, it is in watt-hours.
+    pub total: f64,
+    /// Its interval.
+    pub total_interval: [f64; 2],
+    /// The share of the values that were above the range, and count as its top.
+    pub cut_off_share: f64,
+    /// Its interval.
+    pub cut_off_interval: [f64; 2],
 }
 
 /// A value below which a given share of the readings lies.
@@ -82,6 +109,10 @@ impl Estimate {
             e.no_value_share
                 .iter()
                 .try_for_each(|&share| row("no_value_share", String::new(), share, e.no_value_interval))?;
+            if let Some(totals) = e.totals {
+                row("total", String::new(), totals.total, Some(totals.total_interval))?;
+                row("cut_off_share", String::new(), totals.cut_off_share, Some(totals.cut_off_interval))?;
+            }
             e.quantiles
                 .iter()
                 .try_for_each(|q| row("quantile", q.q.to_string(), q.value, Some(q.interval)))?;
@@ -91,6 +122,14 @@ impl Estimate {
         }
         Ok(csv.flush()?)
     }
+}
+
+pub(super) fn check_quantiles(quantiles: &[f64]) -> Result<()> {
+    ensure!(
+        quantiles.len() <= MAX_QUANTILES && quantiles.iter().all(|&q| q > 0.0 && q < 1.0),
+        "give up to {MAX_QUANTILES} quantiles between 0 and 1"
+    );
+    Ok(())
 }
 
 pub(super) fn is_zero(count: &u64) -> bool {

@@ -8,7 +8,8 @@ use anyhow::{Result, ensure};
 use rayon::prelude::*;
 
 use super::{
-    By, Grouping, Weigh,
+    Grouping, Weigh,
+    answer::check_quantiles,
     average::{Average, NORMAL},
     debias::{Scorer, units},
     distribution::{self, Distribution, MAX_CATEGORY_INTERVALS},
@@ -18,7 +19,6 @@ use super::{
     sample::{Sample, Weighted},
 };
 
-const MAX_QUANTILES: usize = 16;
 const MAX_TABLES: usize = 10_000;
 const MAX_POINTS: usize = 100_000;
 /// One table's reports share one ε, so their likelihood is sound. With this many its prior pulls
@@ -115,10 +115,7 @@ impl Collection {
 
     /// Estimates the field over all reports.
     pub fn estimate(&self, weigh: Weigh, quantiles: &[f64]) -> Result<Estimate> {
-        ensure!(
-            quantiles.len() <= MAX_QUANTILES && quantiles.iter().all(|&q| q > 0.0 && q < 1.0),
-            "give up to {MAX_QUANTILES} quantiles between 0 and 1"
-        );
+        check_quantiles(quantiles)?;
         let field = &self.field;
         ensure!(!self.whole.cells().is_empty(), "no report holds the field `{}`", field.name());
         let sample = self.whole.weighted(weigh, self.tables.len());
@@ -150,7 +147,10 @@ impl Collection {
             noise_interval: around([below * noise, above * noise]),
             no_value_share: no_value.map(|(share, _)| share),
             no_value_interval: no_value.map(|(_, interval)| interval),
+            totals: None,
             excluded: 0,
+            late: 0,
+            warnings: Vec::new(),
             terminals: sample.weights.len(),
             weigh,
             quantiles: Vec::new(),
@@ -177,11 +177,7 @@ impl Collection {
     pub fn series(&self, weigh: Weigh) -> Option<Series> {
         let by = self.grouping.as_ref()?.by;
         let estimate = self.estimator(weigh);
-        let point = |(&key, sample): (&i64, &Sample)| Point {
-            start: (by != By::HourOfDay).then_some(key),
-            hour: (by == By::HourOfDay).then_some(key),
-            ..estimate(sample)
-        };
+        let point = |(&key, sample): (&i64, &Sample)| estimate(sample).at(by, key);
         Some(Series { by, series: self.points.par_iter().map(point).collect(), left_out: self.left_out })
     }
 
@@ -223,6 +219,8 @@ impl Collection {
                 terminals: sample.weights.len(),
                 reports: sample.reports,
                 no_value_share: self.no_value(&average, &tables, moved).map(|(share, _)| share),
+                totals: None,
+                provisional: false,
                 shares: labels.iter().cloned().zip(categories.iter().map(share)).collect(),
             }
         }

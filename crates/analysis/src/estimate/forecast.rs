@@ -29,7 +29,8 @@ pub struct Forecast {
     scorer: Scorer,
     /// How many reports each terminal adds to one point of the answer, on average.
     reports: f64,
-    /// The variance that each report has for standing in for slots that are not reported.
+    /// The share of the slots that reports stand in for, and the variance that this gives each.
+    unreported: f64,
     sampling: f64,
 }
 
@@ -53,6 +54,7 @@ impl Forecast {
         Self {
             scorer: Scorer::new(table, &units(table.value_levels())),
             reports: f64::from(slots) * reported,
+            unreported: 1.0 - reported,
             sampling: spread * spread * (1.0 - reported),
         }
     }
@@ -62,6 +64,11 @@ impl Forecast {
         let mass = Mass { weight: 1.0, squares: (terminals as f64 * self.reports).recip() };
         let scores = self.scorer.statistic.rung(best_rung(&[(&self.scorer, mass)]));
         (mass.squares * (scores.mean_variance + self.sampling) + scores.largest_bias.powi(2)).sqrt().min(0.5)
+    }
+
+    /// The error that comes of the slots that are not reported, as a share of the readings' spread.
+    pub(super) fn sampling_error(&self, terminals: u64) -> f64 {
+        (self.unreported / (terminals as f64 * self.reports)).sqrt()
     }
 
     /// The fewest terminals that reach an error; `None` if no number does.

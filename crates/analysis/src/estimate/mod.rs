@@ -5,11 +5,14 @@
 //! report alone, in which no few terminals have much `influence`. It is over the slots that had a value. The `distribution` is fitted by likelihood, separately for each band of ε. Where a
 //! mechanism cannot tell a statistic, as Duchi's cannot tell a quantile, its interval is wide instead
 //! of wrong.
+//!
+//! Secure `sums` give answers of the same shapes, and `designs` compares the two ways.
 
 mod answer;
 mod average;
 mod collection;
 mod debias;
+mod designs;
 mod distribution;
 mod forecast;
 mod influence;
@@ -17,8 +20,10 @@ mod likelihood;
 mod lines;
 mod newton;
 mod plan;
+mod pool;
 mod sample;
 mod series;
+mod sums;
 
 pub use answer::{Category, Quantile};
 pub use collection::When;
@@ -38,11 +43,13 @@ pub use crate::compat::{
 #[doc(hidden)]
 pub mod internal {
     pub use super::{
-        answer::Estimate,
+        answer::{Estimate, Totals},
         collection::Collection,
+        designs::{Candidate, Comparison, Readings},
         lines::read_files,
         sample::Cell,
         series::{FieldSeries, Point, Row, Series},
+        sums::Sums,
     };
 }
 

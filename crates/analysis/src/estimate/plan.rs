@@ -1,5 +1,8 @@
 //! What a fleet will be able to answer, and how well.
 
+use std::sync::Arc;
+
+use alpine_privacy::CheckedTable;
 use alpine_protocol::{Budget, Epsilon, Field, Length};
 use alpine_runtime::sandbox::Mechanism;
 use anyhow::{Context, Result, ensure};
@@ -80,7 +83,7 @@ impl Plan {
     pub fn outlook(&self, mechanism: &mut Mechanism) -> Result<Outlook> {
         let days = self.days.unwrap_or(28);
         let fields = self.fields.unwrap_or(1);
-        let spread = self.spread.map_or(EVEN_SPREAD, |spread| spread / self.width());
+        let spread = self.spread();
         ensure!(
             !self.field.domain().categorical,
             "`plan` is for numbers; for one category's share, give NAME:0:1"
@@ -94,15 +97,11 @@ impl Plan {
         ensure!(self.error.is_none_or(|error| error > 0.0), "`error` must be more than 0");
         ensure!((0.0..=0.5).contains(&spread), "`spread` must be from 0 to half of the field's range");
         let slot = self.slot.unwrap_or(self.budget.window());
-        let proposed =
-            Epsilon::floor(self.epsilon.unwrap_or(4.5)).context("`epsilon` must be at least 0.05")?;
-        let spending = Spending::new(self.budget, slot, proposed)?;
-        let table = mechanism.table(spending.epsilon.share(1, fields), self.field.domain())?;
-        let table = table.with_no_value().context("the mechanism's table cannot have \"no value\"")?;
+        let (spending, table) = self.spending(slot, mechanism)?;
 
         let question = |by, title: String, point: Length, repeats: u32| {
             let slots = point.seconds() / slot.seconds() * repeats;
-            let forecast = (slots > 0).then(|| Forecast::new(table, spending, slots, spread));
+            let forecast = (slots > 0).then(|| Forecast::new(&table, spending, slots, spread));
             let error = forecast.as_ref().map(|forecast| forecast.error(self.terminals) * self.width());
             let terminals_needed = forecast
                 .zip(self.error)
@@ -115,6 +114,26 @@ impl Plan {
             question(By::HourOfDay, format!("the typical day, over {days} days"), Length::HOUR, days),
         ];
         Ok(Outlook { reports_per_window: spending.reports, epsilon: spending.epsilon.get(), questions })
+    }
+
+    /// What each terminal spends on local noise in such slots, and the table that it draws from.
+    pub(super) fn spending(
+        &self,
+        slot: Length,
+        mechanism: &mut Mechanism,
+    ) -> Result<(Spending, Arc<CheckedTable>)> {
+        let proposed =
+            Epsilon::floor(self.epsilon.unwrap_or(4.5)).context("`epsilon` must be at least 0.05")?;
+        let spending = Spending::new(self.budget, slot, proposed)?;
+        let table =
+            mechanism.table(spending.epsilon.share(1, self.fields.unwrap_or(1)), self.field.domain())?;
+        let table = table.with_no_value().context("the mechanism's table cannot have \"no value\"")?;
+        Ok((spending, table.clone()))
+    }
+
+    /// The readings' standard deviation, as a share of the range.
+    pub(super) fn spread(&self) -> f64 {
+        self.spread.map_or(EVEN_SPREAD, |spread| spread / self.width())
     }
 
     fn verdict(&self, error: Option<f64>, terminals_needed: Option<u64>) -> String {

@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 
 use super::{
     Weigh,
-    answer::{as_text, is_zero},
+    answer::{Totals, as_text, is_zero},
 };
 
 /// What each point of a series stands for.
@@ -58,6 +58,14 @@ pub struct FieldSeries {
     #[serde(skip_serializing_if = "is_zero")]
     #[schema(required = false)]
     pub excluded: u64,
+    /// For a secure task, how many reports came after their batches had closed.
+    #[serde(skip_serializing_if = "is_zero")]
+    #[schema(required = false)]
+    pub late: u64,
+    /// What makes the answer less than it seems.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub warnings: Vec<String>,
     /// The series.
     #[serde(flatten)]
     pub series: Series,
@@ -86,6 +94,13 @@ pub struct Point {
     /// The share of the slots that had no value, and that the rest is not of. Terminals before release 0.3 do not tell.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub no_value_share: Option<f64>,
+    /// For a number of a secure task, its total and what was cut off.
+    #[serde(flatten)]
+    pub totals: Option<Totals>,
+    /// For a secure task, whether the slots with no value are still to be counted.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
+    pub provisional: bool,
     /// For up to 32 categories, each one's share.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub shares: BTreeMap<String, f64>,
@@ -115,9 +130,12 @@ pub struct Row {
     pub terminals: usize,
     /// How many reports.
     pub reports: u64,
-    /// The share of the slots that had no value. CSV has no such column.
+    /// The share of the slots that had no value.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub no_value_share: Option<f64>,
+    /// For a number of a secure task, its total and what was cut off.
+    #[serde(flatten)]
+    pub totals: Option<Totals>,
 }
 
 /// Every zone's offset is a multiple of this.
@@ -170,6 +188,15 @@ impl Grouping {
 }
 
 impl Point {
+    /// The same point, at what [`Grouping::point`] gave.
+    pub(super) fn at(self, by: By, key: i64) -> Self {
+        Self {
+            start: (by != By::HourOfDay).then_some(key),
+            hour: (by == By::HourOfDay).then_some(key),
+            ..self
+        }
+    }
+
     /// Its time as people read it: a local date and time with its offset, or an hour.
     pub fn label(&self, grouping: &Grouping) -> String {
         match self.start.and_then(|start| Timestamp::from_second(start).ok()) {
@@ -180,6 +207,11 @@ impl Point {
 }
 
 impl FieldSeries {
+    /// A field's series, of which nothing was left out.
+    pub fn of(field: &str, weigh: Weigh, series: Series) -> Self {
+        Self { field: field.into(), weigh, excluded: 0, late: 0, warnings: Vec::new(), series }
+    }
+
     /// Series as a flat table, a point to a row. A category's share has a row of its own.
     pub fn rows(fields: &[Self], grouping: &Grouping) -> Vec<Row> {
         let mut rows = Vec::new();
@@ -197,6 +229,7 @@ impl FieldSeries {
                     terminals,
                     reports,
                     no_value_share: point.no_value_share,
+                    totals: point.totals,
                 };
                 rows.push(row(field.clone(), mean, Some(low), Some(high)));
                 let shares = point.shares.iter();
@@ -206,13 +239,30 @@ impl FieldSeries {
         rows
     }
 
-    /// Writes [`Self::rows`] as CSV.
+    /// Writes [`Self::rows`] as CSV. Where any has a total, three more columns follow those of release 0.2.
     pub fn write_csv(fields: &[Self], grouping: &Grouping, out: impl std::io::Write) -> Result<()> {
         let mut csv = csv::WriterBuilder::new().has_headers(false).from_writer(out);
         let key = if grouping.by == By::HourOfDay { "hour" } else { "start" };
-        csv.write_record(["field", key, "time", "mean", "low", "high", "terminals", "reports"])?;
-        for row in Self::rows(fields, grouping) {
-            csv.serialize(Row { field: as_text(&row.field), no_value_share: None, ..row })?;
+        let rows = Self::rows(fields, grouping);
+        let more = if rows.iter().any(|row| row.totals.is_some()) { 3 } else { 0 };
+        let names = ["field", key, "time", "mean", "low", "high", "terminals", "reports"];
+        csv.write_record(names.iter().chain(&["total", "no_value_share", "cut_off_share"][..more]))?;
+        for Row { field, start, hour, time, mean, low, high, terminals, reports, no_value_share, totals } in
+            rows
+        {
+            let (total, cut_off) = totals.map(|totals| (totals.total, totals.cut_off_share)).unzip();
+            let rest = &[total, no_value_share, cut_off][..more];
+            csv.serialize((
+                as_text(&field),
+                start.or(hour),
+                time,
+                mean,
+                low,
+                high,
+                terminals,
+                reports,
+                rest,
+            ))?;
         }
         Ok(csv.flush()?)
     }

@@ -2,7 +2,7 @@
 //!
 //! Each reports one hour of a day, as a host with a budget would, and draws from the real table.
 
-use std::{f64::consts::TAU, time::Duration};
+use std::{f64::consts::TAU, ops::Range, path::Path, time::Duration};
 
 use alpine_mqtt::Login;
 use alpine_privacy::unix_time;
@@ -19,13 +19,16 @@ use alpine_server::internal::{
 };
 use anyhow::{Context, Result};
 use rand::Rng;
-use tokio::time::Instant;
+use tokio::{runtime::Runtime, time::Instant};
 
+use super::sums::{self, Trial};
 use crate::simulation::{Crowd, Simulated};
 
 pub(super) const GROUP: &str = "homes";
 pub(super) const COUNT: usize = 400;
 pub(super) const WEEKS: u64 = 6;
+/// The days before those, whose budget went on secure sums.
+pub(super) const SECURE_DAYS: u64 = 3;
 pub(super) const BUDGET: &str = "4/day";
 const FIELD: &str = "power";
 /// So that there is something to find: the homes whose owners set no budget, and one whose meter is dead.
@@ -45,6 +48,13 @@ pub(super) struct Homes {
     hour: u64,
 }
 
+/// The root mean square error of an hour's mean, in watts, under each design.
+#[derive(serde::Serialize)]
+pub(super) struct HourlyErrors {
+    pub local: f64,
+    pub secure: f64,
+}
+
 /// What the homes report under.
 struct Orders {
     task: Task,
@@ -53,33 +63,74 @@ struct Orders {
 }
 
 impl Homes {
-    /// Enrols and connects the homes, and stores their history.
-    pub(super) async fn settle(edge: &Edge) -> Result<Self> {
+    /// Enrols and connects the homes, and stores their history: some days of secure sums, and then local noise.
+    pub(super) fn settle(edge: &Edge, runtime: &Runtime, folder: &Path) -> Result<(Self, HourlyErrors)> {
         let fleet = &edge.fleet;
         let terminals = enrol(fleet)?;
         let options = Login::default().options(&terminals[0].token.broker, GROUP, GROUP)?;
-        let today = unix_time() / DAY * DAY;
+        let first = unix_time() / DAY * DAY - WEEKS * 7 * DAY;
         let mut homes = Self {
-            crowd: Crowd::connect(options, terminals),
+            crowd: runtime.block_on(async { Crowd::connect(options, terminals) }),
             sizes: (0..COUNT).map(|_| rand::random_range(0.6..1.4)).collect(),
             picks: Vec::new(),
-            hour: today - WEEKS * 7 * DAY,
+            hour: first,
         };
-        let mut orders = Orders::of(fleet)?.context("the homes have no task")?;
-        let patience = Instant::now() + super::PATIENCE;
-        while !homes.crowd.terminals.iter().all(|home| orders.are_followed_by(home)) {
-            anyhow::ensure!(Instant::now() < patience, "the homes did not connect");
-            homes.crowd.serve_until(Instant::now() + GLANCE).await;
-        }
 
+        let trial = Trial::launch(fleet, task()?, BUDGET, folder)?;
+        runtime.block_on(homes.until_all(|home| home.status.task == trial.task.id))?;
+        let secure_days = first - SECURE_DAYS * DAY..first;
+        let shares = homes.shard(&trial, secure_days.clone())?;
+        homes.store(fleet, shares)?;
+
+        let local = fleet.tasks.launch(&Act::now(), task()?)?.id;
+        let mut orders = Orders::of(fleet)?.context("the homes have no task")?;
+        runtime.block_on(homes.until_all(|home| orders.are_followed_by(home)))?;
+        let draws = homes.catch_up(&mut orders)?;
+        homes.store(fleet, draws)?;
+
+        let size = homes.sizes.iter().sum::<f64>() / COUNT as f64;
+        let error = |task, times| sums::hourly_error(fleet, task, times, |hour| usual_power(hour) * size);
+        let secure = error(trial.collect(fleet)?, secure_days)?;
+        let local = error(local, first..first + SECURE_DAYS * DAY)?;
+        Ok((homes, HourlyErrors { local, secure }))
+    }
+
+    async fn until_all(&mut self, holds: impl Fn(&Simulated) -> bool) -> Result<()> {
+        let patience = Instant::now() + super::PATIENCE;
+        while !self.crowd.terminals.iter().all(&holds) {
+            anyhow::ensure!(Instant::now() < patience, "the homes did not connect");
+            self.crowd.serve_until(Instant::now() + GLANCE).await;
+        }
+        Ok(())
+    }
+
+    fn store(&self, fleet: &Fleet, reports: Vec<(usize, Vec<u8>)>) -> Result<()> {
         let view = fleet.view();
         let mut history = Vec::new();
-        for (place, sealed) in homes.catch_up(&mut orders)? {
-            let terminal = view.roster[homes.crowd.terminals[place].name()].id;
+        for (place, sealed) in reports {
+            let terminal = view.roster[self.crowd.terminals[place].name()].id;
             history.push(Arrival { terminal, report: Report::decode(&sealed)?, seal: Seal::of(&sealed) });
         }
         fleet.intake.store_reports(&Act::now(), &history)?;
-        fleet.intake.count().map(|()| homes)
+        fleet.intake.count()
+    }
+
+    /// Each home's sealed vector of each of these days.
+    fn shard(&mut self, trial: &Trial, days: Range<u64>) -> Result<Vec<(usize, Vec<u8>)>> {
+        let rng = &mut rand::rng();
+        let mut reports = Vec::new();
+        for day in days.step_by(DAY as usize) {
+            for (place, home) in self.crowd.terminals.iter_mut().enumerate() {
+                let of_hour =
+                    |hour| (place != DEAD_METER).then(|| power(day + hour * HOUR, self.sizes[place], rng));
+                let values: Vec<_> = (0..24).map(of_hour).collect();
+                let report =
+                    trial.offer.simulate((home.next_seq(), trial.task.id), day as i64, &values, rng)?;
+                home.status.spent += report.cost().get();
+                reports.push((place, home.seal(&report)));
+            }
+        }
+        Ok(reports)
     }
 
     /// Answers the edge and reports each hour, until the edge stops.
@@ -125,7 +176,7 @@ impl Homes {
                 let is_picked =
                     self.picks[place] == self.hour % DAY / HOUR || WITHOUT_BUDGET.contains(&place);
                 if is_picked && place != DEAD_METER && orders.are_followed_by(home) {
-                    let watts = usual_power(self.hour) * self.sizes[place] * rng.random_range(0.7..1.3);
+                    let watts = power(self.hour, self.sizes[place], rng);
                     reports.extend(orders.report(home, self.hour, watts)?.map(|sealed| (place, sealed)));
                 }
             }
@@ -140,10 +191,8 @@ impl Orders {
         let view = fleet.view();
         let Some(wanted) = view.groups.get(&GROUP.parse()?) else { return Ok(None) };
         let release = wanted.group.live;
-        wanted
-            .task
-            .clone()
-            .map(|task| Ok(Self { task, release, mechanism: fleet.components.mechanism(release)? }))
+        let task = wanted.task.clone().filter(|task| task.secure.is_none());
+        task.map(|task| Ok(Self { task, release, mechanism: fleet.components.mechanism(release)? }))
             .transpose()
     }
 
@@ -193,7 +242,7 @@ pub(super) fn choose_mechanism(fleet: &Fleet, group: &Name) -> Result<u32> {
     Ok(fleet.releases.release(act, release)?.id)
 }
 
-/// Enrols the homes, and gives their group its mechanism and its task.
+/// Enrols the homes, and gives their group its mechanism.
 fn enrol(fleet: &Fleet) -> Result<Vec<Simulated>> {
     let group: Name = GROUP.parse()?;
     let names = (1..=COUNT).map(|number| format!("home-{number:03}").parse()).collect::<Result<_, _>>()?;
@@ -201,15 +250,6 @@ fn enrol(fleet: &Fleet) -> Result<Vec<Simulated>> {
     let act = &Act::now();
     let invitations = fleet.roster.invite(act, &request)?;
     choose_mechanism(fleet, &group)?;
-    let fields = vec![format!("{FIELD}:0:3000").parse()?];
-    let task = NewTask {
-        group,
-        name: "power of generated homes, in W".into(),
-        period: Duration::from_secs(2),
-        slot: Some(Length::HOUR),
-        ..NewTask::of(fields)
-    };
-    fleet.tasks.launch(act, task)?;
 
     let mut homes = Vec::new();
     for (place, invitation) in invitations.iter().enumerate() {
@@ -221,6 +261,20 @@ fn enrol(fleet: &Fleet) -> Result<Vec<Simulated>> {
         homes.push(home);
     }
     Ok(homes)
+}
+
+fn task() -> Result<NewTask> {
+    Ok(NewTask {
+        group: GROUP.parse()?,
+        name: "power of generated homes, in W".into(),
+        period: Duration::from_secs(2),
+        slot: Some(Length::HOUR),
+        ..NewTask::of(vec![format!("{FIELD}:0:3000").parse()?])
+    })
+}
+
+fn power(time: u64, size: f64, rng: &mut impl Rng) -> f64 {
+    usual_power(time) * size * rng.random_range(0.7..1.3)
 }
 
 /// A usual home's power in an hour, in watts: peaks at breakfast and in the evening, and cold spells.

@@ -1,15 +1,17 @@
 //! `alpine-edge demo`: a whole fleet on one machine, with nothing to set up and nothing left behind.
 //!
-//! Simulated `homes` give the console weeks of results. A few real hosts act out the `story` of the loop.
+//! Simulated `homes` give the console weeks of results, some by secure `sums`. A few real hosts act out the `story` of the loop.
 
 mod homes;
 mod story;
+mod sums;
 mod terminal;
 mod world;
 
 use std::{
     ffi::OsString,
     io::{self, IsTerminal, Write},
+    path::{Path, PathBuf},
     sync::{Arc, atomic::AtomicBool, mpsc},
     thread::{self, JoinHandle},
     time::Duration,
@@ -22,7 +24,10 @@ use alpine_server::internal::{
 use anyhow::{Result, anyhow};
 use clap::Parser;
 
-use self::{homes::Homes, story::Story};
+use self::{
+    homes::{Homes, HourlyErrors},
+    story::Story,
+};
 
 /// How long to wait for terminals to start, or for a rollout to end.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -66,42 +71,44 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
 fn play(
     options: &Options,
     server: &Server,
-    folder: &std::path::Path,
+    folder: &Path,
     interrupted: &AtomicBool,
     text: &mut dyn Write,
 ) -> Result<(serde_json::Value, JoinHandle<Result<()>>)> {
     let story = Story::cast(&server.edge.fleet, options.terminals, options.seconds.unwrap_or(30), folder)?;
-    let homes = settle_homes(server.edge.clone())?;
+    let (homes, errors) = settle_homes(server.edge.clone(), folder.into())?;
     writeln!(
         text,
         "Console: http://{}/#{}\nEverything is generated. The console opens on {} weeks of {} simulated homes with a budget \
-         of ε {}.\nBelow, real hosts with ε {} go through the loop, at {} hours a second.\n",
+         of ε {}.\nTheir hourly curve is off by {:.0} W with local noise. For {} days before, the same budget went on secure sums: \
+         {:.0} W.\nThe helper of those sums ran inside this demo, and so protects nobody.\nBelow, real hosts with ε {} go through the loop, at {} hours a second.\n",
         server.address,
         server.edge.token,
         homes::WEEKS,
         homes::COUNT,
         homes::BUDGET,
+        errors.local,
+        homes::SECURE_DAYS,
+        errors.secure,
         world::BUDGET,
         story::READINGS_PER_SECOND
     )?;
     let is_at_a_prompt = options.seconds.is_none() && !options.json && io::stdout().is_terminal();
-    Ok((story.play(text, interrupted, options.stay || is_at_a_prompt)?, homes))
+    let mut summary = story.play(text, interrupted, options.stay || is_at_a_prompt)?;
+    summary["hourly_error"] = serde_json::to_value(errors)?;
+    Ok((summary, homes))
 }
 
 /// Returns once the homes' history is stored. They go on in their thread until the edge stops.
-fn settle_homes(edge: Arc<Edge>) -> Result<JoinHandle<Result<()>>> {
+fn settle_homes(edge: Arc<Edge>, folder: PathBuf) -> Result<(JoinHandle<Result<()>>, HourlyErrors)> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let (settled, has_settled) = mpsc::channel();
-    let thread = thread::spawn(move || {
-        runtime.block_on(async {
-            match Homes::settle(&edge).await {
-                Ok(homes) => {
-                    settled.send(Ok(()))?;
-                    homes.live(&edge).await
-                }
-                Err(error) => Ok(settled.send(Err(error))?),
-            }
-        })
+    let thread = thread::spawn(move || match Homes::settle(&edge, &runtime, &folder) {
+        Ok((homes, errors)) => {
+            settled.send(Ok(errors))?;
+            runtime.block_on(homes.live(&edge))
+        }
+        Err(error) => Ok(settled.send(Err(error))?),
     });
-    has_settled.recv()?.map(|()| thread)
+    has_settled.recv()?.map(|errors| (thread, errors))
 }

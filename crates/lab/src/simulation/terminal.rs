@@ -49,8 +49,13 @@ impl Simulated {
     /// Its next report, which is of the first field, and has no output yet.
     pub(crate) fn begin_report(&mut self, time: u64, epsilon: Epsilon) -> Report {
         let Status { task, release, .. } = self.status;
+        Report { time: time as u32, release, ..Report::of(self.next_seq(), task, epsilon, 0) }
+    }
+
+    /// Takes a sequence number.
+    pub(crate) fn next_seq(&mut self) -> u64 {
         self.next_seq += 1;
-        Report { time: time as u32, release, ..Report::of(self.next_seq - 1, task, epsilon, 0) }
+        self.next_seq - 1
     }
 
     /// Its next report, with no reading behind it.

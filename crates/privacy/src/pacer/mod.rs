@@ -83,6 +83,11 @@ impl Pacer {
         Epsilon::from_step(window.division.share.min(Epsilon::MAX.step().into()) as u8)
     }
 
+    /// Whether a quota leaves the window in progress out.
+    pub fn rests(&self) -> bool {
+        self.window.as_ref().is_some_and(|window| window.rests)
+    }
+
     /// The window in progress.
     pub fn window(&self) -> Option<Span> {
         self.window.as_ref().map(|window| window.span)

@@ -9,6 +9,7 @@ use tempfile::TempDir;
 use super::*;
 use crate::{
     Limits, Timeline, checkpoint,
+    secure::Sharder,
     summary::{Meaning, Summaries},
 };
 
@@ -53,12 +54,19 @@ impl Terminal {
         ledger.keep_within(self.quota.parse().ok());
         self.pacer.window = None;
         self.summaries.open = None;
-        checkpoint::resume(self.state.path(), &mut self.pacer, &mut self.summaries, &ledger).unwrap();
+        checkpoint::resume(
+            self.state.path(),
+            &mut self.pacer,
+            &mut self.summaries,
+            &mut Sharder::new().unwrap(),
+            &ledger,
+        )
+        .unwrap();
         self.ledger = Some(ledger);
     }
 
     fn save(&mut self) {
-        checkpoint::save(self.state.path(), &self.pacer, &self.summaries).unwrap();
+        checkpoint::save(self.state.path(), &self.pacer, &self.summaries, &Sharder::new().unwrap()).unwrap();
         self.ledger().settle().unwrap();
     }
 

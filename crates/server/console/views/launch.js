@@ -19,6 +19,7 @@ export async function launch(page) {
   const period = h("input", { name: "period", value: "2s", required: true });
   const terminals = h("input", { name: "terminals", type: "number", min: "1" });
   const budget = h("input", { name: "budget" });
+  const secure = secureSums(budget);
   const rows = h("div", "stack");
   const replaces = h("div", "");
   const outlook = h("div", { id: "outlook", className: "stack", ariaLive: "polite" });
@@ -52,7 +53,7 @@ export async function launch(page) {
     fill(replaces, Boolean(chosen?.group.task) && warning(`This takes the place of the group's current task, number ${chosen?.group.task}.`));
   };
   const start = async () => {
-    const request = { name: name.value, group: group.input.value, fields: fields(), period: period.value, slot: slot.value || null, summary: summary.value || null };
+    const request = { name: name.value, group: group.input.value, fields: fields(), period: period.value, slot: slot.value || null, summary: summary.value || null, secure: secure.read() };
     goTo(`results/${(await send("POST", "tasks", request)).id}`);
   };
   const questions = form(
@@ -62,6 +63,7 @@ export async function launch(page) {
     rows,
     h("div", "actions", h("button", { type: "button", onclick: addField }, "Add a field")),
     h("div", "row", labelled("Slot", slot, "The time that one report stands for"), labelled("Summary", summary, "How its readings become one"), labelled("Period", period, "The time between readings")),
+    secure.element,
     replaces,
   );
   const assumptions = h("div", "row", labelled("Terminals", terminals), labelled("Their budget", budget));
@@ -71,6 +73,37 @@ export async function launch(page) {
   addField();
   forecast();
   return [heading("Launch a task"), h("div", { className: "columns", oninput: forecast }, card("What to collect", questions), expected)];
+}
+
+/**
+ * The choice between local noise and secure sums, and a way to read it as the API's `secure`.
+ * @param {HTMLInputElement} budget
+ */
+function secureSums(budget) {
+  const noise = choice("noise", [["", "On each terminal"], ["laplace", "Secure sums, each slot"], ["cube", "Secure sums, each day, with half the error"]]);
+  const helper = h("input", { name: "helper", type: "url", required: true, placeholder: "https://helper.example.org" });
+  const key = h("input", { name: "helper_key", required: true });
+  const token = h("input", { name: "helper_token", type: "password", autocomplete: "off" });
+  const bins = h("input", { name: "bins", type: "number", min: "2", max: "256" });
+  const details = h("fieldset", "row", labelled("Helper", helper), labelled("Its public key", key), labelled("Its token", token), labelled("Bins", bins, "For a histogram"));
+  noise.oninput = () => {
+    details.hidden = details.disabled = !noise.value;
+  };
+  noise.dispatchEvent(new Event("input"));
+  const read = () => {
+    const asked = { helper: helper.value, helper_key: hexKey(key.value), helper_token: token.value || null, budget: budget.value, noise: noise.value, bins: Number(bins.value) || null };
+    return noise.value ? asked : undefined;
+  };
+  return { element: [labelled("Noise", noise, "Secure sums spend all of the budget that is given beside the forecast"), details], read };
+}
+
+/**
+ * An Ed25519 key as 64 hex digits. In PEM, they are the last 32 bytes.
+ * @param {string} text
+ */
+function hexKey(text) {
+  const base64 = text.match(/KEY-----(.+)-----END/)?.[1];
+  return base64 ? [...atob(base64).slice(-32)].map((byte) => byte.charCodeAt(0).toString(16).padStart(2, "0")).join("") : text.trim();
 }
 
 /**
@@ -111,9 +144,11 @@ async function expectation(field, fleet) {
   if (field.split(":").length === 2) return h("div", "", title, note("There is no forecast for categories."));
   try {
     /** @type {Outlook} */
-    const { reports_per_window: reports, epsilon, questions } = await get("plan", { ...fleet, field });
+    const { reports_per_window: reports, epsilon, questions, comparison } = await get("plan", { ...fleet, field });
     const errors = facts(questions.map(({ title, error, verdict }) => [title, error === null ? "needs a shorter slot" : verdict.replace(/^\S+/, amount(error))]));
-    return h("div", "", title, errors, note(`Each terminal sends ${counted(reports, "report")} for each budget, at ε ${epsilon}.`));
+    const designs = facts(comparison.designs.map(({ title, error, advised_high: top, advised_error: best }) => [title, `${amount(error)}; at best ${amount(best)}, up to ${amount(top)}`]));
+    const compared = note(`The mean of one slot of ${comparison.slot}, for skewed readings around ${amount(comparison.mean)}:`);
+    return h("div", "", title, errors, note(`Each terminal sends ${counted(reports, "report")} for each budget, at ε ${epsilon}.`), compared, designs);
   } catch (error) {
     return h("div", "", title, warning(error instanceof Error && error.message));
   }

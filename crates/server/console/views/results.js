@@ -1,6 +1,6 @@
 // What a task has learnt: each field over time, its typical day, and its distribution.
 
-import { get, getFile, getGroups, withQuery } from "../api.js";
+import { get, getFile, getGroups, send, withQuery } from "../api.js";
 import { chart, timeAxis } from "../chart.js";
 import { card, choice, download, empty, h, heading, labelled, link, note, table, tiles, warning } from "../dom.js";
 import { amount, counted, day, fieldName, moment, percent, taskTitle } from "../format.js";
@@ -12,7 +12,7 @@ import { goTo } from "../page.js";
 /** @type {[string, string][]} */
 const RANGES = [["", "Automatic"], ["24h", "Last 24 hours"], ["7d", "Last 7 days"], ["30d", "Last 30 days"], ["365d", "Last year"], ["all", "All time"], ["dates", "Between dates…"]];
 const DAY = 86_400;
-const LEVELS_PER_BAR = 4;
+const BARS = 16;
 
 /** @type {(page: Page, id: string) => Promise<Child>} */
 export async function results(page, id) {
@@ -33,8 +33,16 @@ export async function results(page, id) {
   return [
     heading(taskTitle(task), page.action("Download CSV", saveCsv), page.may("operator") && link("launch", "Launch a task", "button")),
     h("div", "filters", labelled("Task", chooser), controls(page)),
+    task.secure && page.live(() => get(`tasks/${task.id}/sums`), (progress) => secureSums(page, task, progress), 10),
     page.live(() => load(page, task), (found) => draw(page, task, found), 10),
   ];
+}
+
+/** @type {(page: Page, task: Task, progress: SumProgress) => Child} */
+function secureSums(page, { id, secure }, { closed, reports, pending, late, recorded }) {
+  const where = `${counted(reports, "report")} in ${counted(closed, "sum")}, ${pending} in open batches, ${late} late.`;
+  const collect = () => page.action("Collect", () => send("POST", `tasks/${id}/collect`), "Close the batches of recorded times? Later reports of those times are in no sum.");
+  return h("div", "actions", note(`Secure sums at ε ${secure?.budget} with the helper at ${secure?.helper}: ${where}`), recorded > 0 && page.may("operator") && collect());
 }
 
 /** @type {(page: Page, hasTerminals: boolean) => Child} */
@@ -102,7 +110,8 @@ function draw(page, task, { series, typical, estimates }) {
       : empty("No reports yet", "A terminal with a budget reports after a slot has ended, so the first can take a day.", toTerminals);
   }
   const zone = page.query.zone ?? "UTC";
-  return task.fields.map(fieldName).map((name) => {
+  const warnings = [...new Set(estimates.flatMap((estimate) => estimate.warnings ?? []))].map((text) => warning(text));
+  const fields = task.fields.map(fieldName).map((name) => {
     const estimate = estimates.find(({ field }) => field === name);
     const [overTime, ofTheDay] = [series, typical].map((all) => all.find(({ field }) => field === name));
     if (!estimate || !overTime || !ofTheDay) return empty(name, "No report in this time range holds this field.", toTerminals);
@@ -114,15 +123,21 @@ function draw(page, task, { series, typical, estimates }) {
       h("div", "columns", card(`The typical day (${zone})`, seriesChart(ofTheDay, estimate, zone)), card("The distribution", distribution(estimate))),
     );
   });
+  return [warnings, fields];
 }
 
 /** @type {(estimate: Estimate, series: Series, zone: string) => Child} */
-function summary({ field, mean, mean_interval: interval, terminals, reports, categories, no_value_share: lacking, excluded }, { series, by }, zone) {
+function summary(estimate, { series, by }, zone) {
+  const { field, mean, mean_interval: interval, terminals, reports, categories, no_value_share: lacking, excluded, total, total_interval: ofTotal } = estimate;
   /** @type {(ends: Interval) => string} */
   const likely = ([low, high]) => `95%: ${amount(low)} to ${amount(high)}`;
   /** @type {[string, Child, Child?][]} */
   const figures = [["Terminals", terminals], ["Reports", reports, excluded ? `the task leaves out ${excluded} more` : undefined]];
   if (lacking !== undefined) figures.push(["Had no value", percent(lacking), "the mean is of the rest"]);
+  if (total !== undefined && ofTotal) {
+    const cutOff = estimate.cut_off_interval?.map(percent).join(" to ");
+    figures.push(["Total of all slots", amount(total), likely(ofTotal)], ["Were cut off", percent(estimate.cut_off_share ?? 0), `95%: ${cutOff}`]);
+  }
   const last = series.at(-1);
   if (categories) {
     const commonest = categories.reduce((best, category) => (category.share > best.share ? category : best));
@@ -170,9 +185,11 @@ function distribution({ field, histogram, levels, categories }) {
     const rows = categories.map(({ label, share, interval }) => [label, percent(share), interval?.map(percent).join(" to ")]);
     return h("div", "scroll", table(["Category", "Share", "95% interval"], rows));
   }
+  if (levels.length === 0) return note("This task adds up values. One with bins gives their distribution.");
+  const perBar = levels.length % BARS === 0 ? levels.length / BARS : 1;
   /** @type {(values: number[]) => number[]} */
-  const sums = (values) => Array.from({ length: values.length / LEVELS_PER_BAR }, (_, bar) => values.slice(LEVELS_PER_BAR * bar, LEVELS_PER_BAR * (bar + 1)).reduce((a, b) => a + b));
-  const x = { label: "Around", values: sums(levels).map((sum) => sum / LEVELS_PER_BAR), text: amount };
+  const sums = (values) => Array.from({ length: values.length / perBar }, (_, bar) => values.slice(perBar * bar, perBar * (bar + 1)).reduce((a, b) => a + b));
+  const x = { label: "Around", values: sums(levels).map((sum) => sum / perBar), text: amount };
   return [
     chart(`The distribution of ${field}`, x, [{ label: "Share", values: sums(histogram), style: "bars" }], { top: 0.05, height: 220, text: percent }),
     note("The shape is much less certain than the mean."),

@@ -15,7 +15,7 @@ export function tasks(page) {
   const row = (task, isRunning) => {
     const stop = () => page.action("Stop", () => send("DELETE", `tasks/${task.id}`), `Stop task ${task.id}? Its results stay.`);
     const title = link(`results/${task.id}`, taskTitle(task));
-    return [title, badge(isRunning ? "running" : "ended"), task.group, task.fields.join(", "), task.slot ?? "each terminal's own", moment(task.created), isRunning && page.may("operator") && stop()];
+    return [title, badge(isRunning ? "running" : "ended"), task.group, task.fields.join(", "), task.secure ? "secure sums" : "local", task.slot ?? "each terminal's own", moment(task.created), isRunning && page.may("operator") && stop()];
   };
   return [
     heading("Tasks", launch()),
@@ -23,7 +23,7 @@ export function tasks(page) {
       if (listing.items.length === 0) return empty("No task has been launched", "A task says which fields a group of terminals reports.", launch());
       // A task with no fields only marks the end of another.
       const rows = listing.items.filter((task) => task.fields.length > 0).map((task) => row(task, current.includes(task.id)));
-      return card(null, table(["Task", "State", "Group", "Fields", "Slot", "Launched", ""], rows), page.pager(listing));
+      return card(null, table(["Task", "State", "Group", "Fields", "Noise", "Slot", "Launched", ""], rows), page.pager(listing));
     }),
   ];
 }

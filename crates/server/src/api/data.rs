@@ -100,6 +100,9 @@ struct ReportRow {
     /// If the tables had "no value": the fields for which that was drawn. Their outputs are only fillers.
     #[serde(skip_serializing_if = "Option::is_none")]
     no_value: Option<Vec<usize>>,
+    /// For a secure sum, which has no outputs: the index of its offer in the task.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    offer: Option<u8>,
 }
 
 /// Lists reports, oldest first.
@@ -107,7 +110,7 @@ struct ReportRow {
 async fn list_reports(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page<ReportRow>> {
     let row = |(terminal, StoredReport { id, received, report, .. })| {
         let Report { seq, time, task, release, .. } = report;
-        let (slot, epsilon) = (report.slot.map(Length::seconds), report.epsilon.get());
+        let (slot, epsilon) = (report.slot.map(Length::seconds), report.cost().get());
         let lacking = report.fields().map(|(field, _)| field).filter(|&field| report.has_no_value(field));
         ReportRow {
             id,
@@ -121,6 +124,7 @@ async fn list_reports(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page
             epsilon,
             outputs: report.fields().collect(),
             no_value: report.no_value.map(|_| lacking.collect()),
+            offer: report.sharded.as_ref().map(|sharded| sharded.offer),
         }
     };
     let after = paging.after_number()?.unwrap_or(0);

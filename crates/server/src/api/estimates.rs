@@ -2,7 +2,7 @@
 
 use alpine_analysis::estimate::{
     By, Grouping, Outlook, Plan, Weigh,
-    internal::{Estimate, FieldSeries, Row},
+    internal::{Comparison, Estimate, FieldSeries, Readings, Row},
 };
 use alpine_protocol::Name;
 use axum::{
@@ -129,16 +129,26 @@ struct Mechanism {
     group: Option<Name>,
 }
 
-/// Says what error the estimates of a task will have.
-#[utoipa::path(get, path = "/plan", params(Plan, Mechanism), responses((status = OK, body = Outlook)))]
+#[derive(Serialize, ToSchema)]
+struct PlanAnswer {
+    #[serde(flatten)]
+    outlook: Outlook,
+    comparison: Comparison,
+}
+
+/// Says what error the estimates of a task will have, with local noise and with secure sums.
+#[utoipa::path(get, path = "/plan", params(Plan, Readings, Mechanism), responses((status = OK, body = PlanAnswer)))]
 async fn plan(
     edge: Handle,
     Query(plan): Query<Plan>,
+    Query(readings): Query<Readings>,
     Query(Mechanism { group }): Query<Mechanism>,
-) -> Result<Json<Outlook>, Problem> {
+) -> Result<Json<PlanAnswer>, Problem> {
     edge.query(move |fleet| {
         let release = group.and_then(|group| Some(fleet.view().groups.get(&group)?.group.live));
-        Ok(plan.outlook(&mut fleet.components.mechanism(release.unwrap_or(0))?).or_invalid()?)
+        let mechanism = &mut fleet.components.mechanism(release.unwrap_or(0))?;
+        let outlook = plan.outlook(mechanism).or_invalid()?;
+        Ok(PlanAnswer { outlook, comparison: readings.compare(&plan, mechanism).or_invalid()? })
     })
     .await
 }

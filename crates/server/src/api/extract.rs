@@ -51,6 +51,7 @@ impl<E: Into<anyhow::Error>> From<E> for Problem {
     }
 }
 
+#[derive(Clone)]
 pub(super) struct Handle {
     edge: Arc<Edge>,
     /// The name of the request's token.

@@ -115,6 +115,10 @@ impl Gauges {
         if let Some(share) = point.no_value_share {
             self.set("estimate_no_value_share", "The share of the slots that had no value", &labels, share);
         }
+        if let Some(totals) = point.totals {
+            let help = "The share of the values that were above the range";
+            self.set("estimate_cut_off_share", help, &labels, totals.cut_off_share);
+        }
         self.set("estimate_terminals", "The terminals that it rests on", &labels, point.terminals as f64);
         let help = "The end of the time that it covers";
         self.set("estimate_timestamp_seconds", help, &labels, times.end as f64);

@@ -1,6 +1,7 @@
 //! The HTTP API, its OpenAPI description, and the console's files.
 
 mod console;
+mod dap;
 mod data;
 mod estimates;
 mod extract;
@@ -8,6 +9,7 @@ mod gauges;
 mod groups;
 mod guard;
 mod releases;
+mod sums;
 mod terminals;
 mod tokens;
 mod trust;
@@ -47,6 +49,7 @@ fn routes() -> Routes {
         terminals::routes(),
         data::routes(),
         estimates::routes(),
+        sums::routes(),
         releases::routes(),
         groups::routes(),
         trust::routes(),
@@ -59,7 +62,7 @@ pub fn openapi() -> OpenApi {
     let mut api = routes().into_openapi();
     api.info = Info::new("ALPINE edge", env!("CARGO_PKG_VERSION"));
     api.info.description =
-        Some("Errors are {\"error\": text}, with status 400, 401, 403, 404, 413 or 500.".into());
+        Some("Errors are {\"error\": text}, with status 400, 401, 403, 404, 413, 500 or 503.".into());
     api.components
         .get_or_insert_default()
         .add_security_scheme("token", SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)));
@@ -70,6 +73,7 @@ pub fn openapi() -> OpenApi {
 pub fn router(edge: Arc<Edge>) -> Router {
     let guarded = Router::from(routes())
         .route("/api/v1/openapi.json", get(async || axum::Json(openapi())))
+        .merge(dap::guarded_routes())
         .route("/healthz", get(health))
         .route("/metrics", get(metrics))
         .fallback(async || {
@@ -78,7 +82,11 @@ pub fn router(edge: Arc<Edge>) -> Router {
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(middleware::from_fn(guard::check_parameters))
         .layer(middleware::from_fn_with_state(edge.clone(), guard::authorise));
-    console::routes().merge(guarded).layer(middleware::map_response(harden)).with_state(edge)
+    console::routes()
+        .merge(dap::public_routes())
+        .merge(guarded)
+        .layer(middleware::map_response(harden))
+        .with_state(edge)
 }
 
 async fn harden(mut response: Response) -> Response {

@@ -79,6 +79,7 @@ impl TerminalRow {
                 condition: None,
                 withholds_timing: false,
                 withholds_no_value: false,
+                knows_secure_sums: false,
                 ..terminal.status
             },
             name: terminal.name,

@@ -46,7 +46,7 @@ pub(crate) fn run(edge: &Edge) {
         for watch in watches.iter().take_while(|_| edge.leads() && !edge.is_stopping()) {
             if measured
                 .get(&watch.group)
-                .is_none_or(|at| at.elapsed().as_millis() >= watch.interval_ms.into())
+                .is_none_or(|at| at.elapsed().as_millis() >= u128::from(watch.interval_ms))
             {
                 let outcome = turn(edge, watch.clone())
                     .or_else(|error| edge.fleet.watches.fail(&Act::now(), watch, format!("{error:#}")));

@@ -47,7 +47,7 @@ pub enum State {
     BrokerRefuses,
     /// It takes no readings, because too many reports await a receipt.
     SpoolFull,
-    /// Its owner offers none of the task's fields.
+    /// It cannot serve its task: its owner offers none of the fields, or it cannot take part in those secure sums.
     NoFields,
     /// A sensor does not answer.
     DeadSensor,
@@ -79,7 +79,7 @@ pub fn of(terminal: &Terminal, view: &View, now: u64) -> Health {
         .or_else(|| absence(terminal, now))
         .or_else(|| misstep(terminal, view))
         .or_else(|| obstruction(&condition, status))
-        .or_else(|| unserved(&condition, task.filter(has_it)?))
+        .or_else(|| unserved(&condition, status, task.filter(has_it)?))
         .or_else(|| failure(status, wanted?))
         .or_else(|| silence(terminal, &condition, task?, now))
         .unwrap_or_else(|| (State::Ok, if task.is_some() { "" } else { "its group has no task" }.into()));
@@ -140,7 +140,18 @@ fn obstruction(condition: &Condition, Status { spooled, .. }: &Status) -> Option
     condition.spool_full.then(|| (State::SpoolFull, reason()))
 }
 
-fn unserved(condition: &Condition, task: &Task) -> Option<Finding> {
+fn unserved(condition: &Condition, status: &Status, task: &Task) -> Option<Finding> {
+    if task.secure.is_some() && (!status.knows_secure_sums || condition.fields == 0) {
+        let cause = match (status.knows_secure_sums, &status.notice) {
+            (false, _) => "its host is older than release 0.3, and knows no secure sums".into(),
+            (_, Some(notice)) => printable(notice, 512),
+            (_, None) => "its owner has not agreed to it".into(),
+        };
+        return Some((
+            State::NoFields,
+            format!("it is unable to serve the secure task {}: {cause}", task.id),
+        ));
+    }
     if condition.fields == 0 {
         return Some((State::NoFields, format!("its owner offers none of the fields of task {}", task.id)));
     }
@@ -229,7 +240,7 @@ mod tests {
         let notice = Some("task 1 asks for x:0:1, which the owner does not offer".into());
         let status = Status { notice, spooled: USUAL_SPOOL, ..Status::default() };
         let condition = condition_under_0_1(&status, Some(&task()));
-        let found = [unserved(&condition, &task()), obstruction(&condition, &status)]
+        let found = [unserved(&condition, &status, &task()), obstruction(&condition, &status)]
             .map(|finding| finding.unwrap().0);
         assert_eq!(found, [State::NoFields, State::SpoolFull]);
     }

@@ -11,7 +11,7 @@ use alpine_protocol::{
 };
 use anyhow::Result;
 
-use super::{change::Change, replica::Replica};
+use super::{change::Change, replica::Replica, sums::filed};
 use crate::internal::{
     lineage::{Alias, Conflict, Heard, Identity, Novelty, Progress, Rules},
     records::{Act, Member, TerminalId},
@@ -56,7 +56,9 @@ struct Batch<'a> {
     terminals: BTreeMap<TerminalId, (Identity, Progress)>,
     /// The task that each number is an alias of, if it is one.
     aliases: HashMap<u32, Option<u32>>,
-    unwritten: Vec<NewReport<'a>>,
+    /// The new reports, of which so many are in the store already.
+    new: Vec<NewReport<'a>>,
+    written: usize,
 }
 
 impl Intake {
@@ -104,7 +106,8 @@ pub(crate) fn store_reports(
             is_new,
             sealed: keys[&arrival.terminal].zip(arrival.seal.map(|seal| seal.mark)),
         };
-        let mut batch = Batch { terminals: before.clone(), aliases: HashMap::new(), unwritten: Vec::new() };
+        let mut batch =
+            Batch { terminals: before.clone(), aliases: HashMap::new(), new: Vec::new(), written: 0 };
         let mut fates = vec![Fate::Dropped("not authenticated"); arrivals.len()];
         let mut suspects = Vec::new();
         for (arrival @ Arrival { terminal, report, seal }, fate) in arrivals.iter().zip(&mut fates) {
@@ -131,7 +134,8 @@ pub(crate) fn store_reports(
             .put_progress(rows().filter(|(_, old, new)| old.1 != new.1).map(|(id, _, new)| (id, &new.1)))?;
         change
             .put_identities(rows().filter(|(_, old, new)| old.0 != new.0).map(|(id, _, new)| (id, &new.0)))?;
-        change.add_reports(&batch.unwritten, act.now).map(|()| fates)
+        filed::file_reports(change, &batch.new, act.now)?;
+        batch.write(change).map(|()| fates)
     })
 }
 
@@ -184,14 +188,19 @@ impl<'a> Batch<'a> {
                 *self.aliases.entry(report.task).or_insert(task)
             }
         };
-        self.unwritten.push(NewReport { terminal: *terminal, report, mark: arrival.mark(), task });
+        self.new.push(NewReport { terminal: *terminal, report, mark: arrival.mark(), task });
         Ok(())
+    }
+
+    fn write(&mut self, change: &mut Change<'_>) -> Result<()> {
+        let (from, now) = (std::mem::replace(&mut self.written, self.new.len()), change.act.now);
+        change.add_reports(&self.new[from..], now)
     }
 
     /// Adds a report whose sequence number was stored before, if it is another one.
     fn compare(&mut self, change: &mut Change<'_>, arrival: &'a Arrival) -> Result<Novelty> {
         let (Arrival { terminal, report, .. }, now) = (arrival, change.act.now);
-        change.add_reports(&std::mem::take(&mut self.unwritten), now)?;
+        self.write(change)?;
         let namesakes = change.namesakes(*terminal, report)?;
         let (identity, progress) = self.terminals.get_mut(terminal).expect("its report was authenticated");
         let novelty = progress.compare(identity, report, arrival.mark(), &namesakes, now);

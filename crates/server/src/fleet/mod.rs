@@ -16,6 +16,7 @@ pub mod releases;
 mod replica;
 mod restores;
 pub mod roster;
+pub mod sums;
 pub mod tasks;
 #[cfg(test)]
 mod tests;
@@ -38,7 +39,8 @@ pub use self::{
     view::{Lack, View, Wanted},
 };
 use self::{
-    queries::Queries, releases::Releases, roster::Roster, tasks::Tasks, tokens::Tokens, watches::Watches,
+    queries::Queries, releases::Releases, roster::Roster, sums::Sums, tasks::Tasks, tokens::Tokens,
+    watches::Watches,
 };
 use crate::internal::{records::Act, store::Store};
 
@@ -47,6 +49,7 @@ pub struct Fleet {
     pub replica: Arc<Replica>,
     pub roster: Roster,
     pub tasks: Tasks,
+    pub sums: Sums,
     pub releases: Releases,
     pub queries: Queries,
     pub components: Arc<Components>,
@@ -83,6 +86,7 @@ impl Fleet {
         Ok(Self {
             roster: Roster { replica: replica.clone(), broker, broker_authority },
             tasks: Tasks(replica.clone()),
+            sums: Sums(replica.clone()),
             releases: Releases { replica: replica.clone(), components: components.clone() },
             queries: Queries { replica: replica.clone(), components: components.clone() },
             restores: Restores { replica: replica.clone(), components: components.clone() },

@@ -7,7 +7,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{change::Change, numbering, replica::Replica};
+use super::{change::Change, numbering, replica::Replica, sums::offers::NewSecure};
 use crate::internal::{
     lineage::Alias,
     records::{Act, Exclusions, Group},
@@ -54,6 +54,10 @@ pub struct NewTask {
     #[arg(long, value_name = "E")]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub min_epsilon: Option<f64>,
+    /// For secure sums, the helper and the design.
+    #[command(flatten)]
+    #[serde(default, skip_serializing_if = "NewSecure::is_none")]
+    pub secure: NewSecure,
 }
 
 fn default_period() -> Duration {
@@ -65,17 +69,28 @@ impl NewTask {
     pub fn of(fields: Vec<Field>) -> Self {
         let (period, group) = (Duration::ZERO, Name::default_group());
         let (split, name) = (Split::Even, String::new());
-        Self { fields, period, group, split, name, slot: None, summary: None, min_epsilon: None }
+        Self {
+            fields,
+            period,
+            group,
+            split,
+            name,
+            slot: None,
+            summary: None,
+            min_epsilon: None,
+            secure: NewSecure::default(),
+        }
     }
 
     fn of_nothing(group: Name, name: String) -> Self {
         Self { group, name, ..Self::of(Vec::new()) }
     }
 
-    fn numbered(self, id: u32, created: u64) -> Task {
-        let Self { fields, period, group, split, name, slot, summary, min_epsilon } = self;
+    /// The task, with no number and no offers yet.
+    fn drafted(self, created: u64) -> Task {
+        let Self { fields, period, group, split, name, slot, summary, min_epsilon, secure: _ } = self;
         let period_ms = period.as_millis().try_into().unwrap_or(u64::MAX);
-        Task { name, group, period_ms, split, created, slot, summary, min_epsilon, ..Task::of(id, fields) }
+        Task { name, group, period_ms, split, created, slot, summary, min_epsilon, ..Task::of(0, fields) }
     }
 }
 
@@ -84,7 +99,18 @@ impl Tasks {
     pub fn launch(&self, act: &Act, request: NewTask) -> Result<Task> {
         check_text("the task's name", &request.name)?;
         Field::check_list(&request.fields).or_invalid()?;
-        self.0.change(act, |change| launch(change, request))
+        let secure = Some(request.secure.clone()).filter(|secure| !secure.is_none());
+        let mut task = request.drafted(act.now);
+        task.validate().or_invalid()?;
+        let secrets = secure.map(|secure| secure.obtain(&mut task)).transpose().or_invalid()?;
+        require!(
+            serde_json::to_string(&(&task.fields, &task.secure))?.len() <= 48 << 10,
+            "the fields' categories are over 48 KiB together"
+        );
+        self.0.change(act, |change| {
+            let task = launch(change, task)?;
+            secrets.iter().try_for_each(|secrets| secrets.save(change, &task)).map(|()| task)
+        })
     }
 
     /// Stops a task, by launching one with no fields. Its reports and estimates stay.
@@ -93,11 +119,12 @@ impl Tasks {
             let task: Task = change.get(id)?.or_missing(format_args!("task {id}"))?;
             let is_running = change.group(&task.group)?.task == id && !task.fields.is_empty();
             require!(is_running, "task {id} is not running");
-            launch(change, NewTask::of_nothing(task.group, format!("stops task {id}")))
+            launch(change, NewTask::of_nothing(task.group, format!("stops task {id}")).drafted(act.now))
         })
     }
 
-    /// Leaves a terminal out of a task's estimates, or lets it count again. It may be retired.
+    /// Leaves a terminal out of a task's estimates, or lets it count again. It may be retired. No secure
+    /// sum changes what is in it already.
     pub fn exclude(&self, act: &Act, id: u32, name: &Name, is_excluded: bool) -> Result<Exclusions> {
         self.0.change(act, |change| {
             let task: Task = change.get(id)?.or_missing(format_args!("task {id}"))?;
@@ -110,7 +137,8 @@ impl Tasks {
                 "a task can leave out {MAX_EXCLUDED} terminals"
             );
             let verb = if is_excluded { "leaves out" } else { "counts" };
-            change.log(Some(&task.group), "task", format_args!("task {id} {verb} `{name}`"))?;
+            let when = if task.secure.is_some() { " in the reports that are still to come" } else { "" };
+            change.log(Some(&task.group), "task", format_args!("task {id} {verb} `{name}`{when}"))?;
             change.put(id, &exclusions).map(|()| exclusions)
         })
     }
@@ -124,7 +152,7 @@ pub(super) fn lift_above(change: &mut Change<'_>, group: &Name, floor: u32) -> R
     let mut task = change.group(group)?.task;
     if task == 0 {
         let name = "stops what terminals have from elsewhere".into();
-        task = launch(change, NewTask::of_nothing(group.clone(), name))?.id;
+        task = launch(change, NewTask::of_nothing(group.clone(), name).drafted(change.act.now))?.id;
     }
     if numbering::of_task(change, task)?.last() <= Some(&floor) {
         let number = numbering::jump().above(floor, numbering::next_task(change)?);
@@ -133,18 +161,17 @@ pub(super) fn lift_above(change: &mut Change<'_>, group: &Name, floor: u32) -> R
     Ok(())
 }
 
-fn launch(change: &mut Change<'_>, request: NewTask) -> Result<Task> {
+fn launch(change: &mut Change<'_>, draft: Task) -> Result<Task> {
     let id = numbering::next_task(change)?;
-    let task = request.numbered(id, change.act.now);
-    task.validate().or_invalid()?;
-    require!(
-        serde_json::to_string(&task.fields)?.len() <= 48 << 10,
-        "the fields' categories are over 48 KiB together"
-    );
+    let task = Task { id, ..draft };
     let group = Group { task: id, ..change.group(&task.group)? };
     change.save_group(&group)?;
     let names: Vec<_> = task.fields.iter().map(Field::name).collect();
     let what = if names.is_empty() { "nothing".into() } else { names.join(", ") };
-    change.log(Some(&task.group), "task", format_args!("task {id} collects {what}"))?;
+    let how = task
+        .secure
+        .as_ref()
+        .map_or(String::new(), |secure| format!(", in secure sums with {}", secure.helper));
+    change.log(Some(&task.group), "task", format_args!("task {id} collects {what}{how}"))?;
     change.put(id, &task).map(|()| task)
 }

@@ -140,7 +140,7 @@ fn a_window_counts_exactly_its_minutes() {
         ] {
             assert_eq!(
                 counted(store, from, to),
-                times.iter().filter(|time| (from..to).contains(time)).count() as u64
+                times.iter().filter(|&time| (from..to).contains(time)).count() as u64
             );
         }
         let shares = [0, 1].map(|field| {

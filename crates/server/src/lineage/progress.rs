@@ -56,7 +56,7 @@ impl Progress {
         namesakes: &[(Vec<u8>, Mark)],
         now: u64,
     ) -> Novelty {
-        let bytes = report.encode();
+        let bytes = report.encode_without_shares();
         let is_stored =
             namesakes.iter().any(|(other, its_mark)| *other == bytes && its_mark.agrees_with(mark));
         if is_stored || (report.seq < self.expired_below && report.time <= self.expired_until) {
@@ -74,7 +74,7 @@ impl Progress {
     pub fn add(&mut self, identity: &mut Identity, report: &Report) -> bool {
         let is_known = identity.lineage.knows_numbers_of(report);
         self.reports += 1;
-        self.steps += u64::from(report.epsilon.step());
+        self.steps += u64::from(report.steps());
         self.last_step = report.epsilon.step();
         self.last_release = if is_known { report.release } else { 0 };
         is_known

@@ -6,7 +6,7 @@ use alpine_diagnostics::{certificates, printable};
 use alpine_protocol::Digest;
 use anyhow::{Context, Result, bail, ensure};
 use ureq::{Agent, http::header};
-use url::{Host, Url};
+use url::Url;
 
 use crate::internal::client;
 
@@ -31,17 +31,7 @@ impl Endpoint {
     pub(super) fn new(url: &str) -> Result<Self> {
         let url = Url::parse(url).context("it is not a URL")?;
         ensure!(matches!(url.scheme(), "http" | "https"), "it must begin with http:// or https://");
-        let is_local = match url.host() {
-            Some(Host::Ipv4(address)) => address.is_loopback(),
-            Some(Host::Ipv6(address)) => address.is_loopback(),
-            other => other == Some(Host::Domain("localhost")),
-        };
-        let config = Agent::config_builder()
-            .http_status_as_error(false)
-            .max_redirects(0)
-            .proxy(ureq::Proxy::try_from_env().filter(|_| !is_local))
-            .tls_config(client::tls_for(url.as_str(), None)?)
-            .timeout_global(Some(TIMEOUT));
+        let config = client::outward(&url, None)?.timeout_global(Some(TIMEOUT));
         Ok(Self { url, authorization: None, agent: config.build().into() })
     }
 

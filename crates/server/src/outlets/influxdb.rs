@@ -15,7 +15,7 @@ use super::{
     Outlet, Outlets,
     http::{Endpoint, Reception},
 };
-use crate::internal::{edge::Edge, fleet::queries::Window, records::Act, store::Document};
+use crate::internal::{edge::Edge, fleet::queries::Window, records::Act, refusal::Refusal, store::Document};
 
 /// The most points of a field that are estimated at once.
 const MAX_RUN: u64 = 168;
@@ -24,10 +24,12 @@ const LINES_PER_WRITE: usize = 5000;
 
 pub(super) struct InfluxDb(Endpoint);
 
-/// The id of the last report that is in what was written.
+/// The last report, and the last secure sum, that are in what was written.
 #[derive(Serialize, Deserialize)]
 struct Bookmark {
     report: u64,
+    #[serde(default)]
+    sum: u64,
 }
 
 impl Document for Bookmark {
@@ -80,10 +82,12 @@ impl Outlet for InfluxDb {
     fn deliver(&mut self, edge: &Arc<Edge>) -> Result<()> {
         let fleet = &edge.fleet;
         let key = self.0.key();
-        let written = fleet.queries.get::<Bookmark>(key)?.map(|bookmark| bookmark.report);
-        let (last, hours) = fleet.queries.hours_touched(written)?;
+        let written = fleet.queries.get::<Bookmark>(key)?.map(|Bookmark { report, sum }| (report, sum));
+        let (report, mut hours) = fleet.queries.hours_touched(written.map(|(report, _)| report))?;
+        let (sum, summed) = fleet.queries.hours_summed(written.map_or(0, |(_, sum)| sum))?;
+        hours.extend(summed);
         let act = &Act::now();
-        if written == Some(last) {
+        if written == Some((report, sum)) {
             return Ok(());
         }
         for (by, name, length) in [(By::Day, "day", 86_400), (By::Hour, "hour", 3600)] {
@@ -93,20 +97,25 @@ impl Outlet for InfluxDb {
                     return Ok(());
                 }
                 let task: Task = fleet.queries.get(task)?.context("a task is missing")?;
-                let fields = fleet.queries.series(
+                let grouping = Grouping::new(by, None);
+                let fields = match fleet.queries.series(
                     task.id,
                     &Window::of(times),
                     Weigh::Terminal,
-                    &Grouping::new(by, None),
+                    &grouping,
                     act.now,
-                )?;
+                ) {
+                    // It has no sum of these times yet.
+                    Err(error) if task.secure.is_some() && error.is::<Refusal>() => continue,
+                    fields => fields?,
+                };
                 self.write(
                     edge,
                     &fields.iter().flat_map(|field| lines(&task, name, field)).collect::<Vec<_>>(),
                 )?;
             }
         }
-        fleet.journal.keep_place(act, key, &Bookmark { report: last }, None)
+        fleet.journal.keep_place(act, key, &Bookmark { report, sum }, None)
     }
 }
 
@@ -147,6 +156,9 @@ fn lines(task: &Task, by: &str, FieldSeries { field, series, .. }: &FieldSeries)
                 line.field("terminals", point.terminals as i64).field("reports", point.reports as i64);
             if let Some(share) = point.no_value_share {
                 line = line.field("no_value_share", share);
+            }
+            if let Some(totals) = point.totals {
+                line = line.field("total", totals.total).field("cut_off_share", totals.cut_off_share);
             }
             lines.push(line.timestamp(point.start.unwrap_or(0) * 1_000_000_000).close_line().build());
         }

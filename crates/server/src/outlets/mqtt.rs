@@ -147,6 +147,10 @@ impl Mqtt {
             if let Some(share) = point.no_value_share {
                 state["no_value_share"] = share.into();
             }
+            if let Some(totals) = point.totals {
+                state["total"] = totals.total.into();
+                state["cut_off_share"] = totals.cut_off_share.into();
+            }
             messages.extend([
                 (format!("{discovery}/sensor/{device}/{level}/config"), announcement),
                 (topic, state),

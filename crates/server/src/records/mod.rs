@@ -6,6 +6,7 @@ mod exclusions;
 mod group;
 mod release;
 mod report;
+pub mod sums;
 mod terminal;
 
 pub use access::{Author, Caller, Delegation, Role, TokenRecord};

@@ -95,6 +95,12 @@ impl StoredReport {
     /// The time that it counts at, and an outcome for each of its fields; none if `task` lacks one of them.
     pub fn file(&self, task: &Task, mechanism: u32) -> Option<(u64, Vec<Outcome>)> {
         let slot = self.report.slot.map_or(0, Length::seconds);
+        if let Some(sharded) = &self.report.sharded {
+            // It has no output. It is counted for what its terminal has spent.
+            let (terminal, share) = (self.terminal.0, (sharded.cost.get() * 1e6).round() as u32);
+            let outcome = Outcome { terminal, field: 0, mechanism, share, slot, draw: Draw::Plain(0) };
+            return task.secure.is_some().then(|| (self.time(task), vec![outcome]));
+        }
         let outcome = |(field, share, output): (usize, alpine_protocol::Share, u8)| {
             let (terminal, share) = (self.terminal.0, share.millionths());
             let draw = match self.report.no_value {

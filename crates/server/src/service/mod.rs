@@ -4,16 +4,17 @@
 //! - `downlink` answers terminals: instructions, chunks and receipts.
 //! - `election` bids for leadership.
 //! - `upkeep` follows other replicas' changes, and on the leader moves rollouts on.
+//! - `sums`, on the leader, adds up the shares of secure tasks with their helpers.
 //! - `feedback`, on the leader, measures each group and refines its policies.
 //! - Each of the `outlets`, on the leader, sends estimates or events to another system.
 
 mod broker;
 mod downlink;
 mod election;
-mod http;
 mod ingest;
 mod options;
 mod receipts;
+mod sums;
 mod upkeep;
 
 use std::{
@@ -26,6 +27,7 @@ use std::{
     time::Duration,
 };
 
+use alpine_https::{Authority, Port, Serving, read_or_make_token};
 use alpine_mqtt::{Link, Login};
 use alpine_protocol::{Digest, topic::Topic};
 use anyhow::{Context, Result, anyhow, ensure};
@@ -33,17 +35,13 @@ pub use options::Options;
 use rumqttc::QoS;
 use tokio::{runtime::Runtime, sync::mpsc};
 
-use self::{
-    downlink::Links,
-    http::{Port, Serving},
-};
+use self::downlink::Links;
 use crate::internal::{
     edge::Edge,
     fleet::{Fleet, Setup},
     mosquitto::{EDGE_USER, Mosquitto},
     records::Act,
     store::{Location, Store},
-    tls::Authority,
 };
 
 /// How the edge subscribes. Terminals send again whatever goes unanswered, so acknowledging the broker
@@ -86,7 +84,7 @@ impl Server {
             options.retention.is_none_or(|retention| !retention.is_zero()),
             "--retention must be more than nothing"
         );
-        let port = Port::bind(options)?;
+        let port = Port::bind(options.listen, options.tls())?;
         // Each terminal takes a file descriptor of the broker's, which may be embedded or a child.
         let _ = rlimit::increase_nofile_limit(1 << 20);
 
@@ -139,6 +137,7 @@ impl Server {
             })?,
             spawn("election", &edge, |edge| election::run(edge))?,
             spawn("upkeep", &edge, move |edge| upkeep::run(edge, retention))?,
+            spawn("sums", &edge, |edge| sums::run(edge))?,
             spawn("feedback", &edge, |edge| crate::internal::feedback::run(edge))?,
         ];
         if edge.mosquitto.is_some() {
@@ -227,20 +226,6 @@ fn spawn(
 ) -> Result<JoinHandle<()>> {
     let edge = edge.clone();
     Ok(thread::Builder::new().name(name.into()).spawn(move || job(&edge))?)
-}
-
-fn read_or_make_token(data: &Path) -> Result<String> {
-    let path = data.join("token");
-    if !path.exists() {
-        alpine_files::create_secret(&path, &format!("{}\n", Digest(rand::random())))?;
-    }
-    let token = alpine_files::read_text(&path)?.trim().to_owned();
-    ensure!(
-        token.len() >= 16,
-        "the token in {} is shorter than 16 characters; delete the file to get a new one",
-        path.display()
-    );
-    Ok(token)
 }
 
 fn without_user(url: &str) -> Result<String> {

@@ -2,6 +2,8 @@
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
+use alpine_https::Tls;
+
 use crate::internal::{mosquitto::BrokerAddress, outlets::Outlets};
 
 /// How to run an edge.
@@ -57,6 +59,11 @@ pub struct Options {
 }
 
 impl Options {
+    pub(super) fn tls(&self) -> Option<Tls<'_>> {
+        let files = self.https_cert.clone().zip(self.https_key.clone());
+        self.https.as_ref().map(|host| Tls { host, files, data: &self.data })
+    }
+
     /// An edge that stands alone, on free loopback ports.
     pub fn local(data: PathBuf) -> Self {
         let free = SocketAddr::from(([127, 0, 0, 1], 0));

@@ -12,7 +12,10 @@ use super::{
 };
 use crate::internal::{
     lineage::{Alias, Restored},
-    records::{Author, ComponentRecord, Delegation, Exclusions, Group, Guard, Release, TokenRecord},
+    records::{
+        Author, ComponentRecord, Delegation, Exclusions, Group, Guard, Release, TokenRecord,
+        sums::{CollectionJob, HelperAccess, HelperNews, OfferPlace, PendingJob, SumKeys},
+    },
 };
 
 /// Something that is stored whole, as JSON.
@@ -32,13 +35,19 @@ macro_rules! kinds {
 kinds! {
     Alias: "alias",
     Author: "author",
+    CollectionJob: "collection",
     ComponentRecord: "component",
     Delegation: "delegation",
     Exclusions: "exclusions",
     Group: "group",
     Guard: "guard",
+    HelperAccess: "helper",
+    HelperNews: "helper-news",
+    OfferPlace: "offer",
+    PendingJob: "job",
     Release: "release",
     Restored: "restored",
+    SumKeys: "sum-keys",
     Task: "task",
     TokenRecord: "token",
 }

@@ -98,7 +98,9 @@ fn count_batch(db: &mut Session, settled: u64) -> Result<bool> {
         if let Some((time, outcomes)) = filer.file(db, stored)? {
             let Report { task, epsilon, .. } = stored.report;
             outcomes.into_iter().for_each(|outcome| additions.add(task, time, &SPANS, outcome, 1));
-            *usage.entry((task, epsilon.step())).or_default() += 1;
+            if stored.report.sharded.is_none() {
+                *usage.entry((task, epsilon.step())).or_default() += 1;
+            }
         }
     }
     additions.write(db)?;

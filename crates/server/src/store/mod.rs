@@ -13,6 +13,7 @@ mod postgres;
 mod reports;
 mod rows;
 mod sql;
+mod sums;
 mod terminals;
 #[cfg(test)]
 pub(crate) mod testing;
@@ -28,6 +29,7 @@ pub use documents::Document;
 pub use leadership::Leadership;
 pub use reports::NewReport;
 pub use sql::Session;
+pub use sums::WaitingShare;
 
 const FORMAT: u64 = 4;
 const MAX_CONNECTIONS: usize = 8;
@@ -35,6 +37,7 @@ const MAX_CONNECTIONS: usize = 8;
 const SCHEMA_LOCK: i64 = 0x414c_5049_4e45_0001;
 const LEADER_LOCK: i64 = 0x414c_5049_4e45_0002;
 const REPORTS_LOCK: i64 = 0x414c_5049_4e45_0003;
+const SUMS_LOCK: i64 = 0x414c_5049_4e45_0004;
 
 #[derive(Debug, Clone)]
 pub enum Location {
@@ -67,18 +70,17 @@ impl Store {
             postgres::refuse_shared_sessions(url).context("cannot connect to the database")?;
         }
         store.note(|db| {
-            let (exists, key) = if db.is_postgres() {
+            let exists = if db.is_postgres() {
                 db.script(&format!("SELECT pg_advisory_xact_lock({SCHEMA_LOCK})"))?;
-                let tables = "SELECT tablename FROM pg_tables \
-                              WHERE schemaname = current_schema() AND tablename = 'meta'";
-                (tables, "BIGSERIAL PRIMARY KEY")
+                "SELECT tablename FROM pg_tables WHERE schemaname = current_schema() AND tablename = 'meta'"
             } else {
-                ("SELECT name FROM sqlite_master WHERE name = 'meta'", "INTEGER PRIMARY KEY")
+                "SELECT name FROM sqlite_master WHERE name = 'meta'"
             };
             if db.first::<()>(exists, &[])?.is_none() {
-                db.script(&include_str!("schema.sql").replace("SERIAL_KEY", key))?;
+                db.create_tables(include_str!("schema.sql"))?;
                 db.script(include_str!("counts.sql"))?;
                 db.script(include_str!("identities.sql"))?;
+                db.create_tables(include_str!("sums.sql"))?;
             }
             match db.meta("format")? {
                 FORMAT => Ok(()),

@@ -46,7 +46,7 @@ impl Session {
         }
         self.on_postgres(&format!("SELECT pg_advisory_xact_lock_shared({REPORTS_LOCK})"))?;
         let rows = reports.iter().map(|&NewReport { terminal, report, mark, task }| {
-            values![terminal, report.seq, now, report.encode(), report.time, mark, task]
+            values![terminal, report.seq, now, report.encode_without_shares(), report.time, mark, task]
         });
         let sql = "INSERT INTO reports (terminal, seq, received, report, taken, mark, task) VALUES {}";
         self.execute_many(sql, &rows.collect::<Vec<_>>())

@@ -26,9 +26,10 @@ impl Session {
         let connection = rusqlite::Connection::open(path)?;
         connection.busy_timeout(Duration::from_secs(30))?;
         connection.set_prepared_statement_cache_capacity(128);
-        // FULL: a receipt says that a report survives a power cut.
+        // FULL: a receipt says that a report survives a power cut. What is deleted is overwritten, for the sake of shares.
         connection.execute_batch(
-            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864",
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON; \
+             PRAGMA journal_size_limit = 67108864",
         )?;
         Ok(Self(Backend::Sqlite(connection)))
     }
@@ -51,6 +52,16 @@ impl Session {
             Backend::Sqlite(connection) => Ok(connection.execute_batch(sql)?),
             Backend::Postgres(session) => session.script(sql),
         }
+    }
+
+    /// Runs one of the `.sql` files, in the words of this database.
+    pub(super) fn create_tables(&mut self, sql: &str) -> Result<()> {
+        let (key, no_rowid) = if self.is_postgres() {
+            ("BIGSERIAL PRIMARY KEY", "")
+        } else {
+            ("INTEGER PRIMARY KEY", "WITHOUT ROWID")
+        };
+        self.script(&sql.replace("SERIAL_KEY", key).replace("NO_ROWID", no_rowid))
     }
 
     /// Runs a statement that only PostgreSQL needs, such as a lock.
@@ -97,7 +108,11 @@ impl Session {
     }
 
     /// Runs `sql` over many rows at once, which stand in it as `VALUES {}` or `IN ({})`.
-    fn many<const N: usize, T: FromRow>(&mut self, sql: &str, mut rows: &[[Value; N]]) -> Result<Vec<T>> {
+    pub(super) fn many<const N: usize, T: FromRow>(
+        &mut self,
+        sql: &str,
+        mut rows: &[[Value; N]],
+    ) -> Result<Vec<T>> {
         if let Backend::Postgres(session) = &mut self.0
             && !rows.is_empty()
         {

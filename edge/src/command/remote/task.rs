@@ -1,5 +1,7 @@
 //! `alpine-edge task`.
 
+use std::collections::BTreeSet;
+
 use alpine_protocol::Name;
 use alpine_server::{
     client::with_query,
@@ -10,19 +12,26 @@ use alpine_server::{
 };
 use anyhow::Result;
 use clap::Subcommand;
+use serde_json::Value;
 
 use super::Remote;
 
 #[derive(Subcommand)]
 pub(crate) enum TaskCommand {
     /// Launches a task, in place of its group's current one
-    Launch(NewTask),
+    Launch(Box<NewTask>),
     /// Lists tasks, newest first
     List,
     /// Shows one task
     Show { id: u32 },
     /// Stops a task
     Stop { id: u32 },
+    /// Closes a secure task's batches of recorded times, which no clock closes
+    Collect { id: u32 },
+    /// Says where a secure task's reports are: added up, waiting, late, rejected or lost
+    Sums { id: u32 },
+    /// Prints what an outside DAP client or collector needs for a secure task
+    Dap { id: u32 },
     /// Leaves a terminal out of a task's estimates, and lists those that are; it may be retired
     Exclude {
         id: u32,
@@ -49,17 +58,27 @@ pub(crate) enum TaskCommand {
         /// Print CSV
         #[arg(long)]
         csv: bool,
+        /// Print JSON, as it does without --csv
+        #[arg(long, conflicts_with = "csv")]
+        json: bool,
     },
 }
 
 impl Remote<'_> {
     pub(super) fn task(self, command: TaskCommand) -> Result<()> {
         match command {
+            TaskCommand::Launch(mut task) if task.secure.helper.is_some() => {
+                self.find_group(&task.group)?;
+                task.secure.helper_token =
+                    std::env::var("ALPINE_HELPER_TOKEN").ok().map(|token| token.trim().into());
+                self.send("POST", "/tasks", &task)
+            }
             TaskCommand::Launch(task) => {
                 let live = self.find_group(&task.group)?.map(|group| group.live).filter(|&live| live > 0);
                 let live: Option<Release> =
                     live.map(|id| self.client.get(&format!("/releases/{id}"))).transpose()?;
-                if live.is_none_or(|release| release.mechanism_component().is_none()) {
+                if task.secure.is_none() && live.is_none_or(|release| release.mechanism_component().is_none())
+                {
                     tracing::info!(
                         "the group `{0}` has the default mechanism, which needs over twice the terminals of the best; \
                          `alpine-edge release push builtin:best-mechanism --group {0}` changes that",
@@ -71,6 +90,9 @@ impl Remote<'_> {
             TaskCommand::List => self.list("/tasks", &[]),
             TaskCommand::Show { id } => self.ask("GET", &format!("/tasks/{id}")),
             TaskCommand::Stop { id } => self.ask("DELETE", &format!("/tasks/{id}")),
+            TaskCommand::Collect { id } => self.ask_and_warn("POST", &format!("/tasks/{id}/collect")),
+            TaskCommand::Sums { id } => self.ask("GET", &format!("/tasks/{id}/sums")),
+            TaskCommand::Dap { id } => self.ask("GET", &format!("/tasks/{id}/dap")),
             TaskCommand::Exclude { id, name: None, .. } => self.ask("GET", &format!("/tasks/{id}/excluded")),
             TaskCommand::Exclude { id, name: Some(name), undo } => {
                 self.ask(if undo { "DELETE" } else { "PUT" }, &format!("/tasks/{id}/excluded/{name}"))
@@ -82,6 +104,7 @@ impl Remote<'_> {
                 time_zone,
                 weigh,
                 csv,
+                json: _,
             } => {
                 let route = if by.is_some() { "series" } else { "estimates" };
                 let query = [
@@ -92,10 +115,31 @@ impl Remote<'_> {
                     ("by", by),
                     ("time_zone", time_zone),
                     ("weigh", weigh),
-                    ("csv", Some(csv.to_string())),
                 ];
-                self.ask("GET", &with_query(&format!("/tasks/{id}/{route}"), &query))
+                let path = with_query(&format!("/tasks/{id}/{route}"), &query);
+                if !csv {
+                    return self.ask_and_warn("GET", &path);
+                }
+                if self.client.get::<Value>(&format!("/tasks/{id}"))?.get("secure").is_some() {
+                    // CSV has no place for warnings.
+                    warn_of(&self.client.get(&path)?);
+                }
+                self.ask("GET", &format!("{path}&csv=true"))
             }
         }
     }
+
+    fn ask_and_warn(self, method: &str, path: &str) -> Result<()> {
+        let answer = self.client.send(method, path, &[])?;
+        warn_of(&serde_json::from_str(&answer)?);
+        Ok(writeln!(self.out, "{answer}")?)
+    }
+}
+
+/// Repeats on standard error the warnings of an answer, or of each field in it.
+fn warn_of(answer: &Value) {
+    let parts = answer.as_array().map_or(std::slice::from_ref(answer), Vec::as_slice);
+    let warnings =
+        parts.iter().filter_map(|part| part["warnings"].as_array()).flatten().filter_map(Value::as_str);
+    BTreeSet::from_iter(warnings).into_iter().for_each(|warning| tracing::warn!("{warning}"));
 }

@@ -44,6 +44,8 @@ impl Session {
         let pacing = self.owner.terms.pacing(task);
         let has_timing = pacing.is_some() || self.owner.has_recorded_times;
         let withholds_no_value = pacing.is_some() && task.is_some_and(|task| !task.reads_no_value);
+        // An earlier release saved a secure task as one with no fields. Saying this has it sent again.
+        let may_lack_offers = task.is_some_and(|task| task.fields.is_empty() && !task.reads_no_value);
         let notice = self.notice.clone().map(String::from);
         let notice = match notice {
             Some(other) if withholds_no_value => {
@@ -64,7 +66,8 @@ impl Session {
             pacing,
             has_quota: self.owner.terms.quota.is_some(),
             withholds_timing: has_timing && task.is_some_and(|task| !task.reads_timing),
-            withholds_no_value,
+            withholds_no_value: withholds_no_value || may_lack_offers,
+            knows_secure_sums: true,
             condition: Some(self.condition()),
             ..Status::default()
         }

@@ -7,6 +7,8 @@ use std::{
 
 /// The most reports that are out without a receipt.
 const SIZE: usize = 1024;
+/// No more are sent once those are so many bytes, which only reports for secure sums reach.
+const BYTES: usize = 96 << 10;
 /// Twice the longest that an edge holds back a receipt.
 const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_DOUBLINGS: u32 = 4;
@@ -16,8 +18,9 @@ pub(super) type Spooled = BTreeMap<u64, Box<[u8]>>;
 
 #[derive(Default)]
 pub(super) struct SendWindow {
-    /// What was sent and when, in order.
-    out: VecDeque<(u64, Instant)>,
+    /// What was sent, when, and how long it was, in order.
+    out: VecDeque<(u64, Instant, usize)>,
+    bytes: usize,
     next: u64,
     timeouts: u32,
     /// When the oldest report was last found confirmed. On a slow link, the next was only waiting behind it.
@@ -27,10 +30,11 @@ pub(super) struct SendWindow {
 impl SendWindow {
     /// Starts over if the oldest report has gone unconfirmed for too long. Returns whether it has.
     pub(super) fn expire(&mut self, spooled: &Spooled, now: Instant) -> bool {
-        while self.out.pop_front_if(|(seq, _)| !spooled.contains_key(seq)).is_some() {
+        while let Some((.., bytes)) = self.out.pop_front_if(|(seq, ..)| !spooled.contains_key(seq)) {
+            self.bytes -= bytes;
             self.progressed = Some(now);
         }
-        let since = self.out.front().map(|&(_, sent)| self.progressed.map_or(sent, |at| at.max(sent)));
+        let since = self.out.front().map(|&(_, sent, _)| self.progressed.map_or(sent, |at| at.max(sent)));
         let is_late = since.is_some_and(|since| now - since >= PATIENCE * (1 << self.timeouts));
         if is_late {
             *self = Self { timeouts: (self.timeouts + 1).min(MAX_DOUBLINGS), ..Self::default() };
@@ -40,8 +44,10 @@ impl SendWindow {
 
     /// The next report that is due, which then counts as sent.
     pub(super) fn next<'a>(&mut self, spooled: &'a Spooled, now: Instant) -> Option<(u64, &'a [u8])> {
-        let (&seq, report) = spooled.range(self.next..).next().filter(|_| self.out.len() < SIZE)?;
-        self.out.push_back((seq, now));
+        let (&seq, report) =
+            spooled.range(self.next..).next().filter(|_| self.out.len() < SIZE && self.bytes < BYTES)?;
+        self.out.push_back((seq, now, report.len()));
+        self.bytes += report.len();
         self.next = seq + 1;
         Some((seq, report))
     }

@@ -66,7 +66,11 @@ impl Window {
         Ok(parsed.map_err(|_| "the quantiles must be numbers between commas").or_invalid()?)
     }
 
-    fn span(&self, now: u64) -> Result<(u64, u64)> {
+    pub(super) fn wants(&self, field: &Field) -> bool {
+        self.field.as_ref().is_none_or(|name| name == field.name())
+    }
+
+    pub(super) fn span(&self, now: u64) -> Result<(u64, u64)> {
         let parse = |text: &Option<String>, open: u64| {
             let Some(text) = text else { return Ok(open) };
             let dated = || {
@@ -107,13 +111,17 @@ struct Gathering {
 impl Queries {
     /// An estimate of each field of a task that has reports in the window.
     pub fn estimates(&self, id: u32, window: &Window, weigh: Weigh, now: u64) -> Result<Vec<Estimate>> {
+        let task = self.task_with(id, window)?;
+        if let Some(secure) = &task.secure {
+            return self.estimates_of_sums(&task, secure, window, now);
+        }
         let quantiles = window.quantiles()?;
         let answer = |field: &Gathering| {
             let estimate = field.collection.estimate(field.weigh(weigh), &quantiles).or_invalid()?;
             Ok(Estimate { excluded: field.excluded, ..estimate })
         };
         let (empty, fields): (Vec<_>, Vec<_>) =
-            self.gather(id, window, None, now)?.into_iter().partition(|field| field.collection.is_empty());
+            self.gather(&task, window, None, now)?.into_iter().partition(|field| field.collection.is_empty());
         require!(
             empty.is_empty() || !fields.is_empty(),
             "task {id} leaves out every report of this time, for its terminal or for its small ε"
@@ -130,17 +138,16 @@ impl Queries {
         grouping: &Grouping,
         now: u64,
     ) -> Result<Vec<FieldSeries>> {
+        let task = self.task_with(id, window)?;
+        if let Some(secure) = &task.secure {
+            return self.series_of_sums(&task, secure, window, grouping, now);
+        }
         let series = |gathering: &Gathering| {
-            let weigh = gathering.weigh(weigh);
-            let field = gathering.collection.field().name().into();
-            Some(FieldSeries {
-                field,
-                weigh,
-                excluded: gathering.excluded,
-                series: gathering.collection.series(weigh)?,
-            })
+            let (weigh, collection) = (gathering.weigh(weigh), &gathering.collection);
+            let series = FieldSeries::of(collection.field().name(), weigh, collection.series(weigh)?);
+            Some(FieldSeries { excluded: gathering.excluded, ..series })
         };
-        Ok(self.gather(id, window, Some(grouping), now)?.iter().filter_map(series).collect())
+        Ok(self.gather(&task, window, Some(grouping), now)?.iter().filter_map(series).collect())
     }
 
     /// The newest estimate of each field of each running task. It covers the hour up to the task's last
@@ -150,13 +157,17 @@ impl Queries {
         let view = self.replica.view();
         let mut all = Vec::new();
         for task in view.groups.values().filter_map(|wanted| wanted.task.as_ref()) {
+            if let Some(secure) = &task.secure {
+                all.extend(self.latest_of_sums(task, secure, now)?);
+                continue;
+            }
             let Some(end) = self.replica.store.counted_until(task.id, now + HOUR)? else { continue };
             let mut times = end.saturating_sub(HOUR)..end;
-            let mut fields = self.gather(task.id, &Window::of(times.clone()), None, now)?;
+            let mut fields = self.gather(task, &Window::of(times.clone()), None, now)?;
             if fields.iter().any(|field| field.has_slots) {
                 let end = end.next_multiple_of(HOUR);
                 times = end.saturating_sub(24 * HOUR)..end;
-                fields = self.gather(task.id, &Window::of(times.clone()), None, now)?;
+                fields = self.gather(task, &Window::of(times.clone()), None, now)?;
             }
             all.extend(fields.iter().filter_map(|gathering| {
                 Some(Latest {
@@ -171,28 +182,33 @@ impl Queries {
         Ok(all)
     }
 
+    /// A task that has the field which the window asks for.
+    fn task_with(&self, id: u32, window: &Window) -> Result<Task> {
+        let task: Task = self.get(id)?.or_missing(format_args!("task {id}"))?;
+        let names: Vec<_> = task.fields.iter().map(Field::name).collect();
+        require!(
+            task.fields.iter().any(|field| window.wants(field)),
+            "task {id} has no such field; its fields are: {}",
+            names.join(", ")
+        );
+        Ok(task)
+    }
+
     fn gather(
         &self,
-        id: u32,
+        task: &Task,
         window: &Window,
         grouping: Option<&Grouping>,
         now: u64,
     ) -> Result<Vec<Gathering>> {
-        let task: Task = self.get(id)?.or_missing(format_args!("task {id}"))?;
-        let is_wanted = |field: &Field| window.field.as_ref().is_none_or(|name| name == field.name());
-        let names: Vec<_> = task.fields.iter().map(Field::name).collect();
-        require!(
-            task.fields.iter().any(is_wanted),
-            "task {id} has no such field; its fields are: {}",
-            names.join(", ")
-        );
+        let id = task.id;
         let times = window.span(now)?;
         self.replica.store.count()?;
 
         let excluded: HashSet<u32> = self.exclusions(id)?.terminals.into_values().collect();
         let least_share = task.min_epsilon.and_then(Share::nearest).map_or(0, Share::millionths);
         let mut mechanisms = BTreeMap::new();
-        let begin = |field| is_wanted(field).then(|| Gathering::new(field, grouping));
+        let begin = |field| window.wants(field).then(|| Gathering::new(field, grouping));
         let mut fields: Vec<_> = task.fields.iter().map(begin).collect();
         let resolution = grouping.map_or(Length::DAY, |grouping| grouping.resolution(now as i64));
         self.replica.store.visit_counts(id, times, resolution, |time, outcome, reports| {

@@ -2,6 +2,7 @@
 
 mod census;
 mod estimates;
+mod sums;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashSet},

@@ -129,7 +129,7 @@ impl<'a, 'b> Staging<'a, 'b> {
 
     /// Retires those of the releases `ids` that are older than `new`, and still under way.
     fn supersede(&mut self, ids: &[u32], new: &Release) -> Result<()> {
-        for &id in ids.iter().filter(|id| (1..new.id).contains(id)) {
+        for &id in ids.iter().filter(|&id| (1..new.id).contains(id)) {
             let mut old = self.load(id)?;
             if is_under_way(&old) {
                 self.enter(&mut old, Stage::Superseded, "")?;

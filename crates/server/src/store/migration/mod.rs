@@ -15,7 +15,7 @@ use crate::internal::{
 pub(super) fn migrate(db: &mut Session, format: u64) -> Result<()> {
     let effort = if format < 3 { "; this reads every stored report" } else { "" };
     tracing::info!("moving the database to format {FORMAT}, which earlier releases cannot open{effort}");
-    // Format 4 has the tables of format 3. Its reports and counts may have "no value".
+    db.create_tables(include_str!("../sums.sql"))?;
     if format < 3 {
         // First, since the counts are made from reports as format 3 has them.
         db.script(include_str!("../identities.sql"))?;

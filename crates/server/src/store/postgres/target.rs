@@ -3,14 +3,13 @@
 use std::{collections::HashMap, path::PathBuf, time::Duration};
 
 use alpine_diagnostics::certificates;
+use alpine_https as tls;
 use anyhow::{Context, Result, bail};
 use percent_encoding::percent_decode_str;
 use rustls::{ClientConfig, RootCertStore};
 use tokio::time::timeout;
 use tokio_postgres::{Client, Config, NoTls, config::SslMode};
 use tokio_postgres_rustls::MakeRustlsConnect;
-
-use crate::internal::tls;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const TLS_KEYS: [&str; 4] = ["sslmode", "sslrootcert", "sslcert", "sslkey"];

@@ -1,6 +1,12 @@
-//! Serves the API, with or without TLS.
+//! Serves a router, with or without TLS.
 
-use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    io,
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
 use alpine_diagnostics::certificates;
 use anyhow::{Context, Result};
@@ -17,14 +23,22 @@ use tokio::{
 };
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
-use super::Options;
-use crate::internal::tls::{self, Authority};
+use crate::{Authority, provider, read_identity};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_HANDSHAKES: usize = 1024;
 
+/// How a port speaks TLS.
+pub struct Tls<'a> {
+    /// The name that clients know this machine by.
+    pub host: &'a str,
+    /// A certificate and its key. Without them or the service's, the authority in `data` issues one.
+    pub files: Option<(PathBuf, PathBuf)>,
+    pub data: &'a Path,
+}
+
 /// A port that is bound, and not yet served.
-pub(super) struct Port {
+pub struct Port {
     pub address: SocketAddr,
     /// Where a client on this machine finds it.
     pub url: String,
@@ -32,7 +46,7 @@ pub(super) struct Port {
     tls: Option<TlsAcceptor>,
 }
 
-pub(super) struct Serving {
+pub struct Serving {
     /// Dropped to stop.
     stop: watch::Sender<()>,
     task: JoinHandle<io::Result<()>>,
@@ -46,8 +60,7 @@ struct TlsListener {
 }
 
 impl Port {
-    pub(super) fn bind(options: &Options) -> Result<Self> {
-        let Options { listen, data, .. } = options;
+    pub fn bind(listen: SocketAddr, tls: Option<Tls<'_>>) -> Result<Self> {
         let listener =
             std::net::TcpListener::bind(listen).with_context(|| format!("cannot listen on {listen}"))?;
         listener.set_nonblocking(true)?;
@@ -55,21 +68,21 @@ impl Port {
         let port = address.port();
         let local =
             if address.ip().is_unspecified() { SocketAddr::from(([127, 0, 0, 1], port)) } else { address };
-        let Some(host) = &options.https else {
+        let Some(Tls { host, files, data }) = tls else {
             return Ok(Self { address, url: format!("http://{local}"), listener, tls: None });
         };
         let of_the_service = || {
             alpine_files::service_credential("https-cert").zip(alpine_files::service_credential("https-key"))
         };
-        let given = options.https_cert.clone().zip(options.https_key.clone()).or_else(of_the_service);
-        // Only the edge's own certificate is known to be good for loopback.
+        let given = files.or_else(of_the_service);
+        // Only the server's own certificate is known to be good for loopback.
         let is_by_loopback = given.is_none() && local.ip().is_loopback();
         let [chain, key] = match given {
             Some(files) => files.into(),
             None => Authority::open(data)?.issue("api", host)?,
         };
-        let (chain, key) = tls::read_identity(&chain, &key)?;
-        let config = ServerConfig::builder_with_provider(tls::provider())
+        let (chain, key) = read_identity(&chain, &key)?;
+        let config = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?
             .with_no_client_auth()
             .with_single_cert(chain, key)
@@ -80,7 +93,7 @@ impl Port {
     }
 
     /// Serves in a task of the current runtime's.
-    pub(super) fn serve(self, router: Router) -> Result<Serving> {
+    pub fn serve(self, router: Router) -> Result<Serving> {
         let listener = TcpListener::from_std(self.listener)?;
         let service = router.into_make_service_with_connect_info::<SocketAddr>();
         let (stop, mut stopped) = watch::channel(());
@@ -100,12 +113,12 @@ impl Port {
 }
 
 impl Serving {
-    pub(super) fn has_failed(&self) -> bool {
+    pub fn has_failed(&self) -> bool {
         self.task.is_finished()
     }
 
     /// Takes no more requests. The task ends once those under way are answered.
-    pub(super) fn stop(self) -> JoinHandle<io::Result<()>> {
+    pub fn stop(self) -> JoinHandle<io::Result<()>> {
         drop(self.stop);
         self.task
     }

@@ -5,6 +5,8 @@
 //! returns what is left of it; after a crash all of it counts as spent. Under a [`Budget`] reports are
 //! few, so each is written by itself and a crash forfeits nothing.
 
+mod record;
+
 use std::{
     fs::{File, TryLockError},
     io::Write,
@@ -12,25 +14,22 @@ use std::{
     time::Duration,
 };
 
-use alpine_protocol::{Budget, Epsilon, Share, Span};
+use alpine_protocol::{Budget, Epsilon, Span, internal::Cost};
 use anyhow::{Context, Result, bail, ensure};
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
+use self::record::{MEND, Memory, Record};
 use crate::{
     Limits, Timeline,
     account::Account,
-    calendar::Calendar,
-    clock::{Clock, Stamp, unix_time},
+    calendar::{Calendar, Room},
+    clock::{Clock, unix_time},
     quota::{History, Quota},
 };
 
 const LEDGER: &str = "ledger.json";
 /// Held while a host runs. It is not empty once a ledger exists, which exposes a deleted one.
 const LOCK: &str = "lock";
-/// The format of a ledger that has a calendar. Without one it keeps format 1.
-const WITH_CALENDAR: u32 = 2;
-/// The format of one that also remembers its budget.
-const WITH_MEMORY: u32 = 3;
 
 /// A terminal's budget. One process at a time can hold it.
 pub struct Ledger {
@@ -52,7 +51,9 @@ pub struct Ledger {
 #[derive(Debug)]
 pub struct Charge {
     seq: u64,
-    millionths_left: u32,
+    left: Cost,
+    /// The whole steps that were paid for it.
+    pub(crate) steps: u64,
 }
 
 /// What a ledger file says.
@@ -62,25 +63,6 @@ pub struct Statement {
     pub spent: f64,
     /// The part of `spent` that is only reserved, by a host that runs or has crashed.
     pub reserved: f64,
-}
-
-#[derive(Default, Serialize, Deserialize)]
-struct Record {
-    account: Account,
-    reserved: u64,
-    clock: Stamp,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    calendar: Option<Calendar>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    memory: Option<Memory>,
-}
-
-/// The last budget and the last quota that were set, and what was spent under budgets.
-#[derive(Clone, Serialize, Deserialize)]
-struct Memory {
-    budget: Budget,
-    quota: Option<Quota>,
-    history: History,
 }
 
 /// What a state folder was kept to in earlier runs.
@@ -100,7 +82,7 @@ impl Ledger {
         let mut lock = Self::lock(state)?;
         let path = state.join(LEDGER);
         let used_before = lock.metadata()?.len() > 0;
-        let record = read(&path)?;
+        let record = Record::read(&path)?;
         ensure!(record.is_some() || !used_before, "the ledger {} is missing. {MEND}", path.display());
         let Record { mut account, reserved, clock, calendar, memory } = record.unwrap_or_default();
         let clock = Clock::resume(&clock);
@@ -154,10 +136,10 @@ impl Ledger {
     /// Reads the ledger in `state` without taking it.
     pub fn statement(state: &Path) -> Result<Option<Statement>> {
         let statement = |r: Record| Statement {
-            spent: to_epsilon(r.account.total + r.reserved),
+            spent: spent(r.account.total + r.reserved, r.calendar.as_ref()),
             reserved: to_epsilon(r.reserved),
         };
-        Ok(read(&state.join(LEDGER))?.map(statement))
+        Ok(Record::read(&state.join(LEDGER))?.map(statement))
     }
 
     /// Sets the owner's budget. With one, only [`Self::charge_slot`] charges.
@@ -207,7 +189,7 @@ impl Ledger {
             self.reserve(self.renewed.0)?;
         }
         self.reserved -= amount;
-        Ok(Some(self.spend(epsilon)))
+        Ok(Some(self.spend(epsilon.into(), amount)))
     }
 
     /// Charges the report of a slot, unless that would break a limit or the budget of its window. Even with no
@@ -218,24 +200,69 @@ impl Ledger {
         timeline: Timeline,
         epsilon: Epsilon,
     ) -> Result<Option<Charge>> {
-        let Some(budget) = self.budget else {
+        if self.budget.is_none() {
             return if self.is_closed(slot) { Ok(None) } else { self.charge(epsilon) };
+        }
+        Ok(self
+            .charge_spans(slot, timeline, &[(slot, epsilon.into())])?
+            .and_then(|mut charges| charges.pop()))
+    }
+
+    /// Charges all of the reports that are made when `slot` ends, or none. Each is of a span that ends with it.
+    ///
+    /// A window's budget is paid in whole steps, and the change goes to its later reports, so its sum is exact.
+    /// A rolling window counts each report rounded up.
+    pub(crate) fn charge_spans(
+        &mut self,
+        slot: Span,
+        timeline: Timeline,
+        reports: &[(Span, Cost)],
+    ) -> Result<Option<Vec<Charge>>> {
+        let now = self.clock.now();
+        let reach =
+            Span { start: reports.iter().map(|(span, _)| span.start).fold(slot.start, i64::min), ..slot };
+        let Some(Room { steps: left, mut change }) = self.room(slot, reach, timeline) else {
+            return Ok(None);
         };
-        let fits = self.allowance() >= Some(epsilon) && self.left(slot) >= Some(epsilon.step().into());
-        if !fits || (timeline == Timeline::Live && !self.is_earned(slot)) {
+        let rounded: u64 = reports.iter().map(|(_, cost)| cost.steps()).sum();
+        if reports.iter().any(|&(_, cost)| cost > self.limits.per_report.into())
+            || rounded > self.account.left(&self.limits, now)
+        {
             return Ok(None);
         }
-        let now = self.clock.now();
-        self.calendar.get_or_insert_default().spend(budget.window(), slot, epsilon, timeline, now);
-        if let Some(Memory { history, .. }) = &mut self.memory {
-            history.spend(slot, epsilon);
-            if let Some(quota) = self.quota.filter(|_| timeline == Timeline::Live) {
-                history.owe(quota, epsilon, now);
+        let paid: Vec<u64> = reports.iter().map(|(_, cost)| cost.pay_from(&mut change)).collect();
+        let steps = paid.iter().sum();
+        if steps > left {
+            return Ok(None);
+        }
+        if let Some(budget) = self.budget {
+            let calendar = self.calendar.get_or_insert_default();
+            calendar.spend(budget.window(), slot, (steps as u32, change), timeline, now);
+            if let Some(Memory { history, .. }) = &mut self.memory {
+                // Change may be spent anywhere in the window.
+                history.spend(
+                    if change.is_nothing() { reach } else { budget.window().around(slot.start) },
+                    steps,
+                );
+                if let Some(quota) = self.quota.filter(|_| timeline == Timeline::Live) {
+                    history.owe(quota, steps, now);
+                }
             }
         }
-        let charge = self.spend(epsilon);
-        self.settle()?;
-        Ok(Some(charge))
+        let charges = reports.iter().zip(paid).map(|(&(_, cost), steps)| self.spend(cost, steps)).collect();
+        self.settle().map(|()| Some(charges))
+    }
+
+    /// What may be spent when `slot` ends, on reports that `reach` over some time; `None` if nothing may.
+    fn room(&self, slot: Span, reach: Span, timeline: Timeline) -> Option<Room> {
+        let Some(budget) = self.budget else {
+            return (!self.is_closed(reach)).then_some(Room { steps: u64::MAX, change: Cost::default() });
+        };
+        let is_in_one_window = budget.window().around(slot.start).contains(reach.start);
+        let is_earned = timeline == Timeline::Recorded || self.is_earned(slot);
+        let room = self.calendar.as_ref().unwrap_or(&Calendar::default()).room(budget, slot)?;
+        let steps = self.quota_steps(reach).map_or(room.steps, |left| left.min(room.steps));
+        (is_in_one_window && is_earned).then_some(Room { steps, ..room })
     }
 
     /// The steps of ε that the readings of `slot` may still cost; `None` if there is no budget.
@@ -305,7 +332,7 @@ impl Ledger {
 
     /// The ε charged in all.
     pub fn spent(&self) -> f64 {
-        to_epsilon(self.account.total)
+        spent(self.account.total, self.calendar.as_ref())
     }
 
     /// The owner's limits.
@@ -325,11 +352,13 @@ impl Ledger {
         self.clock.skip(ms);
     }
 
-    fn spend(&mut self, epsilon: Epsilon) -> Charge {
-        self.account.spend(epsilon.step().into(), &self.limits, self.clock.now());
+    fn spend(&mut self, cost: Cost, steps: u64) -> Charge {
+        self.account.spend(cost.steps(), &self.limits, self.clock.now());
+        // The change of earlier reports is in the total already.
+        self.account.total -= cost.steps() - steps;
         let seq = self.account.next_seq;
         self.account.next_seq += 1;
-        Charge { seq, millionths_left: Share::from(epsilon).millionths() }
+        Charge { seq, left: cost, steps }
     }
 
     fn reserve(&mut self, amount: u64) -> Result<()> {
@@ -342,13 +371,7 @@ impl Ledger {
             calendar: self.calendar.clone(),
             memory: self.memory.clone(),
         };
-        let format = match (&self.memory, &self.calendar) {
-            (Some(_), _) => WITH_MEMORY,
-            (None, Some(_)) => WITH_CALENDAR,
-            (None, None) => 1,
-        };
-        alpine_files::write_record_in(format, &self.path, &record)
-            .context("cannot update the ledger, so nothing more is released")?;
+        record.write(&self.path)?;
         self.reserved = amount;
         Ok(())
     }
@@ -360,17 +383,14 @@ impl Charge {
         self.seq
     }
 
-    pub(crate) fn take(&mut self, share: Share) -> bool {
-        self.millionths_left.checked_sub(share.millionths()).map(|left| self.millionths_left = left).is_some()
+    pub(crate) fn take(&mut self, cost: Cost) -> bool {
+        self.left.less(cost).map(|left| self.left = left).is_some()
     }
 }
 
-const MEND: &str =
-    "What was spent is unknown, so nothing is released. To start a new budget, move the state folder away";
-
-fn read(path: &Path) -> Result<Option<Record>> {
-    alpine_files::read_record_up_to(WITH_MEMORY, path)
-        .map_err(|e| anyhow::anyhow!("the ledger is unusable: {e:#}. {MEND}"))
+/// The ε that `steps` have paid for, without the change that is still to be spent.
+fn spent(steps: u64, calendar: Option<&Calendar>) -> f64 {
+    to_epsilon(steps) - calendar.map_or(0.0, |calendar| calendar.change().get())
 }
 
 fn to_epsilon(steps: u64) -> f64 {

@@ -1,4 +1,4 @@
-//! The edge's TLS: its cryptography, files of certificates, and its own certificate authority.
+//! TLS: its cryptography, files of certificates, and a server's own certificate authority.
 
 use std::{
     path::{Path, PathBuf},
@@ -16,13 +16,13 @@ use rustls::{
 };
 
 /// The authority's certificate, in the data folder.
-pub(crate) const AUTHORITY: &str = "tls/ca.pem";
+pub const AUTHORITY: &str = "tls/ca.pem";
 
 /// A chain of certificates, and the key of the first.
-pub(crate) type Identity = (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>);
+type Identity = (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>);
 
-/// The certificate authority of one fleet. Nothing trusts it but that fleet's terminals and clients.
-pub(crate) struct Authority {
+/// The certificate authority of one server. Nothing trusts it but that server's own clients.
+pub struct Authority {
     /// Its certificate, as PEM.
     pub certificate: String,
     issuer: Issuer<'static, KeyPair>,
@@ -31,19 +31,23 @@ pub(crate) struct Authority {
 
 /// ring, which the broker connection uses too.
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds and cross-compiles anywhere")]
-pub(crate) fn provider() -> Arc<CryptoProvider> {
+pub fn provider() -> Arc<CryptoProvider> {
     rustls::crypto::ring::default_provider().into()
 }
 
-pub(crate) fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let pem = alpine_files::read_text(path)?;
+pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    parse_certificates(&alpine_files::read_text(path)?, path.display())
+}
+
+/// The certificates in a text, which an error calls `name`.
+pub fn parse_certificates(pem: &str, name: impl std::fmt::Display) -> Result<Vec<CertificateDer<'static>>> {
     let certificates: Vec<_> = CertificateDer::pem_slice_iter(pem.as_bytes()).flatten().collect();
-    ensure!(!certificates.is_empty(), "{} holds no certificate in PEM form", path.display());
+    ensure!(!certificates.is_empty(), "{name} holds no certificate in PEM form");
     Ok(certificates)
 }
 
 /// A chain and its key, from PEM files.
-pub(crate) fn read_identity(chain: &Path, key: &Path) -> Result<Identity> {
+pub fn read_identity(chain: &Path, key: &Path) -> Result<Identity> {
     let secret = PrivateKeyDer::from_pem_slice(alpine_files::read_text(key)?.as_bytes());
     let secret = secret.with_context(|| format!("{} holds no unencrypted key in PEM form", key.display()))?;
     Ok((read_certificates(chain)?, secret))
@@ -51,7 +55,7 @@ pub(crate) fn read_identity(chain: &Path, key: &Path) -> Result<Identity> {
 
 impl Authority {
     /// The authority in a data folder, which is made the first time.
-    pub(crate) fn open(data: &Path) -> Result<Self> {
+    pub fn open(data: &Path) -> Result<Self> {
         let certificate = data.join(AUTHORITY);
         let key = certificate.with_extension("key");
         let folder = data.join("tls");
@@ -71,7 +75,7 @@ impl Authority {
     }
 
     /// Makes a certificate for `host` and for loopback. Returns its file and its key's, named after `server`.
-    pub(crate) fn issue(&self, server: &str, host: &str) -> Result<[PathBuf; 2]> {
+    pub fn issue(&self, server: &str, host: &str) -> Result<[PathBuf; 2]> {
         let names = [host, "localhost", "127.0.0.1", "::1"].map(String::from);
         let mut parameters = timeless(CertificateParams::new(names)?, &format!("ALPINE {server}"));
         parameters.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];

@@ -1,0 +1,58 @@
+//! Secure sums: what is added up, the helper's word on it, and the part of a task that asks for them.
+
+mod aggregation;
+mod design;
+mod offer;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::{
+    aggregation::{Aggregation, Encoding, Noise, Scale, Shape},
+    design::Design,
+    offer::{HpkeKey, Offer, SignedOffer},
+};
+use crate::{Budget, Field, PublicKey};
+
+/// What makes a task a secure one. A terminal believes only the offers, and only under its owner's key.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct Secure {
+    /// What the operator meant it to cost.
+    pub budget: Budget,
+    /// The noise on its numbers.
+    pub noise: Noise,
+    /// The helper's URL.
+    pub helper: String,
+    /// The key that signed the offers.
+    pub helper_key: PublicKey,
+    /// The key that the edge's shares are encrypted to.
+    pub leader_key: HpkeKey,
+    /// How long a batch waits for its reports, in seconds.
+    pub wait: u32,
+    /// Whether outside DAP clients may add reports.
+    pub uploads: bool,
+    /// One for each kind of report.
+    #[schema(value_type = Vec<crate::Envelope>)]
+    pub offers: Vec<SignedOffer>,
+}
+
+impl Secure {
+    /// The most fields of a secure task. Each has one offer, or two.
+    pub const MAX_FIELDS: usize = 8;
+
+    /// What each offer claims to add up.
+    pub fn aggregations(&self) -> impl Iterator<Item = &Aggregation> + Clone {
+        self.offers.iter().map(|signed| &signed.unverified().aggregation)
+    }
+
+    /// The fields that the offers are of.
+    pub fn fields(&self) -> Vec<Field> {
+        let mut fields: Vec<Field> = self.aggregations().map(|sum| sum.field.clone()).collect();
+        fields.dedup();
+        fields
+    }
+
+    /// When the first offer expires, in seconds since 1970.
+    pub fn expires(&self) -> u64 {
+        self.offers.iter().map(|signed| signed.unverified().expires).min().unwrap_or(0)
+    }
+}
