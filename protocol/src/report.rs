@@ -44,7 +44,7 @@ pub struct Report {
 }
 
 /// A value in two shares, which are encrypted to the edge and to the helper.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Sharded {
     /// The index of its offer in the task.
     pub offer: u8,
@@ -131,16 +131,17 @@ impl Report {
             step: epsilon.step(),
         };
         let timing = slot.map_or(0, Length::seconds) << 1 | u32::from(*recorded);
+        let mut buffer = [0; Self::MAX_BYTES];
         if let Some(Sharded { offer, cost, steps, dap }) = sharded {
-            let fields = (SHARDED, header, timing, offer, cost, steps, &dap[..dap.len().min(dap_bytes)]);
-            return postcard::to_stdvec(&fields).expect("a vector holds any report");
+            let written = postcard::to_slice(&(SHARDED, header, timing, offer, cost, steps), &mut buffer);
+            return [written.expect("the buffer holds any header"), &dap[..dap.len().min(dap_bytes)]]
+                .concat();
         }
         let format = match (no_value, timing) {
             (Some(_), _) => WITH_NO_VALUE,
             (None, 0) => PLAIN,
             (None, _) => TIMED,
         };
-        let mut buffer = [0; Self::MAX_BYTES];
         let written = match (format, *mask == leading_mask(outputs.len())) {
             (PLAIN, true) => postcard::to_slice(&(format, header), &mut buffer),
             (PLAIN, false) => postcard::to_slice(&(format | HAS_MASK, header, mask), &mut buffer),
@@ -176,12 +177,10 @@ impl Report {
         if format != SHARDED {
             return report.with_outputs(format, first & HAS_MASK != 0, rest);
         }
-        let (sharded, rest): (Sharded, _) = take(rest)?;
+        let ((offer, cost, steps), dap) = take(rest)?;
+        let sharded = Sharded { offer, cost, steps, dap: dap.into() };
         require!(
-            rest.is_empty()
-                && first & HAS_MASK == 0
-                && sharded.cost.rounded_up() == epsilon
-                && sharded.steps <= step,
+            first & HAS_MASK == 0 && sharded.cost.rounded_up() == epsilon && sharded.steps <= step,
             "the report's shares do not match its header"
         );
         Ok(Self { mask: 0, outputs: Vec::new(), sharded: Some(sharded), ..report })
@@ -289,10 +288,10 @@ mod tests {
     #[test]
     fn format_four_stays_readable_and_is_kept_without_its_shares() {
         let header = [4, 7, 0x10, 0x0e, 0, 0, 2, 0, 4, 0xa1, 0x38, 1, 0x80, 0x84, 0x99, 0x90, 0x01, 3];
-        let bytes = [&header[..], &[20], &[9; 20]].concat();
+        let bytes = [&header[..], &[9; 20]].concat();
         let report = Report::decode(&bytes).unwrap();
         assert_eq!((report.cost().get(), report.steps(), report.encode()), (0.2, 3, bytes));
-        assert_eq!(report.encode_without_shares(), [&header[..], &[16], &[9; 16]].concat());
+        assert_eq!(report.encode_without_shares(), [&header[..], &[9; 16]].concat());
     }
 
     #[test]

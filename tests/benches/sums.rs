@@ -37,7 +37,7 @@ struct Design {
 
 /// The ranges were fixed beforehand, from a simulation in NumPy.
 const DESIGNS: [Design; 5] = [
-    Design { homes: 403, noise: "laplace", top: 10_000.0, step: 1, shards_once: false },
+    Design { homes: 403, noise: "laplace", top: 10_000.0, step: 1, shards_once: true },
     Design { homes: 403, noise: "cube", top: 12_000.0, step: 1, shards_once: false },
     Design { homes: 10_000, noise: "cube", top: 30_000.0, step: 8, shards_once: false },
     Design { homes: 10_000, noise: "laplace", top: 30_000.0, step: 8, shards_once: true },
@@ -60,7 +60,7 @@ fn main() {
     let by_hour = |home: Vec<f64>| home.chunks(4).map(|hour| hour.iter().sum::<f64>() / 4.0).collect();
     let swiss: Vec<Vec<f64>> = homes::swiss(&scratch).into_iter().map(by_hour).collect();
     if is_picked("rate") {
-        for (noise, homes) in [("laplace", 1000), ("laplace", 10_000), ("cube", 2500), ("cube", 25_000)] {
+        for (noise, homes) in [("laplace", 1000), ("laplace", 10_000), ("cube", 5000), ("cube", 50_000)] {
             rate(&swiss, &Design { homes, noise, ..DESIGNS[3] });
         }
     }
@@ -207,7 +207,7 @@ fn rate(swiss: &[Vec<f64>], design: &Design) {
 
 /// How many reports a second one thread opens, checks and adds up for both aggregators, with no I/O.
 fn bare_rate(task: &Task) -> f64 {
-    const REPORTS: u64 = 4000;
+    const REPORTS: u64 = 10_000;
     let (key, secret) = (SecretKey::generate(), HpkeSecret::generate());
     let offer =
         Offer { hpke_key: secret.public(), ..task.secure.as_ref().unwrap().offers[0].unverified().clone() };

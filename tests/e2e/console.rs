@@ -239,7 +239,7 @@ fn the_demo_opens_on_weeks_of_results_and_stays() {
 
     for path in [
         "",
-        "results/1",
+        "results/2",
         "tasks",
         "terminals",
         "terminals/home-001",
@@ -260,7 +260,6 @@ fn the_demo_opens_on_weeks_of_results_and_stays() {
     assert_says!(browser.text("tbody"), "home-017", "home-203");
     let summary = demo.stop().json();
     assert_eq!(summary["sent"], summary["stored"]);
-    // By theory they are 42 W and over 200 W.
     assert!(
         summary["hourly_error"]["secure"].as_f64() < summary["hourly_error"]["local"].as_f64(),
         "{summary}"

@@ -34,7 +34,8 @@ pub struct Helper {
 pub struct Senders {
     terminals: Vec<(JoinToken, Signer)>,
     peer: Peer,
-    sent: u64,
+    /// How many reports each has sent.
+    sent: Vec<usize>,
 }
 
 impl Helper {
@@ -135,7 +136,8 @@ impl Senders {
 
     /// Enrols so many terminals, and has each say that it serves `task`.
     pub fn enrol(fleet: &Fleet, count: usize, task: u32) -> Self {
-        let mut all = Self { terminals: Vec::new(), peer: Peer::new(fleet.port, "nothing"), sent: 0 };
+        let mut all =
+            Self { terminals: Vec::new(), peer: Peer::new(fleet.port, "nothing"), sent: vec![0; count] };
         for first in (0..count).step_by(500) {
             let names: Vec<_> = (first..count.min(first + 500)).map(|index| format!("t{index}")).collect();
             let invitations: Vec<Value> =
@@ -170,18 +172,19 @@ impl Senders {
         self.terminals.par_iter().enumerate().flat_map(of_terminal).collect()
     }
 
-    /// Sends new reports, and waits until the edge has stored them. It must be the one that has stored all so far.
+    /// Sends new reports, and waits until the edge has stored them.
     pub fn send(&mut self, fleet: &Fleet, sealed: Vec<(usize, Vec<u8>)>) {
-        let stored = || metric(fleet, "alpine_reports_stored_total");
         let window = Self::WINDOW * 600 / sealed.first().map_or(600, |(_, bytes)| bytes.len().max(600));
         for part in sealed.chunks(window) {
             for (index, bytes) in part {
                 self.peer.spray(&Topic::Report.of(&self.terminals[*index].0.terminal), bytes.clone());
+                self.sent[*index] += 1;
             }
-            self.sent += part.len() as u64;
+            // One connection keeps their order.
+            let (last, _) = part[part.len() - 1];
             until("the edge has stored the reports", || {
-                std::thread::sleep(std::time::Duration::from_millis(40));
-                stored() >= self.sent
+                std::thread::sleep(std::time::Duration::from_millis(30));
+                fleet.terminal(&format!("t{last}"))["reports"] == self.sent[last]
             });
         }
     }

@@ -90,7 +90,7 @@ impl Readings {
             };
             let deviation = |other: Encoding| {
                 let sum = all.iter().find(|sum| sum.encoding != other);
-                sum.map_or(0.0, |sum| sums::variance(sum).sqrt() / f64::from(u8::MAX) / plan.terminals as f64)
+                sum.map_or(0.0, |sum| sums::variance(sum, plan.terminals).sqrt() / plan.terminals as f64)
             };
             let (of_values, of_counts) = (deviation(Encoding::Counts), deviation(Encoding::Value));
             designs.push(candidate(design, title, &|width| {

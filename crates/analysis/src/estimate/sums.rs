@@ -19,7 +19,6 @@ use super::{
     series::{Point, Series},
 };
 
-const TOP: f64 = Aggregation::TOP as f64;
 /// One window's share with no value is remarked on if it is this many standard deviations above nothing.
 const STANDS_OUT: f64 = 4.0;
 
@@ -51,13 +50,20 @@ struct Counts {
     variance: f64,
 }
 
-/// The variance of each element of a sum, from the noise of both aggregators.
-pub(super) fn variance(sum: &Aggregation) -> f64 {
-    let (scale, length) = (sum.scale.get(), sum.length() as f64);
-    2.0 * match sum.noise {
+/// The variance of each element of a sum of so many reports, in which a report adds at most 1.
+pub(super) fn variance(sum: &Aggregation, reports: u64) -> f64 {
+    let (scale, length, top) = (sum.scale.get(), sum.length() as f64, top_of(sum));
+    let of_one_aggregator = match sum.noise {
         Noise::Laplace => 0.5 / (0.5 / scale).sinh().powi(2),
         Noise::Cube => (length + 1.0) * (length + 2.0) * scale * scale / 3.0,
-    }
+    };
+    // Rounding a value at random adds at most a quarter of a level's square.
+    let rounding = if top > 1.0 { reports as f64 / 4.0 } else { 0.0 };
+    (2.0 * of_one_aggregator + rounding) / (top * top)
+}
+
+fn top_of(sum: &Aggregation) -> f64 {
+    if let Encoding::OneOf(_) = sum.encoding { 1.0 } else { Aggregation::TOP.into() }
 }
 
 impl Sums {
@@ -69,10 +75,7 @@ impl Sums {
     /// Adds the noisy sum of the batch that begins at `start`.
     pub fn add(&mut self, sum: &Aggregation, start: i64, reports: u64, elements: &[i64]) -> Result<()> {
         ensure!(elements.len() == sum.length() && reports > 0, "a stored sum does not fit its offer");
-        // Rounding a value at random adds at most a quarter of a level's square.
-        let (top, rounding) =
-            if let Encoding::OneOf(_) = sum.encoding { (1.0, 0.0) } else { (TOP, reports as f64 / 4.0) };
-        let variance = (variance(sum) + rounding) / (top * top);
+        let (top, variance) = (top_of(sum), variance(sum, reports));
         let elements: Vec<f64> = elements.iter().map(|&element| element as f64 / top).collect();
         let (slots, counts) = match sum.encoding {
             Encoding::Value | Encoding::OneOf(_) => (vec![&elements[..]], None),

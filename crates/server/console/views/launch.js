@@ -146,9 +146,9 @@ async function expectation(field, fleet) {
     /** @type {Outlook} */
     const { reports_per_window: reports, epsilon, questions, comparison } = await get("plan", { ...fleet, field });
     const errors = facts(questions.map(({ title, error, verdict }) => [title, error === null ? "needs a shorter slot" : verdict.replace(/^\S+/, amount(error))]));
-    const designs = facts(comparison.designs.map(({ title, error, advised_high: top, advised_error: best }) => [title, `${amount(error)}; at best ${amount(best)}, up to ${amount(top)}`]));
+    const designs = facts(comparison.designs.map(({ title, error, advised_high: top, advised_error: best }) => [title, `${amount(error)}, or ${amount(best)} with a range up to ${amount(top)}`]));
     const compared = note(`The mean of one slot of ${comparison.slot}, for skewed readings around ${amount(comparison.mean)}:`);
-    return h("div", "", title, errors, note(`Each terminal sends ${counted(reports, "report")} for each budget, at ε ${epsilon}.`), compared, designs);
+    return h("div", "", title, errors, note(`That is with local noise, for which each terminal sends ${counted(reports, "report")} for each budget, at ε ${epsilon}.`), compared, designs);
   } catch (error) {
     return h("div", "", title, warning(error instanceof Error && error.message));
   }

@@ -99,6 +99,8 @@ pub(super) fn file(session: &mut Session, arrived: &[Arrived<'_>]) -> Result<usi
             batch.rejected += 1;
         }
     }
+    // A job takes a batch at a time, and so finds its shares together.
+    shares.sort_by_key(|&(batch, _)| batch);
     session.add_shares(&shares)?;
     session.put_batches(batches.values()).map(|()| late)
 }
