@@ -95,21 +95,39 @@ fn token_in(headers: &HeaderMap) -> Option<&[u8]> {
     header("authorization").and_then(|value| value.strip_prefix(b"Bearer ")).or(header("dap-auth-token"))
 }
 
+/// DAP has no cohorts, so a request that names none is of the cohort 0.
+fn cohort_in(query: Option<String>) -> Result<u8, Problem> {
+    let cohort = query.map_or(Some(0), |query| query.strip_prefix("cohort=")?.parse().ok());
+    cohort.ok_or(Problem::invalid("the only query is cohort=N, from 0 to 255"))
+}
+
 async fn offer(State(api): Shared, body: Bytes) -> Response {
     let work = move |helper: &Helper| Ok(serde_json::to_vec(&helper.offer(&body, unix_time())?)?);
     api.change(StatusCode::CREATED, "application/json", work).await
 }
 
-async fn aggregate(State(api): Shared, Path((task, job)): Path<(String, String)>, body: Bytes) -> Response {
+async fn aggregate(
+    State(api): Shared,
+    Path((task, job)): Path<(String, String)>,
+    RawQuery(query): RawQuery,
+    body: Bytes,
+) -> Response {
     let work = move |helper: &Helper| {
         let job: AggregationJobId = job.parse().map_err(Problem::invalid)?;
-        helper.aggregate(alpine_dap::offer_of(&task)?, job.as_ref(), &body)
+        helper.aggregate(alpine_dap::offer_of(&task)?, cohort_in(query)?, job.as_ref(), &body)
     };
     api.change(StatusCode::CREATED, AggregationJobResp::MEDIA_TYPE, work).await
 }
 
-async fn release(State(api): Shared, Path(task): Path<String>, body: Bytes) -> Response {
-    let work = move |helper: &Helper| helper.release(alpine_dap::offer_of(&task)?, &body, unix_time());
+async fn release(
+    State(api): Shared,
+    Path(task): Path<String>,
+    RawQuery(query): RawQuery,
+    body: Bytes,
+) -> Response {
+    let work = move |helper: &Helper| {
+        helper.release(alpine_dap::offer_of(&task)?, cohort_in(query)?, &body, unix_time())
+    };
     api.change(StatusCode::OK, AggregateShare::MEDIA_TYPE, work).await
 }
 

@@ -96,7 +96,9 @@ fn write_log(folder: &Folder, out: &mut impl Write) -> Result<()> {
                 "encoding": what.encoding,
                 "from": date(sum.start),
                 "to": date(sum.end),
-                "reports": sum.reports,
+                "above": what.above,
+            "cohort": sum.cohort,
+            "reports": sum.reports,
                 "noise": what.noise,
                 "epsilon": what.cost().get(),
             });

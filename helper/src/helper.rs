@@ -25,7 +25,7 @@ use anyhow::{Result, ensure};
 
 use crate::{
     metrics::Metrics,
-    store::{Keys, OfferId, Rows, Store, StoredOffer, Sum},
+    store::{Cohort, Keys, Rows, Store, StoredOffer, Sum},
 };
 
 /// How long after its expiry an offer's reports can still be added up, in seconds.
@@ -44,7 +44,7 @@ pub(crate) struct Helper {
 /// The batches that one job adds to, by their first second. A batch that is closed is `None`.
 struct Batches<'a> {
     rows: &'a Rows<'a>,
-    id: OfferId,
+    cohort: Cohort,
     offer: &'a Offer,
     shares: BTreeMap<i64, Option<BatchShare>>,
 }
@@ -84,7 +84,7 @@ impl Helper {
     }
 
     /// Checks a job's reports, and adds those that are valid and new to their batches.
-    pub(crate) fn aggregate(&self, task: Digest, job: &[u8; 16], body: &[u8]) -> Result<Vec<u8>> {
+    pub(crate) fn aggregate(&self, task: Digest, cohort: u8, job: &[u8; 16], body: &[u8]) -> Result<Vec<u8>> {
         let request =
             AggregationJobInitializeReq::<TimeInterval>::get_decoded(body).map_err(Problem::invalid)?;
         let inits = request.prepare_inits();
@@ -103,7 +103,7 @@ impl Helper {
         let aggregator = Aggregator::new(task, offer.aggregation.shape(), keys.verify, keys.hpke)?;
         let prepared: Vec<_> = inits.iter().map(|init| (metadata(init), aggregator.help(init))).collect();
 
-        let digest = Digest::of(body);
+        let digest = Digest::of(&[&[cohort], body].concat());
         let mut results = Vec::new();
         let answer = self.store.locked().transaction(|rows| {
             // The key may have gone meanwhile, and the ids with it.
@@ -113,7 +113,7 @@ impl Helper {
                 ensure!(earlier == digest.0, Problem::invalid("a job with this id had other reports"));
                 return Ok(answer);
             }
-            let mut batches = Batches { rows, id, offer, shares: BTreeMap::new() };
+            let mut batches = Batches { rows, cohort: Cohort(id, cohort), offer, shares: BTreeMap::new() };
             for (metadata, prepared) in prepared {
                 let added = match prepared {
                     Ok((share, step)) => batches.add(&metadata, &share)?.map(|()| step),
@@ -131,7 +131,7 @@ impl Helper {
     }
 
     /// The helper's share of a sum, with its noise. It closes the sum's times for good.
-    pub(crate) fn release(&self, task: Digest, body: &[u8], now: u64) -> Result<Vec<u8>> {
+    pub(crate) fn release(&self, task: Digest, cohort: u8, body: &[u8], now: u64) -> Result<Vec<u8>> {
         let request = AggregateShareReq::<TimeInterval>::get_decoded(body).map_err(Problem::invalid)?;
         ensure!(request.aggregation_parameter().is_empty(), Problem::invalid("a sum has no parameter"));
         let is_of = |reports: u64, checksum: &[u8; 32]| {
@@ -147,7 +147,7 @@ impl Helper {
             let sum = &signed.unverified().aggregation;
             let period = Period::of(task, request.batch_selector().batch_interval(), sum.span)?;
             let (from, to) = (period.start as i64, (period.start + period.seconds) as i64);
-            if let Some(released) = rows.sum_within(id, from, to)? {
+            if let Some(released) = rows.sum_within(Cohort(id, cohort), from, to)? {
                 let overlap =
                     Problem::new(Kind::BatchOverlap, "some of this time is in a sum that was released");
                 ensure!((released.start, released.end) == (from, to), overlap);
@@ -156,14 +156,15 @@ impl Helper {
             }
             let collector = keys_of(keys)?.collector;
             let mut share = BatchShare::empty(sum.length());
-            rows.take_batches(id, from, to)?.iter().for_each(|batch| share.merge(batch));
+            rows.take_batches(Cohort(id, cohort), from, to)?.iter().for_each(|batch| share.merge(batch));
             is_of(share.reports, &share.checksum)?;
             ensure!(share.reports > 0, Problem::new(Kind::InvalidBatchSize, "no report is of this time"));
             share.shift(&draw_noise(sum)?);
             let sealed = share.seal(Role::Helper, period, collector)?;
             let answer = AggregateShare::new(sealed).get_encoded()?;
             let (reports, checksum) = (share.reports as i64, share.checksum);
-            let released = Sum { start: from, end: to, reports, checksum, released: now as i64, answer };
+            let released =
+                Sum { cohort, start: from, end: to, reports, checksum, released: now as i64, answer };
             rows.add_sum(id, &released).map(|()| (released.answer, true))
         })?;
         self.metrics.sums.inc_by(is_new.into());
@@ -190,15 +191,15 @@ impl Batches<'_> {
         }
         let span = sum.span.around(time as i64);
         if !self.shares.contains_key(&span.start) {
-            let is_open = self.rows.sum_within(self.id, span.start, span.end)?.is_none();
+            let is_open = self.rows.sum_within(self.cohort, span.start, span.end)?.is_none();
             let so_far =
-                self.rows.batch(self.id, span.start)?.unwrap_or_else(|| BatchShare::empty(sum.length()));
+                self.rows.batch(self.cohort, span.start)?.unwrap_or_else(|| BatchShare::empty(sum.length()));
             self.shares.insert(span.start, is_open.then_some(so_far));
         }
         let Some(Some(batch)) = self.shares.get_mut(&span.start) else {
             return Ok(Err(PrepareError::BatchCollected));
         };
-        if !self.rows.add_report(self.id, span.start, report.id().as_ref())? {
+        if !self.rows.add_report(self.cohort.0, span.start, report.id().as_ref())? {
             return Ok(Err(PrepareError::ReportReplayed));
         }
         batch.add(report.id(), share);
@@ -207,7 +208,7 @@ impl Batches<'_> {
 
     fn save(self) -> Result<()> {
         let mut open = self.shares.iter().filter_map(|(&start, share)| Some((start, share.as_ref()?)));
-        open.try_for_each(|(start, share)| self.rows.put_batch(self.id, start, share))
+        open.try_for_each(|(start, share)| self.rows.put_batch(self.cohort, start, share))
     }
 }
 

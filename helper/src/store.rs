@@ -22,6 +22,10 @@ pub(crate) struct Rows<'a>(&'a Connection);
 #[derive(Clone, Copy)]
 pub(crate) struct OfferId(i64);
 
+/// The reports under an offer that the edge has given one number. They have sums of their own.
+#[derive(Clone, Copy)]
+pub(crate) struct Cohort(pub OfferId, pub u8);
+
 pub(crate) struct StoredOffer {
     pub id: OfferId,
     pub signed: SignedOffer,
@@ -37,6 +41,7 @@ pub(crate) struct Keys {
 
 /// A sum that was released.
 pub(crate) struct Sum {
+    pub cohort: u8,
     pub start: i64,
     pub end: i64,
     pub reports: i64,
@@ -45,7 +50,7 @@ pub(crate) struct Sum {
     pub answer: Vec<u8>,
 }
 
-const SUM: &str = "start, end, reports, checksum, released, answer";
+const SUM: &str = "cohort, start, end, reports, checksum, released, answer";
 
 impl Store {
     /// Makes a database, which is there whole or not at all.
@@ -159,37 +164,61 @@ impl Rows<'_> {
         )? == 1)
     }
 
-    pub(crate) fn batch(&self, offer: OfferId, start: i64) -> Result<Option<BatchShare>> {
-        let share =
-            self.first("SELECT share FROM batches WHERE offer = ?1 AND start = ?2", (offer.0, start))?;
+    pub(crate) fn batch(&self, Cohort(offer, cohort): Cohort, start: i64) -> Result<Option<BatchShare>> {
+        let share = self.first(
+            "SELECT share FROM batches WHERE offer = ?1 AND cohort = ?2 AND start = ?3",
+            (offer.0, cohort, start),
+        )?;
         share.map(|(bytes,): (Vec<u8>,)| BatchShare::decode(&bytes)).transpose()
     }
 
-    pub(crate) fn put_batch(&self, offer: OfferId, start: i64, share: &BatchShare) -> Result<()> {
-        self.execute("INSERT OR REPLACE INTO batches VALUES (?1, ?2, ?3)", (offer.0, start, share.encode()))
-            .map(drop)
+    pub(crate) fn put_batch(
+        &self,
+        Cohort(offer, cohort): Cohort,
+        start: i64,
+        share: &BatchShare,
+    ) -> Result<()> {
+        self.execute(
+            "INSERT OR REPLACE INTO batches VALUES (?1, ?2, ?3, ?4)",
+            (offer.0, cohort, start, share.encode()),
+        )
+        .map(drop)
     }
 
     /// Deletes the batches that begin from `start` up to `end`, and gives their shares.
-    pub(crate) fn take_batches(&self, offer: OfferId, start: i64, end: i64) -> Result<Vec<BatchShare>> {
-        let sql = "DELETE FROM batches WHERE offer = ?1 AND start >= ?2 AND start < ?3 RETURNING share";
+    pub(crate) fn take_batches(
+        &self,
+        Cohort(offer, cohort): Cohort,
+        start: i64,
+        end: i64,
+    ) -> Result<Vec<BatchShare>> {
+        let sql = "DELETE FROM batches WHERE offer = ?1 AND cohort = ?2 AND start >= ?3 AND start < ?4 RETURNING share";
         let mut statement = self.0.prepare_cached(sql)?;
         statement
-            .query_and_then((offer.0, start, end), |row| BatchShare::decode(&row.get::<_, Vec<u8>>(0)?))?
+            .query_and_then((offer.0, cohort, start, end), |row| {
+                BatchShare::decode(&row.get::<_, Vec<u8>>(0)?)
+            })?
             .collect()
     }
 
     /// A released sum that has any time from `start` up to `end`.
-    pub(crate) fn sum_within(&self, offer: OfferId, start: i64, end: i64) -> Result<Option<Sum>> {
-        let sql =
-            format!("SELECT {SUM} FROM sums WHERE offer = ?1 AND start < ?2 ORDER BY start DESC LIMIT 1");
-        let last = self.0.prepare_cached(&sql)?.query_row((offer.0, end), read_sum).optional()?;
+    pub(crate) fn sum_within(
+        &self,
+        Cohort(offer, cohort): Cohort,
+        start: i64,
+        end: i64,
+    ) -> Result<Option<Sum>> {
+        let sql = format!(
+            "SELECT {SUM} FROM sums WHERE offer = ?1 AND cohort = ?2 AND start < ?3 ORDER BY start DESC LIMIT 1"
+        );
+        let last = self.0.prepare_cached(&sql)?.query_row((offer.0, cohort, end), read_sum).optional()?;
         Ok(last.filter(|sum| sum.end > start))
     }
 
     pub(crate) fn add_sum(&self, offer: OfferId, sum: &Sum) -> Result<()> {
-        let row = (offer.0, sum.start, sum.end, sum.reports, sum.checksum, sum.released, &sum.answer);
-        self.execute(&format!("INSERT INTO sums (offer, {SUM}) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)"), row)
+        let row =
+            (offer.0, sum.cohort, sum.start, sum.end, sum.reports, sum.checksum, sum.released, &sum.answer);
+        self.execute(&format!("INSERT INTO sums (offer, {SUM}) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)"), row)
             .map(drop)
     }
 
@@ -224,6 +253,7 @@ fn parse_offer(signed: &str) -> Result<SignedOffer> {
 
 fn read_sum(row: &Row<'_>) -> rusqlite::Result<Sum> {
     Ok(Sum {
+        cohort: row.get("cohort")?,
         start: row.get("start")?,
         end: row.get("end")?,
         reports: row.get("reports")?,

@@ -305,7 +305,7 @@ impl Bench {
         let components = vec![Artifact::of(component)];
         [
             self.seal(&Trust { version: 1, root: self.key.public(), release: Some(self.key.public()) }),
-            self.seal(&Task::of(1, settings.fields.clone()).to_sign(u64::MAX)),
+            self.seal(&Task::of(1, settings.fields.clone()).to_sign(&[], u64::MAX)),
             self.seal(&Manifest {
                 counter: 1,
                 group,

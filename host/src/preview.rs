@@ -8,8 +8,8 @@ use std::{
 };
 
 use alpine_diagnostics::Lock;
-use alpine_privacy::Reading;
-use alpine_protocol::{Field, Pacing, Scale, Span};
+use alpine_privacy::{Reading, internal::Ended};
+use alpine_protocol::{Field, Scale, Span, Summary};
 use alpine_readings::{Counts, Origin};
 use anyhow::{Context, Result};
 use serde_json::{Map, Value, json};
@@ -74,11 +74,12 @@ pub(super) fn slots(mut settings: Config, limit: Option<u64>) -> Result<()> {
     let pacing = settings.terms()?.pacing(None).context("--slots needs a --slot or a --budget")?;
     let period = if choice.is_stream() { Duration::ZERO } else { sampling::least_period(&settings, &choice) };
     let keeper = Arc::new(Mutex::new(Timekeeper::new(&settings, choice.is_stream(), slots::now())?));
-    let mut audience = Printer(settings.fields.clone());
+    keeper.locked().follow([pacing]);
+    let mut audience = Printer(settings.fields.clone(), pacing.summary);
     let (clock, mut ticked) = (keeper.clone(), audience.clone());
     thread::Builder::new().name("clock".into()).spawn(move || {
-        while clock.locked().tick(pacing, slots::now(), &mut ticked).is_ok() {
-            let pause = clock.locked().until_next_draw(pacing, slots::now());
+        while clock.locked().tick(slots::now(), &mut ticked).is_ok() {
+            let pause = clock.locked().until_next_draw(slots::now());
             thread::sleep(pause.min(Duration::from_secs(10)));
         }
     })?;
@@ -89,12 +90,12 @@ pub(super) fn slots(mut settings: Config, limit: Option<u64>) -> Result<()> {
     let mut row = Vec::new();
     for _ in 0..limit.unwrap_or(u64::MAX) {
         let Some(time) = input.read(&mut row)? else { break };
-        keeper.locked().read(time, &row, pacing, slots::now(), &mut audience)?;
+        keeper.locked().read(time, &row, slots::now(), &mut audience)?;
         thread::sleep(period);
     }
     health.conclude();
     let mut keeper = keeper.locked();
-    keeper.finish(pacing, slots::now(), &mut audience)?;
+    keeper.finish(slots::now(), &mut audience)?;
     if let Some(slot) = keeper.unfinished(slots::now()) {
         tracing::info!("the slot until {} is not over, so it is not shown", slots::date(slot.end));
     }
@@ -104,18 +105,21 @@ pub(super) fn slots(mut settings: Config, limit: Option<u64>) -> Result<()> {
 
 /// Prints every slot of these fields.
 #[derive(Clone)]
-struct Printer(Vec<Field>);
+struct Printer(Vec<Field>, Summary);
 
 impl Audience for Printer {
-    fn begin(&mut self, _: Span, _: Pacing) -> Result<()> {
+    fn begin(&mut self, _: Span) -> Result<()> {
         Ok(())
     }
 
-    fn end(&mut self, slot: Span, readings: &[Option<Reading>]) -> Result<()> {
+    fn end(&mut self, ended: &Ended) -> Result<()> {
         // A register's rise has fewer good digits than its readings.
-        let short = |reading: Reading| format!("{:.8e}", reading.disclose_for_preview()).parse().ok();
-        let row: Vec<_> = readings.iter().map(|reading| reading.and_then(short)).collect();
-        let mut line = line(&self.0, &row, Time::Recorded(slot.start));
+        let short = |(reading, field): (Option<Reading>, &Field)| {
+            let value = reading?.disclose_for_preview();
+            if field.domain().categorical { Some(value) } else { format!("{value:.8e}").parse().ok() }
+        };
+        let row: Vec<_> = ended.readings(|_| self.1).into_iter().zip(&self.0).map(short).collect();
+        let mut line = line(&self.0, &row, Time::Recorded(ended.slot.start));
         let lacking = self.0.iter().zip(&row).filter(|(_, value)| value.is_none());
         line["no_value"] = lacking.map(|(field, _)| field.name()).collect();
         Ok(writeln!(io::stdout(), "{line}")?)
@@ -136,7 +140,9 @@ fn describe(settings: &Config, index: usize, Origin { column, unit }: Origin) {
 
 fn line(fields: &[Field], row: &[Option<f64>], time: Time) -> Value {
     let value = |field: &Field, value: f64| match field.scale() {
-        Scale::Categorical(labels) => labels.get(value as usize).cloned().into(),
+        Scale::Categorical(labels) => {
+            labels.get(field.grid().map_or(value as usize, |grid| grid.category_of(value))).cloned().into()
+        }
         Scale::Numeric { .. } => rounded(value).into(),
     };
     let present =

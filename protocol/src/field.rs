@@ -1,17 +1,19 @@
 //! The quantities that terminals report.
 
-use std::{fmt, str::FromStr};
+use std::{fmt, str::FromStr, sync::Arc};
 
-use crate::{Error, Result, require};
+use crate::{Error, Result, grid::Grid, require};
 
 /// The most fields in one report.
 pub const MAX_FIELDS: usize = 32;
 
-/// A reported quantity, written `NAME:LOW:HIGH`, or `NAME:A|B|C` for categories.
+/// A reported quantity, written `NAME:LOW:HIGH`, or `NAME:A|B|C` for categories. A place is written
+/// `NAME:h3:LAT,LON:RESOLUTION:RINGS`, and has the cells of that grid as its categories.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Field {
     name: String,
     scale: Scale,
+    grid: Option<Arc<Grid>>,
 }
 
 /// The values that a field can take.
@@ -73,7 +75,7 @@ impl Field {
                 );
             }
         }
-        Ok(Self { name: name.into(), scale })
+        Ok(Self { name: name.into(), scale, grid: None })
     }
 
     /// Refuses a list that is empty, too long, or names a field twice.
@@ -97,6 +99,12 @@ impl Field {
     /// The values that it can take.
     pub fn scale(&self) -> &Scale {
         &self.scale
+    }
+
+    /// Its grid, if it is a place.
+    #[doc(hidden)]
+    pub fn grid(&self) -> Option<&Grid> {
+        self.grid.as_deref()
     }
 
     /// The inputs of its tables.
@@ -141,6 +149,11 @@ impl FromStr for Field {
         let usage = || Error::Invalid(format!("{text:?} is not NAME:LOW:HIGH, or NAME:A|B|C for categories"));
         let number = |part: &str| part.parse().map_err(|_| usage());
         match text.split(':').map(str::trim).collect::<Vec<_>>()[..] {
+            [name, ref parts @ ..] if parts.first() == Some(&"h3") => {
+                let grid: Grid = parts.join(":").parse()?;
+                let categories = Self::new(name, Scale::Categorical(grid.labels()))?;
+                Ok(Self { grid: Some(grid.into()), ..categories })
+            }
             [name, low, high] => Self::new(name, Scale::Numeric { low: number(low)?, high: number(high)? }),
             [name, labels] if labels.contains('|') => Self::new(
                 name,
@@ -153,9 +166,10 @@ impl FromStr for Field {
 
 impl fmt::Display for Field {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.scale {
-            Scale::Numeric { low, high } => write!(f, "{}:{low}:{high}", self.name),
-            Scale::Categorical(labels) => write!(f, "{}:{}", self.name, labels.join("|")),
+        match (&self.scale, &self.grid) {
+            (_, Some(grid)) => write!(f, "{}:{grid}", self.name),
+            (Scale::Numeric { low, high }, _) => write!(f, "{}:{low}:{high}", self.name),
+            (Scale::Categorical(labels), _) => write!(f, "{}:{}", self.name, labels.join("|")),
         }
     }
 }
@@ -168,7 +182,7 @@ mod tests {
 
     #[test]
     fn parses_what_it_prints() {
-        for text in ["Link Quality:-1.5:70", "door:open|shut"] {
+        for text in ["Link Quality:-1.5:70", "door:open|shut", "place:h3:47.37,8.54:7:8"] {
             assert_eq!(text.parse::<Field>().unwrap().to_string(), text);
         }
     }

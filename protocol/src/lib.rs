@@ -8,6 +8,7 @@ mod control;
 mod cost;
 mod digest;
 mod field;
+mod grid;
 mod keys;
 mod name;
 mod pace;
@@ -53,6 +54,7 @@ pub mod internal {
     pub use crate::{
         control::Receipt,
         cost::Cost,
+        grid::{Grid, Position},
         report::{Report, Sharded},
         secure::{Aggregation, Design, Encoding, HpkeKey, Noise, Offer, Scale, Secure, Shape, SignedOffer},
         standing::{Coming, Standing},

@@ -9,11 +9,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Epsilon, Error, Result, require};
 
-/// The most ε for the readings of each window, written like `4/day`.
+/// The most ε for the readings of each window, written like `4/day`. With an offset, as in `4/day+01:00`, windows
+/// and their slots go by the clock that is so far ahead of UTC.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Budget {
     steps: u32,
     window: Length,
+    /// In seconds.
+    offset: i32,
 }
 
 /// The length of a window or a slot: whole seconds that divide a week.
@@ -56,6 +59,34 @@ impl Budget {
     pub fn epsilon(self) -> f64 {
         f64::from(self.steps) / f64::from(Epsilon::STEPS_PER_UNIT)
     }
+
+    /// The window that holds `time`.
+    #[doc(hidden)]
+    pub fn window_at(self, time: i64) -> Span {
+        self.span_at(self.window, time)
+    }
+
+    /// The slot of this length that holds `time`.
+    #[doc(hidden)]
+    pub fn span_at(self, length: Length, time: i64) -> Span {
+        let (Span { start, end }, offset) =
+            (length.around(time + i64::from(self.offset)), i64::from(self.offset));
+        Span { start: start - offset, end: end - offset }
+    }
+
+    /// The same without its offset.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn in_utc(self) -> Self {
+        Self { offset: 0, ..self }
+    }
+
+    /// Each one's even part of what is left after `reserved` steps, for so many tasks. It may be nothing.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn divided(self, reserved: u32, tasks: u32) -> Self {
+        Self { steps: self.steps.saturating_sub(reserved) / tasks.max(1), ..self }
+    }
 }
 
 impl FromStr for Budget {
@@ -66,22 +97,41 @@ impl FromStr for Budget {
         let (epsilon, window) = text.split_once('/').ok_or_else(usage)?;
         let epsilon: f64 = epsilon.trim().parse().map_err(|_| usage())?;
         require!((Epsilon::MIN.get()..=1e6).contains(&epsilon), "a budget's ε must be from 0.05 to 1000000");
+        let (window, offset) = window.split_at(window.find(['+', '-']).unwrap_or(window.len()));
+        let offset = parse_offset(offset.trim()).ok_or_else(|| {
+            Error::Invalid(format!(
+                "{offset:?} is not an offset from -12:00 to +14:00, in quarters of an hour"
+            ))
+        })?;
         let window: Length = window.parse()?;
         require!(
             window == Length::WEEK || window.divides(Length::DAY),
             "a budget's window must be a week, or divide a day"
         );
-        let nearest = Self { steps: (epsilon * f64::from(Epsilon::STEPS_PER_UNIT)).round() as u32, window };
-        Ok(Self { steps: nearest.steps - u32::from(nearest.epsilon() > epsilon), window })
+        let nearest =
+            Self { steps: (epsilon * f64::from(Epsilon::STEPS_PER_UNIT)).round() as u32, window, offset };
+        Ok(Self { steps: nearest.steps - u32::from(nearest.epsilon() > epsilon), ..nearest })
     }
+}
+
+/// Seconds, from `+HH:MM`, `-HH:MM` or nothing.
+fn parse_offset(text: &str) -> Option<i32> {
+    let Some((sign, rest)) = text.split_at_checked(1) else { return Some(0) };
+    let (hours, minutes) = rest.split_once(':')?;
+    let [hours, minutes] = [hours, minutes].map(|part| part.parse::<u8>().ok().map(i32::from));
+    let seconds = (60 * hours? + minutes.filter(|&minutes| minutes < 60 && minutes % 15 == 0)?)
+        * if sign == "-" { -60 } else { 60 };
+    (-12 * 3600..=14 * 3600).contains(&seconds).then_some(seconds)
 }
 
 impl fmt::Display for Budget {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match Length::NAMED.iter().find(|(_, length)| *length == self.window) {
-            Some((name, _)) => write!(f, "{}/{name}", self.epsilon()),
-            None => write!(f, "{}/{}", self.epsilon(), self.window),
+            Some((name, _)) => write!(f, "{}/{name}", self.epsilon())?,
+            None => write!(f, "{}/{}", self.epsilon(), self.window)?,
         }
+        let (sign, minutes) = (if self.offset < 0 { '-' } else { '+' }, self.offset.unsigned_abs() / 60);
+        if minutes > 0 { write!(f, "{sign}{:02}:{:02}", minutes / 60, minutes % 60) } else { Ok(()) }
     }
 }
 
@@ -150,10 +200,22 @@ impl Span {
         (self.start..self.end).contains(&time)
     }
 
+    /// Its length, if a slot can have that.
+    #[doc(hidden)]
+    pub fn length(self) -> Option<Length> {
+        Length::from_seconds((self.end - self.start).try_into().ok()?)
+    }
+
     /// Whether any time lies in both.
     pub fn overlaps(self, other: Self) -> bool {
         self.start < other.end && other.start < self.end
     }
+}
+
+impl Summary {
+    /// All of them, in the order of their numbers.
+    #[doc(hidden)]
+    pub const ALL: [Self; 4] = [Self::Mean, Self::Min, Self::Max, Self::Last];
 }
 
 impl FromStr for Summary {
@@ -177,16 +239,32 @@ mod tests {
 
     #[test]
     fn a_budget_parses_what_it_prints_and_is_rounded_down() {
-        for (text, printed) in
-            [("4/day", "4/day"), ("0.35 / 1h", "0.35/hour"), ("9.99/7d", "9.95/week"), ("5/10s", "5/10s")]
-        {
+        for (text, printed) in [
+            ("4/day", "4/day"),
+            ("0.35 / 1h", "0.35/hour"),
+            ("9.99/7d", "9.95/week"),
+            ("5/10s", "5/10s"),
+            ("4/day -3:30", "4/day-03:30"),
+        ] {
             let budget: Budget = text.parse().unwrap();
             assert_eq!(budget.to_string(), printed);
             assert_eq!(printed.parse(), Ok(budget));
         }
-        for text in
-            ["4", "0/day", "-1/day", "NaN/day", "inf/day", "4/month", "4/7h", "4/0s", "4/1500ms", "4/"]
-        {
+        for text in [
+            "4",
+            "0/day",
+            "-1/day",
+            "NaN/day",
+            "inf/day",
+            "4/month",
+            "4/7h",
+            "4/0s",
+            "4/1500ms",
+            "4/",
+            "4/day+1",
+            "4/day+01:10",
+            "4/day-13:00",
+        ] {
             assert!(text.parse::<Budget>().is_err(), "{text}");
         }
     }
@@ -197,5 +275,8 @@ mod tests {
         let time = 1_540_992_000;
         let starts = [Length::HOUR, Length::DAY, Length::WEEK].map(|length| length.around(time).start);
         assert_eq!(starts, [1_540_990_800, 1_540_944_000, 1_540_771_200]);
+        let days = ["4/day+01:00", "4/day+14:00", "4/day-05:00"]
+            .map(|text| text.parse::<Budget>().unwrap().window_at(time).start);
+        assert_eq!(days.map(|start| (start - starts[1]) / 3600), [-1, 10, 5]);
     }
 }

@@ -1,13 +1,14 @@
 //! What a group of terminals is asked to report.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{Document, Epsilon, Field, Length, Name, Result, Summary, require, secure::Secure};
 
 /// What a group is asked to report: as the edge stores and shows it, and as it is signed.
 ///
-/// A group has one task at a time, so no reading is drawn twice. A field that is added here needs a
-/// default, since stored tasks and earlier edges lack it.
+/// A field that is added here needs a default, since stored tasks and earlier edges lack it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Task {
     /// Its number, which rises across all groups. A terminal accepts only a higher one than it has seen.
@@ -32,12 +33,28 @@ pub struct Task {
     /// How a slot's readings become one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub summary: Option<Summary>,
+    /// The summaries of the fields that have one of their own, by their names.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub summaries: BTreeMap<String, Summary>,
     /// The least ε that a field's value must have been drawn with, to count in an estimate.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub min_epsilon: Option<f64>,
+    /// The zone whose days and hours its answers have, unless another is asked for. Terminals are not sent it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub time_zone: Option<String>,
+    /// The units of its fields, by their names. Terminals are not sent them.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub units: BTreeMap<String, String>,
     /// The helper and its offers, if values are added up as secure sums.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub secure: Option<Secure>,
+    /// The tasks that its launch has ended.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub replaces: Vec<u32>,
+    /// In a signed copy, the group's other tasks. They divide each owner's budget between them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(ignore, no_recursion)]
+    pub beside: Vec<Task>,
     /// In a signed copy, the time after which it is not started.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub expires: Option<u64>,
@@ -53,6 +70,9 @@ impl Task {
     /// The longest period: a week.
     pub const MAX_PERIOD_MS: u64 = 7 * 24 * 3600 * 1000;
 
+    /// The most tasks that a group has at once.
+    pub const MAX_AT_ONCE: usize = 8;
+
     /// A task for every reading of these fields, in the default group.
     pub fn of(id: u32, fields: Vec<Field>) -> Self {
         Self {
@@ -65,8 +85,13 @@ impl Task {
             created: 0,
             slot: None,
             summary: None,
+            summaries: BTreeMap::new(),
             min_epsilon: None,
+            time_zone: None,
+            units: BTreeMap::new(),
             secure: None,
+            replaces: Vec::new(),
+            beside: Vec::new(),
             expires: None,
             reads_timing: false,
             reads_no_value: false,
@@ -78,14 +103,41 @@ impl Task {
         self.secure.as_ref().map_or_else(|| self.fields.clone(), Secure::fields)
     }
 
-    /// The copy to sign for a terminal. One that knows no secure sums takes a secure task for one with no
-    /// fields, and so spends nothing on it.
+    /// The summary that it asks of a field, if any.
+    pub fn summary_of(&self, field: &Field) -> Option<Summary> {
+        self.summaries.get(field.name()).copied().or(self.summary)
+    }
+
+    /// Whether a terminal before release 0.3 could not read it, or would answer another question.
+    pub fn is_beyond_0_2(&self) -> bool {
+        self.secure.is_some()
+            || !self.summaries.is_empty()
+            || self.fields.iter().any(|field| field.grid().is_some())
+    }
+
+    /// The copy to sign for a terminal, with the tasks that run `beside` it. An older terminal finds no fields in a
+    /// task that is beyond it, and so spends nothing on that.
     #[must_use]
-    pub fn to_sign(&self, expires: u64) -> Self {
+    pub fn to_sign(&self, beside: &[Self], expires: u64) -> Self {
+        let mut copies: Vec<_> =
+            [self].into_iter().chain(beside).map(|task| task.for_terminals(expires)).collect();
+        let first = if self.is_beyond_0_2() && self.secure.is_none() {
+            Self { group: self.group.clone(), ..Self::of(self.id, Vec::new()).for_terminals(expires) }
+        } else {
+            copies.remove(0)
+        };
+        Self { beside: copies, ..first }
+    }
+
+    fn for_terminals(&self, expires: u64) -> Self {
         let local = self.secure.is_none().then(|| (self.fields.clone(), self.split.clone()));
         let (fields, split) = local.unwrap_or_default();
         Self {
             name: String::new(),
+            time_zone: None,
+            units: BTreeMap::new(),
+            replaces: Vec::new(),
+            secure: self.secure.clone().map(|secure| Secure { cohorts: Vec::new(), ..secure }),
             fields,
             split,
             expires: Some(expires),
@@ -110,9 +162,15 @@ impl Document for Task {
             Field::check_list(&self.fields)?;
         }
         if let Some(secure) = &self.secure {
-            require!(secure.offers.len() <= 2 * Secure::MAX_FIELDS, "the task has too many offers");
+            require!(secure.offers.len() <= Secure::MAX_OFFERS.into(), "the task has too many offers");
             Field::check_list(&secure.fields())?;
         }
+        require!(
+            self.beside.len() <= Self::MAX_AT_ONCE && self.beside.iter().all(|task| task.beside.is_empty()),
+            "a group has at most {} tasks at once",
+            Self::MAX_AT_ONCE
+        );
+        self.beside.iter().try_for_each(Self::validate)?;
         self.split.validate(self.fields.len())
     }
 }

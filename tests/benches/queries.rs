@@ -41,7 +41,14 @@ fn series() {
         assert!(points.len() == 365 && points.iter().all(|point| point["reports"] == terminals));
         println!("a year of {terminals} terminals:");
         time(&fleet, "/tasks/1/series?by=day&time_zone=Europe/Zurich");
-        time(&fleet, "/tasks/1/series?by=day")
+        let plain = time(&fleet, "/tasks/1/series?by=day");
+        let rows: String = (0..terminals)
+            .map(|index| format!("t{index:06},{}\n", ["night", "flat", "flat"][index % 3]))
+            .collect();
+        fleet.api.send("POST", "/tags/import", format!("terminal,tariff\n{rows}").as_bytes()).unwrap();
+        let compared = time(&fleet, "/tasks/1/series?by=day&compare=tariff=night");
+        println!("a comparison takes {:.2} times as long as the plain series", compared / plain);
+        plain
     });
     println!("ten times the reports take {:.1} times as long", large / small);
 }

@@ -99,10 +99,7 @@ fn a_new_route_refuses_an_unknown_parameter_and_an_old_one_names_it() {
         assert_eq!(answer.status(), 200);
         answer.headers().get("Alpine-Unknown-Parameters").map(|names| names.to_str().unwrap().to_owned())
     };
-    assert_eq!(
-        named("/tasks/1/estimates?form=1h&csv=true&time_zone=x&a%0Ab").unwrap(),
-        "form, time_zone, a%5Cnb"
-    );
+    assert_eq!(named("/tasks/1/estimates?form=1h&csv=true&by=x&a%0Ab").unwrap(), "form, by, a%5Cnb");
     assert_eq!([named("/tasks/1/estimates?from=1h"), named("/terminals?health=ok&limit=5")], [None, None]);
     let refusal = |path| fleet.api.send("GET", path, &[]).unwrap_err().to_string();
     assert_says!(refusal("/tasks/1/series?form=1h"), "unknown parameter `form`", "did you mean");

@@ -12,7 +12,10 @@ use alpine_tests::{
 };
 use serde_json::{Value, json};
 
-use crate::feedback::{keep_feeding, watch};
+use crate::{
+    feedback::{keep_feeding, watch},
+    studies,
+};
 
 const MARKUP: &str = "<img src=x onerror=document.title=1>";
 const SUBMIT: &str = "form button[type=submit]";
@@ -173,7 +176,11 @@ fn a_viewer_can_change_nothing_and_is_signed_out_when_revoked() {
     sign_in(&browser, &fleet.api.url, &browser.text("#new-token pre"));
     for path in ["", "tasks", "terminals", "terminals/a", "releases", "releases/1", "privacy", "events"] {
         visit(&browser, path);
-        assert_eq!(browser.count("main :is(form, button:not([name=download]), .primary)"), 0, "in {path}");
+        assert_eq!(
+            browser.count("main :is(form, button:not([name=download], [name=method]), .primary)"),
+            0,
+            "in {path}"
+        );
     }
     for path in ["launch", "enrol", "upload", "tokens"] {
         visit(&browser, path);
@@ -234,7 +241,7 @@ fn the_demo_opens_on_weeks_of_results_and_stays() {
     let (url, token) = log.lines().find_map(|line| line.strip_prefix("Console: ")?.split_once("/#")).unwrap();
     sign_in(&browser, url, token);
     browser.until_shows("main", "The typical day");
-    browser.click("summary");
+    browser.click(".field summary");
     until("it has six weeks of days", || browser.count("details tbody tr") >= 42);
 
     for path in [
@@ -281,4 +288,52 @@ fn ten_thousand_terminals_make_the_page_no_larger() {
     browser.type_into("[name=search]", "9876");
     until("the search narrows it to one", || browser.count("tbody tr") == 1);
     assert_says!(browser.text("tbody"), "t9876");
+}
+
+#[test]
+fn an_analyst_tags_filters_and_compares() {
+    let fleet = studies::small_trial();
+    let Some(browser) = Browser::start(&fleet.scratch) else { return };
+    sign_in(&browser, &fleet.api.url, &fleet.api.token);
+    visit(&browser, "tags");
+    fleet.scratch.write("more.csv", "terminal,note\nh3,<img src=x onerror=document.title=1>\n");
+    browser.type_into("[name=table]", &fleet.scratch.path("more.csv").display().to_string());
+    browser.click(SUBMIT);
+    browser.until_shows("table", MARKUP);
+    look_at(&browser, "tags");
+    visit(&browser, "terminals/h4");
+    browser.type_into("[name=key]", "feeder\tc\n");
+    browser.until_shows(".facts", "feeder=c");
+
+    visit(&browser, "results/1?range=dates&from=2018-10-29&to=2018-11-04");
+    browser.click("#study summary");
+    browser.type_into("[name=compare]", "pump=y");
+    browser.type_into("[name=hours]", "22-06");
+    let asked = fleet
+        .cli("task estimate 1 --compare pump=yes --hours 22-06 --from 2018-10-29 --to 2018-11-05")
+        .json();
+    until("the difference is shown", || {
+        let shown = browser.evaluate("Number(document.querySelector('.findings dd')?.textContent)");
+        shown.as_f64().is_some_and(|shown| (shown - asked[0]["difference"].as_f64().unwrap()).abs() < 0.051)
+    });
+    browser.until_shows(".tiles", "Mean x (W)");
+    look_at(&browser, "study");
+    browser.click("button[name=method]");
+    until("the statement is saved", || fleet.scratch.path("downloads/task-1-method.md").exists());
+}
+
+#[test]
+fn a_place_is_drawn_as_a_map_and_exported() {
+    let fleet = studies::commuters();
+    let Some(browser) = Browser::start(&fleet.scratch) else { return };
+    sign_in(&browser, &fleet.api.url, &fleet.api.token);
+    visit(&browser, "results/1?mean_of=x");
+    until("the cells are drawn", || browser.count(".map polygon") == 7);
+    look_at(&browser, "map");
+    browser.click("button[name=export]");
+    until("the map is saved", || fleet.scratch.path("downloads/task-1.geojson").exists());
+    assert_eq!(
+        serde_json::from_slice::<Value>(&fleet.scratch.read("downloads/task-1.geojson")).unwrap(),
+        fleet.cli("task map 1 --mean-of x").json()
+    );
 }

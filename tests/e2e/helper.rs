@@ -36,7 +36,7 @@ struct Edge {
 impl Edge {
     /// Gets the first offer of a task for `x:0:255` at ε 4 a day.
     fn new(scratch: &Scratch, helper: &Helper, noise: Noise) -> Self {
-        let design = Design { budget: "4/day".parse().unwrap(), slot: Length::HOUR, noise, bins: None };
+        let design = Design::of("4/day".parse().unwrap(), Length::HOUR, noise);
         let aggregation = design.aggregations(&["x:0:255".parse().unwrap()], &Split::Even).unwrap().remove(0);
         let (secret, collector) = (HpkeSecret::generate(), HpkeSecret::generate());
         let verify_key = VerifyKey::generate();

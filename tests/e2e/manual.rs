@@ -65,6 +65,11 @@ fn helper_tutorial() {
 }
 
 #[test]
+fn studies() {
+    assert_says!(run("docs/studies.md").stdout, "Four times in five, 400 terminals find");
+}
+
+#[test]
 fn configuration() {
     run("docs/configuration.md");
 }

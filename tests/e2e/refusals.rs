@@ -46,7 +46,7 @@ fn forged_and_stale_messages(fleet: Fleet) {
     let digit = flipped.iter().position(|&byte| byte == b'9').unwrap();
     flipped[digit] ^= 1;
     let huge = Artifact { size: 1 << 40, ..next.components[0] };
-    let task = Task::of(9, Vec::new()).to_sign(u64::MAX);
+    let task = Task::of(9, Vec::new()).to_sign(&[], u64::MAX);
     let feedback = Feedback { counter: 9, group, expires: u64::MAX, preference: Preference::DEFAULT };
     let receipt = Receipt { terminal: "b".parse().unwrap(), stored: vec![(0, 99)], sealed: None };
 

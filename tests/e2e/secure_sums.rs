@@ -208,7 +208,7 @@ fn neither_an_altered_offer_nor_a_smaller_claim_makes_a_report_cheaper() {
     fleet.until_status("a", "task", &json!(1));
     let edge = Peer::new(fleet.port, "nothing");
     let forge = |id, from: &str, to: &str| {
-        let text = serde_json::to_string(&Task { id, ..real.to_sign(u32::MAX.into()) }).unwrap();
+        let text = serde_json::to_string(&Task { id, ..real.to_sign(&[], u32::MAX.into()) }).unwrap();
         assert!(text.contains(from));
         let document: Task = serde_json::from_str(&text.replace(from, to)).unwrap();
         edge.publish(

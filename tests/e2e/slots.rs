@@ -227,7 +227,7 @@ fn a_live_terminal_that_has_never_had_a_row_reports_every_slot_to_the_edge() {
     let _host = fleet.host("a", "--slot 1s");
     fleet.launch(&["a"]);
     until("it reports no value", || {
-        fleet.all("/reports").iter().filter(|report| report["no_value"] == json!([0])).count() >= 4
+        fleet.all("/reports").iter().filter(|report| report["no_value"] == json!(["x"])).count() >= 4
     });
     assert!(fleet.cli("task estimate 1").json()[0]["no_value_share"].as_f64() > Some(0.3));
     assert_eq!(fleet.terminal("a")["status"]["notice"], Value::Null);

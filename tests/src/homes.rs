@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use alpine_analysis::estimate::{
-    By, Grouping, Weigh, When,
-    internal::{Cell, Collection, Point},
+    Weigh, When,
+    internal::{By, Cell, Collection, Grouping, Point},
 };
 use alpine_privacy::CheckedTable;
 use alpine_protocol::{Domain, Epsilon, Length};
@@ -31,11 +31,20 @@ pub fn swiss(scratch: &Scratch) -> Vec<Vec<f64>> {
     columns(scratch, "swiss_homes/power.csv.gz", (0..403).map(|home| format!("h{home:03}")))
 }
 
-/// The tables that a mechanism gives for numbers at these ε.
-pub fn plain_tables(mechanism: &str, epsilons: &[f64]) -> Vec<Arc<CheckedTable>> {
+fn start(mechanism: &str) -> Mechanism {
     let bytes = builtin::read(mechanism.as_ref()).unwrap();
     let component = Sandbox::new(Default::default(), None).unwrap().load(mechanism, &bytes).unwrap();
-    let mut mechanism = Mechanism::start(&component, &Default::default()).unwrap();
+    Mechanism::start(&component, &Default::default()).unwrap()
+}
+
+/// A mechanism's table for any domain, with "no value".
+pub fn table_of(mechanism: &str, epsilon: Epsilon, domain: Domain) -> Arc<CheckedTable> {
+    start(mechanism).table(epsilon.into(), domain).unwrap().with_no_value().unwrap().clone()
+}
+
+/// The tables that a mechanism gives for numbers at these ε.
+pub fn plain_tables(mechanism: &str, epsilons: &[f64]) -> Vec<Arc<CheckedTable>> {
+    let mut mechanism = start(mechanism);
     let table =
         |&epsilon: &f64| mechanism.table(Epsilon::floor(epsilon).unwrap().into(), Domain::NUMERIC).unwrap();
     epsilons.iter().map(table).collect()

@@ -5,12 +5,14 @@
 use std::{collections::BTreeMap, io::Write, path::Path, sync::Arc};
 
 use alpine_privacy::CheckedTable;
-use alpine_protocol::{ComponentSettings, Field};
+use alpine_protocol::{Budget, ComponentSettings, Field, Length};
+use alpine_readings::Zone;
+use alpine_runtime::sandbox::Mechanism;
 use anyhow::Result;
-use serde::Serialize;
-use utoipa::ToSchema;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 
-use crate::estimate::{By, Category, Grouping, Quantile, Weigh, When, internal};
+use crate::estimate::{Category, Quantile, Weigh, When, internal};
 
 /// How often each output of one table came up.
 pub struct Counts {
@@ -61,6 +63,88 @@ pub struct Answer {
     pub terminals: usize,
     /// What counts equally.
     pub weigh: Weigh,
+}
+
+/// What each point of a series stands for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum By {
+    /// A day
+    Day,
+    /// An hour
+    Hour,
+    /// One of the 24 hours, over all days
+    HourOfDay,
+}
+
+/// How times are sorted into the points of a series.
+#[derive(Debug, Clone)]
+pub struct Grouping {
+    /// What a point stands for.
+    pub by: By,
+    zone: Option<Zone>,
+}
+
+/// A fleet, and the field that it is asked for.
+#[derive(Debug, Clone, Deserialize, IntoParams, clap::Args)]
+#[into_params(parameter_in = Query)]
+pub struct Plan {
+    /// How many terminals report
+    #[arg(long, value_name = "N")]
+    pub terminals: u64,
+    /// Each terminal's budget, such as 4/day
+    #[arg(long, value_name = "E/WINDOW")]
+    #[param(value_type = String)]
+    pub budget: Budget,
+    /// The field
+    #[arg(long, value_name = "NAME:LOW:HIGH")]
+    #[param(value_type = String)]
+    pub field: Field,
+    /// The time that one report stands for [default: the budget's whole window]
+    #[arg(long, value_name = "DURATION")]
+    #[param(value_type = Option<String>)]
+    pub slot: Option<Length>,
+    /// How many days the typical day is taken over [default: 28]
+    #[arg(long, value_name = "N")]
+    pub days: Option<u32>,
+    /// Also say how many terminals this error needs, in the field's unit
+    #[arg(long, value_name = "ERROR")]
+    pub error: Option<f64>,
+    /// The ε that the policy proposes for a report [default: 4.5]
+    #[arg(long, value_name = "E")]
+    pub epsilon: Option<f64>,
+    /// How many fields share each report's ε evenly [default: 1]
+    #[arg(long, value_name = "N")]
+    pub fields: Option<u32>,
+    /// The readings' standard deviation [default: that of readings spread evenly over the range]
+    #[arg(long, value_name = "SD")]
+    pub spread: Option<f64>,
+}
+
+/// What a plan will give.
+#[derive(Debug, Serialize, ToSchema)]
+pub struct Outlook {
+    /// How many of its slots each terminal reports in a window of its budget.
+    pub reports_per_window: u32,
+    /// The ε of each report.
+    pub epsilon: f64,
+    /// One for each kind of series.
+    pub questions: Vec<Question>,
+}
+
+/// What one kind of series will give.
+#[derive(Debug, Serialize, ToSchema)]
+pub struct Question {
+    /// What a point stands for.
+    pub by: By,
+    /// The same, in words.
+    pub title: String,
+    /// The root mean square error of a point; none if the slots are longer than one.
+    pub error: Option<f64>,
+    /// How many terminals the wanted error needs.
+    pub terminals_needed: Option<u64>,
+    /// The last two, in words.
+    pub verdict: String,
 }
 
 /// A field over time.
@@ -153,11 +237,11 @@ pub struct Collection(internal::Collection);
 
 impl Collection {
     pub fn new(field: Field, grouping: Option<Grouping>) -> Self {
-        Self(internal::Collection::new(field, grouping))
+        Self(internal::Collection::new(field, grouping.as_ref().map(Into::into)))
     }
 
     pub fn for_series(field: Field, grouping: Grouping) -> Self {
-        Self(internal::Collection::for_series(field, grouping))
+        Self(internal::Collection::for_series(field, (&grouping).into()))
     }
 
     pub fn add_table(&mut self, table: Arc<CheckedTable>) -> Result<u16> {
@@ -232,7 +316,11 @@ impl Estimate {
             let Self { field, reports, mean, mean_interval, quantiles, histogram, levels, categories } =
                 estimate.clone();
             internal::Estimate {
-                totals: None,
+                total: None,
+                cut_off: None,
+                findings: Default::default(),
+                unit: None,
+                cohort: None,
                 late: 0,
                 warnings: Vec::new(),
                 field,
@@ -255,25 +343,88 @@ impl Estimate {
     }
 }
 
-#[doc(hidden)]
+impl Plan {
+    pub fn outlook(&self, mechanism: &mut Mechanism) -> Result<Outlook> {
+        let Self { terminals, budget, field, slot, days, error, epsilon, fields, spread } = self.clone();
+        let plan = internal::Plan {
+            slot,
+            days,
+            error,
+            epsilon,
+            fields,
+            spread,
+            ..internal::Plan::of(terminals, budget, field)
+        };
+        let internal::Outlook { reports_per_window, epsilon, questions, .. } = plan.outlook(mechanism)?;
+        let question = |internal::Question { by, title, error, terminals_needed, verdict }| Question {
+            by: By::from(by),
+            title,
+            error,
+            terminals_needed,
+            verdict,
+        };
+        Ok(Outlook { reports_per_window, epsilon, questions: questions.into_iter().map(question).collect() })
+    }
+}
+
+impl From<By> for internal::By {
+    fn from(by: By) -> Self {
+        match by {
+            By::Day => Self::Day,
+            By::Hour => Self::Hour,
+            By::HourOfDay => Self::HourOfDay,
+        }
+    }
+}
+
+impl From<internal::By> for By {
+    /// No released function asks for a week or a month.
+    fn from(by: internal::By) -> Self {
+        match by {
+            internal::By::Hour => Self::Hour,
+            internal::By::HourOfDay => Self::HourOfDay,
+            _ => Self::Day,
+        }
+    }
+}
+
+impl From<&Grouping> for internal::Grouping {
+    fn from(grouping: &Grouping) -> Self {
+        Self::new(grouping.by.into(), grouping.zone.clone())
+    }
+}
+
 impl Grouping {
+    pub fn new(by: By, zone: Option<Zone>) -> Self {
+        Self { by, zone }
+    }
+
+    pub fn resolution(&self, now: i64) -> Length {
+        internal::Grouping::from(self).resolution(now)
+    }
+
     pub fn label(&self, point: &Point) -> String {
-        internal::Point::from(point.clone()).label(self)
+        internal::Point::from(point.clone()).label(&self.into())
     }
 
     pub fn rows(&self, fields: &[FieldSeries]) -> Vec<Row> {
-        internal::FieldSeries::rows(&present(fields), self).into_iter().map(Into::into).collect()
+        internal::FieldSeries::rows(&present(fields), &self.into()).into_iter().map(Into::into).collect()
     }
 
     pub fn write_csv(&self, fields: &[FieldSeries], out: impl Write) -> Result<()> {
-        internal::FieldSeries::write_csv(&present(fields), self, out)
+        internal::FieldSeries::write_csv(&present(fields), &self.into(), out)
     }
 }
 
 fn present(fields: &[FieldSeries]) -> Vec<internal::FieldSeries> {
-    let convert = |FieldSeries { field, weigh, series: Series { by, series, left_out } }| {
-        let series = internal::Series { by, series: series.into_iter().map(Into::into).collect(), left_out };
-        internal::FieldSeries { late: 0, warnings: Vec::new(), field, weigh, excluded: 0, series }
+    let convert = |FieldSeries { field, weigh, series: Series { by, series, left_out } }: FieldSeries| {
+        let series = internal::Series {
+            by: by.into(),
+            series: series.into_iter().map(Into::into).collect(),
+            left_out,
+            empty: Vec::new(),
+        };
+        internal::FieldSeries::of(&field, weigh, series)
     };
     fields.iter().cloned().map(convert).collect()
 }
@@ -306,7 +457,7 @@ impl From<internal::FieldSeries> for FieldSeries {
 
 impl From<internal::Series> for Series {
     fn from(internal::Series { by, series, left_out, .. }: internal::Series) -> Self {
-        Self { by, series: series.into_iter().map(Into::into).collect(), left_out }
+        Self { by: by.into(), series: series.into_iter().map(Into::into).collect(), left_out }
     }
 }
 
@@ -331,8 +482,11 @@ impl From<Point> for internal::Point {
     fn from(point: Point) -> Self {
         let Point { start, hour, mean, mean_interval, noise_interval, terminals, reports, shares } = point;
         Self {
-            totals: None,
+            total: None,
+            cut_off: None,
+            findings: Default::default(),
             provisional: false,
+            share_intervals: BTreeMap::new(),
             start,
             hour,
             mean,
@@ -349,6 +503,6 @@ impl From<Point> for internal::Point {
 impl From<internal::Row> for Row {
     fn from(row: internal::Row) -> Self {
         let internal::Row { field, start, hour, time, mean, low, high, terminals, reports, .. } = row;
-        Self { field, start, hour, time, mean, low, high, terminals, reports }
+        Self { field, start, hour, time, mean: mean.unwrap_or(f64::NAN), low, high, terminals, reports }
     }
 }

@@ -3,11 +3,15 @@
 //! One window at a time is open. A window that is left is closed for good, so no replay, restart or
 //! change of the date spends on its readings again.
 
-use alpine_protocol::{Budget, Length, Span, internal::Cost};
+use std::collections::BTreeMap;
+
+use alpine_protocol::{Budget, Span, internal::Cost};
 use serde::{Deserialize, Serialize};
 
 /// Past this many separate stretches of closed windows, the shortest gap between two is closed too.
 const MAX_CLOSED: usize = 256;
+/// Past this many tasks in one window, what the oldest has spent counts as the first task's.
+const MAX_TASKS: usize = 64;
 
 /// Where the times of readings come from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -17,6 +21,15 @@ pub enum Timeline {
     Live,
     /// The owner's own records.
     Recorded,
+}
+
+/// One task's part of a budget. It only ever narrows what may be spent: the budget holds for all tasks together.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Portion {
+    /// The task's number; 0 for a group's first, whichever that is.
+    pub task: u32,
+    /// The most steps of ε in a window.
+    pub steps: u32,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -29,16 +42,25 @@ pub(crate) struct Calendar {
     earned_at: u64,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 struct Open {
     window: Span,
     /// In steps of the ε ladder.
     spent: u32,
-    /// The end of the last slot that was reported.
+    /// The end of the last slot that was reported for the first task.
     reported_until: i64,
     /// The part of `spent` that no report has used yet. It is less than a step.
     #[serde(default, skip_serializing_if = "Cost::is_nothing")]
     change: Cost,
+    /// What the other tasks have had of `spent`, by their numbers.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    beside: BTreeMap<u32, Used>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+struct Used {
+    steps: u32,
+    reported_until: i64,
 }
 
 /// What is left of a window.
@@ -47,21 +69,54 @@ pub(crate) struct Room {
     pub change: Cost,
 }
 
+impl Portion {
+    /// That of a task which runs alone.
+    pub const WHOLE: Self = Self { task: 0, steps: u32::MAX };
+}
+
+impl Default for Portion {
+    fn default() -> Self {
+        Self::WHOLE
+    }
+}
+
+impl Open {
+    fn used_by(&self, task: u32) -> Used {
+        match task {
+            0 => Used {
+                steps: self.spent - self.beside.values().map(|used| used.steps).sum::<u32>(),
+                reported_until: self.reported_until,
+            },
+            _ => self
+                .beside
+                .get(&task)
+                .copied()
+                .unwrap_or(Used { steps: 0, reported_until: self.window.start }),
+        }
+    }
+}
+
 impl Calendar {
     /// The steps that the readings of `slot` may still cost; 0 if it is past.
-    pub(crate) fn left(&self, budget: Budget, slot: Span) -> u32 {
-        self.room(budget, slot).map_or(0, |room| room.steps as u32)
+    pub(crate) fn left(&self, budget: Budget, portion: Portion, slot: Span) -> u32 {
+        self.room(budget, portion, slot).map_or(0, |room| room.steps as u32)
     }
 
     /// What the readings of `slot` may still cost; `None` if it is past.
-    pub(crate) fn room(&self, budget: Budget, slot: Span) -> Option<Room> {
-        let window = budget.window().around(slot.start);
+    pub(crate) fn room(&self, budget: Budget, portion: Portion, slot: Span) -> Option<Room> {
+        let window = budget.window_at(slot.start);
         let is_closed = self.closed.iter().any(|closed| closed.overlaps(window));
-        match self.open.filter(|open| open.window.overlaps(window)) {
+        match self.open.as_ref().filter(|open| open.window.overlaps(window)) {
             _ if is_closed || slot.end > window.end => None,
-            None => Some(Room { steps: budget.steps().into(), change: Cost::default() }),
-            Some(open) if open.window == window && slot.start >= open.reported_until => {
-                Some(Room { steps: budget.steps().checked_sub(open.spent)?.into(), change: open.change })
+            None => Some(Room { steps: budget.steps().min(portion.steps).into(), change: Cost::default() }),
+            Some(open)
+                if open.window == window && slot.start >= open.used_by(portion.task).reported_until =>
+            {
+                let of_the_task = portion.steps.saturating_sub(open.used_by(portion.task).steps);
+                Some(Room {
+                    steps: budget.steps().checked_sub(open.spent)?.min(of_the_task).into(),
+                    change: open.change,
+                })
             }
             Some(_) => None,
         }
@@ -69,14 +124,17 @@ impl Calendar {
 
     /// What was paid for in the open window, and is not spent yet.
     pub(crate) fn change(&self) -> Cost {
-        self.open.map_or_else(Cost::default, |open| open.change)
+        self.open.as_ref().map_or_else(Cost::default, |open| open.change)
     }
 
     /// Whether any of `time` is closed, has been reported, or lies in a spent window that is over by `now`.
     pub(crate) fn is_closed(&self, time: Span, now: impl FnOnce() -> i64) -> bool {
-        let open = self.open.filter(|open| open.window.overlaps(time));
+        let open = self.open.as_ref().filter(|open| open.window.overlaps(time));
+        let reported_until = |open: &Open| {
+            open.beside.values().map(|used| used.reported_until).fold(open.reported_until, i64::max)
+        };
         self.closed.iter().any(|closed| closed.overlaps(time))
-            || open.is_some_and(|open| time.start < open.reported_until || open.window.end <= now())
+            || open.is_some_and(|open| time.start < reported_until(open) || open.window.end <= now())
     }
 
     /// Whether the running clock bears out the calendar. The live windows that are spent on may be
@@ -89,23 +147,36 @@ impl Calendar {
     /// for live times [`Self::is_earned`].
     pub(crate) fn spend(
         &mut self,
-        length: Length,
+        (budget, portion): (Budget, Portion),
         slot: Span,
         (steps, change): (u32, Cost),
         timeline: Timeline,
         now: u64,
     ) {
-        let window = length.around(slot.start);
+        let window = budget.window_at(slot.start);
         if !self.is_open(window) {
-            if let Some(open) = self.open {
+            if let Some(open) = self.open.take() {
                 self.close(open.window);
             }
             if timeline == Timeline::Live {
                 self.earned_at = self.earned_at.max(now) + length_ms(window);
             }
         }
-        let spent = self.open.map_or(0, |open| open.spent) + steps;
-        self.open = Some(Open { window, spent, reported_until: slot.end, change });
+        let untouched =
+            Open { window, spent: 0, reported_until: window.start, change, beside: BTreeMap::new() };
+        let open = self.open.get_or_insert(untouched);
+        match portion.task {
+            0 => open.reported_until = slot.end,
+            task => {
+                _ = open
+                    .beside
+                    .insert(task, Used { steps: open.used_by(task).steps + steps, reported_until: slot.end })
+            }
+        }
+        (open.spent, open.change) = (open.spent + steps, change);
+        if open.beside.len() > MAX_TASKS {
+            open.beside.pop_first();
+        }
     }
 
     /// Ends all spending on a window.
@@ -126,7 +197,7 @@ impl Calendar {
     }
 
     pub(crate) fn is_open(&self, window: Span) -> bool {
-        self.open.is_some_and(|open| open.window == window)
+        self.open.as_ref().is_some_and(|open| open.window == window)
     }
 }
 
@@ -136,6 +207,8 @@ fn length_ms(window: Span) -> u64 {
 
 #[cfg(test)]
 mod tests {
+    use alpine_protocol::Length;
+
     use super::*;
 
     #[test]
@@ -145,16 +218,25 @@ mod tests {
         let mut calendar = Calendar::default();
         windows.iter().for_each(|&window| calendar.close(window));
         assert_eq!(calendar.closed.len(), MAX_CLOSED);
-        assert!(windows.iter().all(|&window| calendar.left(budget, window) == 0));
-        assert_eq!(calendar.left(budget, Length::HOUR.around(windows[999].start - 1)), 20);
+        assert!(windows.iter().all(|&window| calendar.left(budget, Portion::WHOLE, window) == 0));
+        assert_eq!(calendar.left(budget, Portion::WHOLE, Length::HOUR.around(windows[999].start - 1)), 20);
     }
 
     #[test]
     fn a_budget_of_another_length_waits_for_a_window_that_is_untouched() {
         let mut calendar = Calendar::default();
-        calendar.spend(Length::DAY, Length::HOUR.around(0), (1, Cost::default()), Timeline::Recorded, 0);
-        let left = |budget: &str, time| calendar.left(budget.parse().unwrap(), Length::HOUR.around(time));
+        calendar.spend(
+            ("1/day".parse().unwrap(), Portion::WHOLE),
+            Length::HOUR.around(0),
+            (1, Cost::default()),
+            Timeline::Recorded,
+            0,
+        );
+        let left = |budget: &str, time| {
+            calendar.left(budget.parse().unwrap(), Portion::WHOLE, Length::HOUR.around(time))
+        };
         assert_eq!([left("1/day", 7200), left("1/hour", 7200), left("1/week", 86_400)], [19, 0, 0]);
         assert_eq!(left("1/hour", 86_400), 20);
+        assert_eq!([7200, 23 * 3600, 47 * 3600].map(|time| left("1/day+01:00", time)), [0, 0, 20]);
     }
 }

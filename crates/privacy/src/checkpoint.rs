@@ -1,7 +1,7 @@
 //! The picks, the open slots and the drafts of secure reports, kept across a restart. The file holds raw readings, so only its owner can
 //! read it.
 
-use std::path::Path;
+use std::{collections::BTreeMap, path::Path};
 
 use alpine_protocol::Field;
 use anyhow::{Result, ensure};
@@ -22,8 +22,8 @@ struct Written<'a> {
     offer: &'a [Field],
     timeline: Timeline,
     meaning: &'a Meaning,
-    picks: &'a Option<Picks>,
-    open: &'a Option<Open>,
+    picks: &'a BTreeMap<u32, Picks>,
+    open: &'a [Open],
     drafts: &'a Drafts,
 }
 
@@ -32,8 +32,10 @@ struct Read {
     offer: Vec<Field>,
     timeline: Timeline,
     meaning: Option<Meaning>,
-    picks: Option<Picks>,
-    open: Option<Open>,
+    #[serde(default)]
+    picks: BTreeMap<u32, Picks>,
+    #[serde(default)]
+    open: Vec<Open>,
     #[serde(default)]
     drafts: Drafts,
     /// All that format 1 has besides the offer and the timeline.
@@ -54,7 +56,7 @@ struct FormatOne {
 pub fn save(state: &Path, pacer: &Pacer, summaries: &Summaries, sharder: &Sharder) -> Result<()> {
     let Summaries { offer, timeline, meaning, open, .. } = summaries;
     let written =
-        Written { offer, timeline: *timeline, meaning, picks: &pacer.window, open, drafts: &sharder.drafts };
+        Written { offer, timeline: *timeline, meaning, picks: &pacer.picks, open, drafts: &sharder.drafts };
     alpine_files::write_secret_record(FORMAT, &state.join(FILE), &written)
 }
 
@@ -74,12 +76,12 @@ pub fn resume(
     let fits = means_the_same && read.offer == summaries.offer && read.timeline == summaries.timeline;
     match read.window {
         Some(FormatOne { picks, latest, ended_until, tallies }) => {
-            summaries.begin(picks.pacing, latest.max(ended_until));
+            summaries.begin(&[picks.pacing], latest.max(ended_until));
             summaries.adopt_tallies(tallies, latest * 1000);
-            pacer.window = Some(picks);
+            pacer.picks = [(0, picks)].into();
         }
         None => {
-            pacer.window = read.picks;
+            pacer.picks = read.picks;
             summaries.open = read.open;
         }
     }
@@ -88,10 +90,11 @@ pub fn resume(
     }
     let had_readings = summaries.holds_readings();
     // After a crash, the ledger may know of a report that the checkpoint does not.
-    let pending = pacer.picked(summaries.slot());
-    if !fits || pending.is_some_and(|picked| ledger.left(picked) == Some(0)) {
-        pacer.window = None;
-        summaries.open = None;
+    let is_behind =
+        pacer.picked(summaries.slot()).any(|(portion, picked)| ledger.left_of(portion, picked) == Some(0));
+    if !fits || is_behind {
+        pacer.picks.clear();
+        summaries.open.clear();
         ensure!(fits || !had_readings, "its readings are of other fields, kinds or times");
     }
     summaries.replayed_until = summaries.latest().filter(|_| summaries.timeline == Timeline::Recorded);

@@ -9,7 +9,7 @@ use anyhow::Result;
 
 use crate::{
     Ledger, Reading, Timeline,
-    internal::{self, Entry, Meaning, Summaries},
+    internal::{self, Entry, Meaning, Portion, Summaries},
 };
 
 /// A message to the edge.
@@ -61,7 +61,7 @@ impl Pacer {
     pub fn is_past(&self, time: i64, pacing: Pacing, ledger: &Ledger) -> bool {
         match self.summaries.slot().filter(|_| self.window().is_some_and(|window| window.contains(time))) {
             Some(slot) => time < slot.start || self.summaries.replayed_until >= Some(time * 1000),
-            None => ledger.left(pacing.slot.around(time)) == Some(0),
+            None => ledger.left(pacing.slot_at(time)) == Some(0),
         }
     }
 
@@ -69,18 +69,19 @@ impl Pacer {
         let slot =
             self.entered.filter(|&slot| !slot.contains(time) && self.summaries.slot() == Some(slot))?;
         let had_rows = self.summaries.holds_readings();
-        let readings = self.summaries.close();
-        Some(Due { slot, share: self.picks.share_of(slot).filter(|_| had_rows)?, readings })
+        let summary = self.summaries.open.first()?.pacing.summary;
+        let readings = self.summaries.close()?.readings(|_| summary);
+        Some(Due { slot, share: self.picks.share_of(Portion::WHOLE, slot).filter(|_| had_rows)?, readings })
     }
 
     pub fn enter(&mut self, time: i64, pacing: Pacing, proposed: Epsilon, ledger: &mut Ledger) {
         if self.window().is_none_or(|window| !window.contains(time)) {
-            self.summaries.begin(pacing, time);
+            self.summaries.begin(&[pacing], time);
         }
-        self.summaries.repace(pacing, time);
-        self.summaries.skip_to(time);
-        self.entered = Some(pacing.slot.around(time));
-        self.picks.begin(pacing.slot.around(time), pacing, proposed, ledger);
+        self.summaries.repace(&[pacing], time);
+        self.summaries.skip_to(pacing.slot, time);
+        self.entered = Some(pacing.slot_at(time));
+        self.picks.begin(pacing.slot_at(time), (pacing, Portion::WHOLE), proposed, ledger);
     }
 
     pub fn add(&mut self, time: i64, values: &[Option<f64>]) {
@@ -100,7 +101,7 @@ impl Pacer {
     }
 
     pub fn picked(&self) -> Option<Span> {
-        self.picks.picked(self.summaries.slot())
+        self.picks.picked(self.summaries.slot()).next().map(|(_, slot)| slot)
     }
 
     pub fn holds_readings(&self) -> bool {

@@ -1,6 +1,6 @@
 //! Drawing an output for a reading.
 
-use alpine_protocol::Field;
+use alpine_protocol::{Field, internal::Position};
 use anyhow::{Context, Result};
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
@@ -17,8 +17,10 @@ pub struct Reading {
 
 impl Reading {
     /// `value`, which is clamped to the range that the owner offers before it is drawn from. NaN is no reading.
+    /// For a place, it is a packed position.
     pub fn new(value: f64, offered: &Field) -> Option<Self> {
-        (!value.is_nan()).then(|| Self { unclamped: value, range: offered.range() })
+        let range = if offered.grid().is_some() { Position::RANGE } else { offered.range() };
+        (!value.is_nan()).then_some(Self { unclamped: value, range })
     }
 
     /// The reading's place in the range, for an owner who chose entropy over raw readings and was
@@ -30,16 +32,20 @@ impl Reading {
     /// The value that would be drawn from, for the owner's eyes. Only `preview` may call this.
     #[doc(hidden)]
     pub fn disclose_for_preview(self) -> f64 {
-        self.unclamped.clamp(self.range.0, self.range.1)
+        self.clamped()
     }
 
     /// Whether it is above the owner's range, or above `field`'s.
     pub(crate) fn is_cut_off(self, field: &Field) -> bool {
-        self.unclamped > self.range.1.min(field.range().1)
+        !field.domain().categorical && self.unclamped > self.range.1.min(field.range().1)
     }
 
     pub(crate) fn place_in(self, field: &Field) -> f64 {
-        field.to_unit(self.unclamped.clamp(self.range.0, self.range.1))
+        field.to_unit(field.grid().map_or(self.clamped(), |grid| grid.category_of(self.clamped()) as f64))
+    }
+
+    pub(crate) fn clamped(self) -> f64 {
+        self.unclamped.clamp(self.range.0, self.range.1)
     }
 }
 

@@ -12,7 +12,7 @@
 //! 4. Only the [`Ledger`] makes a `Charge`: within the owner's [`Limits`], and after the disk holds a
 //!    record that covers it.
 //! 5. Under a budget, a charge is for one slot, which lies in one window. The ledger's calendar keeps
-//!    each window's sum within the budget, and never opens a window twice.
+//!    each window's sum, over all tasks, within the budget, and never opens a window twice.
 //! 6. What is protected is the course of a quantity over time. Rows go to the
 //!    [`Summaries`](internal::Summaries) and nowhere else, and those give a slot one value or none. "No value"
 //!    is one more input of the slot's table, so steps 1 and 2 cover it.
@@ -69,12 +69,13 @@ pub use table::{CheckedTable, TableError};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::{
+        calendar::Portion,
         checkpoint::{resume, save},
         ledger::Precedent,
         outgoing::Outgoing,
         pacer::Pacer,
         quota::Quota,
         secure::{CheckedOffer, Release, Sharder, draw_noise},
-        summary::{Entry, Flaws, Kind, Meaning, Stamps, Summaries},
+        summary::{Ended, Entry, Flaws, Kind, Meaning, Stamps, Summaries},
     };
 }

@@ -38,3 +38,12 @@ export const taskTitle = ({ id, name }) => (name ? `Task ${id}: ${name}` : `Task
 
 /** @type {(field: string) => string} */
 export const fieldName = (field) => field.split(":")[0];
+
+/** @type {(field: string) => "number" | "category" | "place"} */
+export function fieldKind(field) {
+  const parts = field.split(":");
+  return parts[1] === "h3" ? "place" : parts.length === 3 ? "number" : "category";
+}
+
+/** @type {(interval: Interval, text?: (value: number) => string) => string} */
+export const likely = ([low, high], text = amount) => `95%: ${text(low)} to ${text(high)}`;

@@ -10,6 +10,7 @@ import { privacy } from "./views/privacy.js";
 import { release } from "./views/release.js";
 import { releases } from "./views/releases.js";
 import { results } from "./views/results.js";
+import { tags } from "./views/tags.js";
 import { tasks } from "./views/tasks.js";
 import { terminal } from "./views/terminal.js";
 import { terminals } from "./views/terminals.js";
@@ -37,6 +38,7 @@ const VIEWS = [
   [/^launch$/, "Tasks", "operator", launch],
   [/^terminals$/, "Terminals", "viewer", terminals],
   [/^terminals\/([\w-]+)$/, "Terminals", "viewer", terminal],
+  [/^tags$/, "Terminals", "viewer", tags],
   [/^enrol$/, "Terminals", "operator", enrol],
   [/^releases$/, "Releases", "viewer", releases],
   [/^releases\/(\d+)$/, "Releases", "viewer", release],

@@ -13,13 +13,28 @@ interface TokenRecord extends Caller { created: number }
 interface Preference { alpha: number; beta: number }
 interface LogEntry { id: number; time: number; group: string; kind: string; message: string; by?: string }
 
-interface Task { id: number; name: string; group: string; fields: string[]; period_ms: number; created: number; slot?: string; summary?: string; secure?: Secure }
-interface Secure { budget: string; noise: string; helper: string }
+interface Task { id: number; name: string; group: string; fields: string[]; period_ms: number; created: number; slot?: string; summary?: string; secure?: Secure; time_zone?: string; ended?: boolean }
+interface Secure { budget: string; noise: string; helper: string; cohorts?: string[] }
+type Tags = Record<string, Record<string, number>>;
 interface SumProgress { closed: number; reports: number; pending: number; recorded: number; late: number; warnings: string[] }
-interface SeriesPoint { start?: number; hour?: number; mean: number; mean_interval: Interval; terminals: number; reports: number; shares?: Record<string, number> }
-interface Series { field: string; by: string; series: SeriesPoint[]; left_out: number }
-interface Estimate {
+interface Findings {
+  share_above?: number;
+  share_above_interval?: Interval;
+  share_below?: number;
+  share_below_interval?: Interval;
+  difference?: number;
+  difference_interval?: Interval;
+  share_differences?: Record<string, { difference: number; interval: Interval }>;
+  sides?: { name: string; sign: number; mean: number; mean_interval: Interval; terminals: number; reports: number }[];
+}
+interface Place { cell: string; share: number; share_interval: Interval | null; mean: number | null; mean_interval: Interval | null }
+interface CellMap { field: string; mean_of?: string; terminals: number; elsewhere: Place; warnings?: string[]; features: { geometry: { coordinates: [number, number][][] }; properties: Place }[] }
+interface SeriesPoint extends Findings { start?: number; hour?: number; mean: number; mean_interval: Interval; terminals: number; reports: number; shares?: Record<string, number> }
+interface Series { field: string; cohort?: string; by: string; series: SeriesPoint[]; left_out: number }
+interface Estimate extends Findings {
   field: string;
+  unit?: string;
+  cohort?: string;
   reports: number;
   terminals: number;
   mean: number;
@@ -36,7 +51,7 @@ interface Estimate {
   levels: number[];
   categories?: { label: string; share: number; interval: Interval | null }[];
 }
-interface Outlook { reports_per_window: number; epsilon: number; questions: { title: string; error: number | null; verdict: string }[]; comparison: Comparison }
+interface Outlook { portion: string; reports_per_window: number; epsilon: number; questions: { title: string; error: number | null; verdict: string }[]; comparison: Comparison }
 interface Comparison { slot: string; mean: number; designs: { title: string; error: number; advised_high: number; advised_error: number }[] }
 
 interface Group { name: string; task: number; live: number; trial: number; pending: number; preference: Preference | null }
@@ -56,6 +71,8 @@ interface Terminal {
   name: string;
   group: string;
   label: string;
+  tags?: Record<string, string>;
+  tag_history?: Record<string, { from: number; value: string }[]>;
   status: { release: number; task: number; proven: boolean; spent: number; spooled: number; faults: number; notice?: string };
   last_seen: number | null;
   reports: number;

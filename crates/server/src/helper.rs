@@ -62,12 +62,16 @@ impl Helper {
 
     pub(crate) fn aggregate(
         &self,
-        offer: Digest,
+        (offer, cohort): (Digest, u8),
         job: [u8; 16],
         request: &AggregationJobInitializeReq<TimeInterval>,
     ) -> Result<AggregationJobResp> {
-        let path =
-            format!("tasks/{}/aggregation_jobs/{}", TaskId::from(offer.0), AggregationJobId::from(job));
+        let path = format!(
+            "tasks/{}/aggregation_jobs/{}{}",
+            TaskId::from(offer.0),
+            AggregationJobId::from(job),
+            query(cohort)
+        );
         let answer = self.call(
             "PUT",
             &path,
@@ -79,10 +83,10 @@ impl Helper {
 
     pub(crate) fn share(
         &self,
-        offer: Digest,
+        (offer, cohort): (Digest, u8),
         request: &AggregateShareReq<TimeInterval>,
     ) -> Result<AggregateShare> {
-        let path = format!("tasks/{}/aggregate_shares", TaskId::from(offer.0));
+        let path = format!("tasks/{}/aggregate_shares{}", TaskId::from(offer.0), query(cohort));
         let answer =
             self.call("POST", &path, AggregateShareReq::<TimeInterval>::MEDIA_TYPE, &request.get_encoded()?)?;
         Decode::get_decoded(&answer).with_context(|| self.garbled())
@@ -116,4 +120,9 @@ impl Helper {
     fn garbled(&self) -> String {
         format!("the answer from {} is not a helper's", self.url)
     }
+}
+
+/// A request of the cohort 0 is plain DAP.
+fn query(cohort: u8) -> String {
+    if cohort > 0 { format!("?cohort={cohort}") } else { String::new() }
 }

@@ -3,8 +3,8 @@
 use std::{io::Write, path::PathBuf};
 
 use alpine_analysis::estimate::{
-    self, By, Grouping, Weigh,
-    internal::{Collection, Estimate, FieldSeries, Series, read_files},
+    self, Weigh,
+    internal::{By, Collection, Estimate, FieldSeries, Grouping, Series, read_files},
 };
 use alpine_protocol::Field;
 use alpine_readings::{Zone, read_toml};
@@ -16,8 +16,8 @@ const NOTABLE_SHARE: f64 = 0.05;
 
 #[derive(clap::Args)]
 pub(super) struct EstimateFiles {
-    /// The JSON lines that alpine-host printed, or - for standard input. A file is one terminal, unless its lines name theirs
-    #[arg(long = "input", value_name = "FILE", required = true, num_args = 1..)]
+    /// The JSON lines that alpine-host or `alpine-edge reports` printed, or - for standard input. A file is one terminal, unless its lines name theirs
+    #[arg(long = "input", value_name = "FILE", default_value = "-", num_args = 1..)]
     inputs: Vec<PathBuf>,
     /// The field, as the terminals were given it
     #[arg(long, value_name = "NAME:LOW:HIGH")]
@@ -62,6 +62,7 @@ impl EstimateFiles {
         let grouping = self.by.map(|by| Grouping::new(by, self.time_zone));
         let collection = Collection::new(self.field.clone(), grouping.clone());
         let collection = read_files(&self.inputs, collection, &self.mechanisms, &settings)?;
+        collection.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
         let series = collection.series(self.weigh);
         if let Some(Series { series, left_out: left_out @ 1.., .. }) = &series {
             let cause =
@@ -120,10 +121,9 @@ fn write_series(grouping: &Grouping, series: &Series, out: &mut impl Write) -> R
         if let Some(share) = point.no_value_share.filter(|&share| share >= NOTABLE_SHARE) {
             write_row("  share with no value", share, None, out)?;
         }
-        point
-            .shares
-            .iter()
-            .try_for_each(|(label, &share)| write_row(&format!("  {label}"), share, None, out))?;
+        for (label, &share) in &point.shares {
+            write_row(&format!("  {label}"), share, point.share_intervals.get(label).copied(), out)?;
+        }
     }
     Ok(())
 }

@@ -5,10 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use alpine_analysis::estimate::{
-    self, Outlook,
-    internal::{Candidate, Comparison, Readings},
-};
+use alpine_analysis::estimate::internal::{self as estimate, Candidate, Comparison, Outlook, Trial};
 use alpine_runtime::{
     builtin,
     sandbox::{Mechanism, Sandbox},
@@ -23,8 +20,6 @@ const BEST: &str = "builtin:best-mechanism";
 pub(super) struct Plan {
     #[command(flatten)]
     plan: estimate::Plan,
-    #[command(flatten)]
-    readings: Readings,
     /// The mechanism, such as builtin:best-mechanism [default: builtin:bounded-laplace]
     #[arg(long, value_name = "FILE")]
     mechanism: Option<PathBuf>,
@@ -42,14 +37,14 @@ struct Json {
 
 impl Plan {
     pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
-        let Self { plan, readings, mechanism, json } = self;
+        let Self { plan, mechanism, json } = self;
         let sandbox = Sandbox::for_user()?;
         let start = |mechanism: &Path| {
             let component = sandbox.load(&mechanism.display().to_string(), &builtin::read(mechanism)?)?;
             anyhow::Ok(Mechanism::start(&component, &Default::default())?)
         };
         let chosen = &mut start(mechanism.as_deref().unwrap_or(DEFAULT.as_ref()))?;
-        let (outlook, comparison) = (plan.outlook(chosen)?, readings.compare(&plan, chosen)?);
+        let (outlook, comparison) = (plan.outlook(chosen)?, Comparison::of(&plan, chosen)?);
         if mechanism.is_none()
             && let Some(best) = plan
                 .outlook(&mut start(BEST.as_ref())?)?
@@ -66,8 +61,16 @@ impl Plan {
         if json {
             return Ok(writeln!(out, "{}", serde_json::to_string(&Json { outlook, comparison })?)?);
         }
-        let Outlook { reports_per_window, epsilon, questions } = outlook;
+        let Outlook { portion, reports_per_window, epsilon, questions, trial } = outlook;
         let window = plan.budget.window();
+        if portion != plan.budget {
+            let (tasks, reserved) = (plan.tasks.unwrap_or(1), plan.reserved.unwrap_or(0.0));
+            writeln!(
+                out,
+                "Of {}, secure tasks take {reserved}, and each of {tasks} with local noise gets {portion}.",
+                plan.budget
+            )?;
+        }
         writeln!(
             out,
             "Each terminal reports {reports_per_window} of its slots in {window}, at ε {epsilon}."
@@ -80,6 +83,15 @@ impl Plan {
         questions
             .iter()
             .try_for_each(|question| writeln!(out, "{:32} {}", question.title, question.verdict))?;
+        if let Some((wanted, Trial { least_difference, terminals_needed })) = plan.difference.zip(trial) {
+            let needed = terminals_needed
+                .map_or("no number of them is enough".into(), |count| format!("it takes {count}"));
+            writeln!(
+                out,
+                "\nFour times in five, {} terminals find a difference of {least_difference:.3}. For {wanted}, {needed}.",
+                plan.terminals
+            )?;
+        }
         write_comparison(&comparison, plan.field.range(), out)
     }
 }

@@ -29,12 +29,12 @@ pub(super) struct Run {
     /// Readings: a table or a log, a sensor file, mqtt://HOST/TOPIC, or - for standard input
     #[arg(long, value_name = "FILE")]
     input: Option<PathBuf>,
-    /// A field to report, with its range; or NAME:A|B|C for categories
+    /// A field to report, with its range; NAME:A|B|C for categories; or NAME:h3:LAT,LON:RESOLUTION:RINGS for a place
     #[arg(long = "field", value_name = "NAME:LOW:HIGH")]
     fields: Vec<Field>,
     #[command(flatten)]
     format: Format,
-    /// Read a field from a column with another name, or from a path such as ENERGY.Power
+    /// Read a field from a column with another name, or from a path such as ENERGY.Power; a place from LAT,LON
     #[arg(long, value_name = "FIELD=COLUMN", value_parser = pair)]
     from: Vec<(String, String)>,
     /// Read a field as the sum of several columns, such as a meter's three phases
@@ -77,7 +77,7 @@ pub(super) struct Run {
     #[arg(long, value_parser = humantime::parse_duration)]
     period: Option<Duration>,
 
-    /// The most ε for all the readings of an hour, a day or a week, such as 4/day
+    /// The most ε for all the readings of an hour, a day or a week, such as 4/day; with 4/day+01:00 a day begins at that midnight
     #[arg(long, value_name = "E/WINDOW", help_heading = "Budget")]
     budget: Option<Budget>,
     /// The most ε for a month, a year or ever, such as 40/month; the days to report are picked at random

@@ -58,9 +58,13 @@ impl BrokerAccess {
 }
 
 impl Config {
-    /// The name or path of a field in the input, or those of the parts that it is the sum of.
+    /// The name or path of a field in the input, or those of the parts that it is the sum of, or of a place's
+    /// latitude and longitude.
     pub(crate) fn sources_of<'a>(&'a self, field: &'a Field) -> Vec<&'a str> {
         match self.sum.get(field.name()) {
+            _ if field.grid().is_some() => {
+                self.from.get(field.name()).map_or("latitude,longitude", String::as_str).split(',').collect()
+            }
             Some(parts) => parts.iter().map(String::as_str).collect(),
             None => vec![self.from.get(field.name()).map_or(field.name(), String::as_str)],
         }
@@ -81,6 +85,13 @@ impl Config {
 
     pub(super) fn validate_sources(&self) -> Result<()> {
         for field in &self.fields {
+            if field.grid().is_some() {
+                ensure!(
+                    self.sources_of(field).len() == 2,
+                    "a place is read from two columns: --from {}=LATITUDE,LONGITUDE",
+                    field.name()
+                );
+            }
             if let Some((name, parts)) = self.sum.get_key_value(field.name()) {
                 ensure!(!field.domain().categorical, "`{name}` has categories, so it takes no --sum");
                 ensure!(!self.from.contains_key(name), "`{name}` takes either --from or --sum");

@@ -110,7 +110,7 @@ impl Config {
         ensure!(self.grace.is_none_or(|grace| grace.as_secs() <= 86_400), "--grace must be at most a day");
         ensure!(
             self.time_column.is_some() || (self.time_format.is_none() && self.time_zone.is_none()),
-            "--time-format and --time-zone say how to read --time-column; give that too. Budgets go by UTC"
+            "--time-format and --time-zone say how to read --time-column; give that too. A budget goes by UTC, or by an offset as in 4/day+01:00"
         );
         Ok(())
     }

@@ -42,6 +42,10 @@ pub(crate) fn choose(settings: &mut Config) -> Result<Choice> {
             settings.from.is_empty() && settings.sum.is_empty() && settings.conditions.is_empty(),
             "a sensor file has one value, so it takes no --from, --sum or --where"
         );
+        ensure!(
+            settings.fields.iter().all(|field| field.grid().is_none()),
+            "a sensor file has one value, and a place needs two"
+        );
         let unscaled = sensors
             .iter()
             .zip(&settings.fields)

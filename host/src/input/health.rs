@@ -10,7 +10,7 @@ use std::{
 
 use alpine_diagnostics::Lock;
 use alpine_privacy::internal::Kind;
-use alpine_protocol::Field;
+use alpine_protocol::{Field, internal::Position};
 
 use super::SensorWatch;
 use crate::internal::config::Config;
@@ -70,7 +70,7 @@ impl Health {
     pub(crate) fn new(settings: &Config) -> Self {
         let watch = |(field, kind): (&Field, Kind)| Watched {
             name: field.name().into(),
-            range: field.range(),
+            range: field.grid().map_or(field.range(), |_| Position::RANGE),
             values: 0,
             below: 0,
             above: 0,

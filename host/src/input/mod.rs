@@ -9,7 +9,7 @@ use std::{ops::Range, sync::Arc};
 
 use alpine_diagnostics::Throttle;
 use alpine_privacy::{Reading, internal::Entry};
-use alpine_protocol::Field;
+use alpine_protocol::{Field, internal::Position};
 use alpine_readings::{Column, Counts, Format, Lines, Origin, Picker, Selection, Sensor, Table, Times};
 use anyhow::Result;
 
@@ -34,7 +34,7 @@ pub(super) struct Input {
 /// A field, and how it is made of the columns.
 struct Sourced {
     field: Field,
-    /// The columns that it is the sum of.
+    /// The columns that it is the sum of, or a place's latitude and longitude.
     columns: Range<usize>,
     scale: f64,
 }
@@ -69,7 +69,8 @@ impl Input {
         let mut fields = Vec::new();
         for field in &settings.fields {
             let (first, scale) = (columns.len(), settings.scale_of(field));
-            let column = |name| Column::of(field).named(name).scaled(scale);
+            let degrees = field.grid().map(|_| "degrees:-180:180".parse()).transpose()?;
+            let column = |name| Column::of(degrees.as_ref().unwrap_or(field)).named(name).scaled(scale);
             columns.extend(settings.sources_of(field).into_iter().map(column));
             fields.push(Sourced { field: field.clone(), columns: first..columns.len(), scale });
         }
@@ -129,8 +130,11 @@ impl Input {
             self.health.conclude();
             return Ok(None);
         }
-        let value = |Sourced { columns, scale, .. }: &Sourced| {
-            Some(row[columns.clone()].iter().copied().sum::<Option<f64>>()? * scale)
+        let value = |Sourced { field, columns, scale }: &Sourced| match row[columns.clone()] {
+            [latitude, longitude] if field.grid().is_some() => {
+                Position::new(latitude?, longitude?).map(Position::packed)
+            }
+            ref parts => Some(parts.iter().copied().sum::<Option<f64>>()? * scale),
         };
         self.row.clear();
         self.row.extend(self.fields.iter().map(value));

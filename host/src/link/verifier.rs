@@ -25,6 +25,7 @@ pub struct Verifier {
 
 /// An authentic, current message that is meant for this terminal.
 #[derive(Debug, PartialEq)]
+#[expect(clippy::large_enum_variant, reason = "an order is obeyed at once, and never kept")]
 pub enum Order {
     /// A new delegation, which the verifier now follows.
     Trust,
@@ -170,7 +171,7 @@ mod tests {
             Envelope::seal(&Trust { version, root: root.public(), release: Some(key.public()) }, &[&root])
                 .encode()
         };
-        let task = |id, key| Envelope::seal(&Task::of(id, Vec::new()).to_sign(9), &[key]).encode();
+        let task = |id, key| Envelope::seal(&Task::of(id, Vec::new()).to_sign(&[], 9), &[key]).encode();
 
         assert!(verifier.admit(&task(1, &stolen), 0).is_err(), "no key is delegated yet");
         assert_eq!(verifier.admit(&delegate(1, &stolen), 0).unwrap(), Order::Trust);

@@ -2,10 +2,7 @@
 //! could pay for only the morning would bend the fleet's curve.
 
 use alpine_privacy::internal::CheckedOffer;
-use alpine_protocol::{
-    Pacing,
-    internal::{Cost, Secure},
-};
+use alpine_protocol::{Budget, Field, Pacing, internal::Secure};
 
 use super::{
     plan::{Accepted, Served},
@@ -27,26 +24,28 @@ impl Terms {
             let offer = CheckedOffer::check(signed, &helper, index, secure.leader_key)
                 .map_err(|error| format!("its offer is not from the owner's helper as it stands: {error}"))?;
             if let Some(served) = served.iter().find(|served| served.field == offer.aggregation().field) {
-                self.check_offer(&offer, pacing)?;
+                self.check_offer(&offer, &self.offer[served.offered], pacing)?;
                 accepted.push(Accepted { offer, offered: served.offered });
             }
-        }
-        let Some(budget) = self.budget else { return Ok(accepted) };
-        let sums = accepted.iter().map(|accepted| accepted.offer.aggregation());
-        let cost: Cost =
-            sums.map(|sum| sum.cost().times(budget.window().seconds(), sum.span.seconds())).sum();
-        if cost > budget.into() {
-            return Err(format!(
-                "it costs ε {cost} in {}, and the owner's budget is {budget}",
-                budget.window()
-            ));
         }
         Ok(accepted)
     }
 
-    fn check_offer(&self, offer: &CheckedOffer, pacing: Option<Pacing>) -> Result<(), String> {
+    fn check_offer(&self, offer: &CheckedOffer, own: &Field, pacing: Option<Pacing>) -> Result<(), String> {
         let sum = offer.aggregation();
-        if let Some(budget) = self.budget.filter(|budget| !sum.span.divides(budget.window())) {
+        if let Some(threshold) = sum.above {
+            if self.pins.contains_key(own.name()) {
+                return Err(format!("the owner has pinned {own}, and a threshold narrows that"));
+            }
+            if !(own.range().0..own.range().1).contains(&threshold) {
+                return Err(format!("the threshold {threshold} is outside the owner's {own}"));
+            }
+        }
+        // Secure reports go by UTC.
+        let fits = |budget: &Budget| {
+            sum.span.divides(budget.window()) && budget.span_at(sum.span, 0) == sum.span.around(0)
+        };
+        if let Some(budget) = self.budget.filter(|budget| !fits(budget)) {
             return Err(format!(
                 "a report of {} does not lie within one window of the owner's {budget}",
                 sum.span

@@ -1,10 +1,12 @@
 //! One round: from signals and a row of readings to a report, within the owner's limits.
 //!
 //! The `chooser` settles ε, the ledger pays, and a task's `reporter` draws. A secure task has no
-//! round: the owner's `consent` fixes its cost, and the reporter has each slot sharded.
+//! round: the owner's `consent` fixes its cost, and the reporter has each slot sharded. The `division` gives each of
+//! several tasks its part of the budget.
 
 mod chooser;
 mod consent;
+mod division;
 mod entropy;
 mod occasion;
 mod plan;

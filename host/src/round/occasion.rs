@@ -1,6 +1,6 @@
 //! The time that a report is of.
 
-use alpine_privacy::{Ledger, Timeline, unix_time};
+use alpine_privacy::{Ledger, Timeline, internal::Portion, unix_time};
 use alpine_protocol::{Epsilon, Length, Span};
 
 #[derive(Clone, Copy)]
@@ -9,8 +9,8 @@ pub enum Occasion {
     Now,
     /// A reading with a time of its own.
     Recorded(i64),
-    /// A slot that has ended, and may cost at most `share`.
-    Slot { slot: Span, timeline: Timeline, share: Epsilon },
+    /// A slot that has ended, and may cost at most `share` of a task's portion.
+    Slot { slot: Span, timeline: Timeline, portion: Portion, share: Epsilon },
 }
 
 impl Occasion {
@@ -22,6 +22,10 @@ impl Occasion {
             _ if self.is_closed(ledger) => "an earlier budget has closed the time of these readings",
             _ => "the window's budget is spent",
         }
+    }
+
+    pub(super) fn portion(self) -> Portion {
+        if let Self::Slot { portion, .. } = self { portion } else { Portion::WHOLE }
     }
 
     /// Whether a budget has closed the time that it is of.
@@ -38,9 +42,7 @@ impl Occasion {
         match self {
             Self::Now => (unix_time() as i64, None, false),
             Self::Recorded(time) => (time, None, true),
-            Self::Slot { slot: Span { start, end }, timeline, .. } => {
-                (start, Length::from_seconds((end - start) as u32), timeline == Timeline::Recorded)
-            }
+            Self::Slot { slot, timeline, .. } => (slot.start, slot.length(), timeline == Timeline::Recorded),
         }
     }
 }

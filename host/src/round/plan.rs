@@ -1,9 +1,9 @@
 //! What a terminal reports: all that its owner offers, or the part of that which a task asks for.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
-use alpine_privacy::internal::CheckedOffer;
-use alpine_protocol::{Domain, Field, Length, Pacing, Split};
+use alpine_privacy::internal::{CheckedOffer, Portion};
+use alpine_protocol::{Domain, Field, Length, Pacing, Split, Summary};
 
 /// The fields to report, and how often.
 #[derive(Debug, Clone, Default)]
@@ -21,6 +21,10 @@ pub struct Plan {
     pub(super) omits_no_value: bool,
     /// For a secure task, the offers that it reports under.
     pub(super) secure: Option<Vec<Accepted>>,
+    /// Its part of the owner's budget.
+    pub(super) portion: Portion,
+    /// The plans for the group's other tasks.
+    pub(super) beside: Vec<Plan>,
 }
 
 /// An offer, and the index of its field in the owner's.
@@ -38,12 +42,18 @@ pub(super) struct Served {
     /// Its index in the task, and in the owner's offer.
     pub index: usize,
     pub offered: usize,
+    /// Its own summary, if the task gives it one.
+    pub summary: Option<Summary>,
 }
 
 impl Plan {
     pub fn everything(offer: &[Field], split: Split) -> Self {
-        let served =
-            offer.iter().cloned().zip(0..).map(|(field, index)| Served { field, index, offered: index });
+        let served = offer.iter().cloned().zip(0..).map(|(field, index)| Served {
+            field,
+            index,
+            offered: index,
+            summary: None,
+        });
         Self { served: served.collect(), split, ..Self::default() }
     }
 
@@ -56,6 +66,53 @@ impl Plan {
     /// The number of the task that it serves, or 0.
     pub(crate) fn task(&self) -> u32 {
         self.task
+    }
+
+    /// Its own task's plan, and then those of the tasks beside that.
+    pub(crate) fn all(&self) -> impl Iterator<Item = &Self> + Clone {
+        [self].into_iter().chain(&self.beside)
+    }
+
+    /// Those of them that report anything.
+    pub(crate) fn working(&self) -> impl Iterator<Item = &Self> + Clone {
+        self.all().filter(|plan| !plan.served.is_empty())
+    }
+
+    /// The pacing and the portion of each of those. With none, slots still follow the owner's pacing.
+    pub(crate) fn schedules(&self) -> impl Iterator<Item = (Pacing, Portion)> + Clone {
+        self.working()
+            .chain(self.is_idle().then_some(self))
+            .filter_map(|plan| Some((plan.pacing?, plan.portion)))
+    }
+
+    /// The plan that spends a portion.
+    pub(super) fn spending(&self, portion: Portion) -> &Self {
+        self.working().find(|plan| plan.portion == portion).unwrap_or(self)
+    }
+
+    pub(crate) fn portion(&self) -> Portion {
+        self.portion
+    }
+
+    /// The summary that it asks of the owner's field with this index.
+    pub(crate) fn summary_of(&self, offered: usize) -> Summary {
+        let own =
+            self.served.iter().find(|served| served.offered == offered).and_then(|served| served.summary);
+        own.or(self.pacing.map(|pacing| pacing.summary)).unwrap_or_default()
+    }
+
+    /// Serves none of its fields, because of an objection of the owner's.
+    pub(super) fn refuse(&mut self, objection: &str) {
+        self.not_offered.extend(self.served.drain(..).map(|served| (served.field, Some(objection.into()))));
+        self.secure = None;
+    }
+
+    /// The tasks of which it serves no field.
+    pub(crate) fn unserved(&self) -> Vec<u32> {
+        self.all()
+            .filter(|plan| plan.served.is_empty() && !plan.not_offered.is_empty())
+            .map(|plan| plan.task)
+            .collect()
     }
 
     /// How it spaces its reports, if it reports in slots.
@@ -86,8 +143,12 @@ impl Plan {
         self.not_offered.iter().map(|(field, _)| field)
     }
 
-    /// What the task asks for in vain, and why.
+    /// What the tasks ask for in vain, and why.
     pub(crate) fn refusal(&self) -> Option<String> {
+        self.all().filter_map(Self::own_refusal).reduce(|first, next| format!("{first}. And {next}"))
+    }
+
+    fn own_refusal(&self) -> Option<String> {
         let unknown = self.not_offered.iter().filter(|(_, objection)| objection.is_none());
         let unknown: Vec<_> = unknown.map(|(field, _)| field.to_string()).collect();
         let unknown =
@@ -100,9 +161,9 @@ impl Plan {
         (!all.is_empty()).then(|| format!("task {} asks for {}", self.task, all.join("; and for ")))
     }
 
-    /// The index in the owner's offer of each field that it reports.
-    pub(crate) fn served(&self) -> impl Iterator<Item = usize> {
-        self.served.iter().map(|served| served.offered)
+    /// The index in the owner's offer of each field that any task gets.
+    pub(crate) fn served(&self) -> BTreeSet<usize> {
+        self.all().flat_map(|plan| &plan.served).map(|served| served.offered).collect()
     }
 
     /// Whether its reports are shares for secure sums.
@@ -116,7 +177,7 @@ impl Plan {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.served.is_empty()
+        self.working().next().is_none()
     }
 
     /// The time between readings that is asked for.

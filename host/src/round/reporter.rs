@@ -1,11 +1,11 @@
-//! The second half of a round, for one task: fetch the tables, charge the ledger, and draw.
+//! The second half of a round, for each task: fetch the tables, charge the ledger, and draw.
 
 use std::sync::Arc;
 
 use alpine_diagnostics::Throttle;
 use alpine_privacy::{
     Charge, CheckedTable, Ledger, Reading, Sampler, Timeline,
-    internal::{Release, Sharder},
+    internal::{Portion, Release, Sharder},
     unix_time,
 };
 use alpine_protocol::{Domain, Epsilon, Field, Risk, Span, internal::Report};
@@ -20,9 +20,9 @@ use super::{
     succession::Succession,
 };
 
-/// Makes the reports of one task. Whoever calls it lends it the terminal's chooser and ledger.
+/// Makes the reports of a plan. Whoever calls it lends it the terminal's chooser and ledger.
 pub struct Reporter {
-    plan: Plan,
+    plan: Arc<Plan>,
     sampler: Sampler,
     tables: Tables,
     /// The last report, whose buffer the next one takes over.
@@ -65,8 +65,8 @@ pub struct Released<'a> {
 /// The tables of the last round, which the next one most often needs again.
 #[derive(Default)]
 struct Tables {
-    /// The turn of the set that gave them, the mask of their fields, and the report's ε.
-    key: Option<(u64, u32, Epsilon)>,
+    /// The turn of the set that gave them, their task, the mask of their fields, and the report's ε.
+    key: Option<(u64, u32, u32, Epsilon)>,
     mechanism: String,
     draws: Vec<(Served, Arc<CheckedTable>)>,
 }
@@ -89,7 +89,7 @@ impl Reporter {
     /// A reporter that reports nothing until it has a [`Plan`].
     pub fn new() -> Result<Self> {
         Ok(Self {
-            plan: Plan::default(),
+            plan: Arc::default(),
             sampler: Sampler::new()?,
             tables: Tables::default(),
             last: Report::of(0, 0, Epsilon::MIN, 0),
@@ -102,8 +102,12 @@ impl Reporter {
         &self.plan
     }
 
+    pub(crate) fn shared_plan(&self) -> Arc<Plan> {
+        self.plan.clone()
+    }
+
     pub fn adopt(&mut self, plan: Plan) {
-        self.plan = plan;
+        self.plan = plan.into();
         self.tables.key = None;
     }
 
@@ -114,9 +118,11 @@ impl Reporter {
     /// A round that releases nothing. It keeps the scorers up to date, and shows whether new
     /// components work. Returns the ε that a report would ask for, unless a component failed.
     pub fn rehearse(&mut self, chooser: &mut Chooser, ledger: &Ledger) -> Option<Epsilon> {
-        let fields = self.plan.split_among(|_| true, |_| 0);
-        let budget = self.plan.pacing().and_then(|pacing| Epsilon::floor(pacing.budget?.epsilon()));
-        let decision = self.decide(chooser, ledger, fields, budget.unwrap_or(Epsilon::MAX));
+        let all = self.plan.clone();
+        let plan = all.working().min_by_key(|plan| plan.is_secure()).unwrap_or(&all);
+        let fields = plan.split_among(|_| true, |_| 0);
+        let budget = plan.pacing().and_then(|pacing| Epsilon::floor(pacing.budget?.epsilon()));
+        let decision = self.decide(plan, chooser, ledger, fields, budget.unwrap_or(Epsilon::MAX));
         (!decision.is_faulty).then_some(decision.proposed)
     }
 
@@ -131,18 +137,20 @@ impl Reporter {
         readings: &[Option<Reading>],
         occasion: Occasion,
     ) -> Result<Option<Released<'_>>> {
-        if self.plan.is_secure() {
+        let all = self.plan.clone();
+        let plan = all.spending(occasion.portion());
+        if plan.is_secure() {
             return Ok(None);
         }
         let reading = |served: &Served| readings.get(served.offered).copied().flatten();
         let is_of_slot = matches!(occasion, Occasion::Slot { .. });
         let is_present = |served: &Served| is_of_slot || reading(served).is_some();
-        let mask = self.plan.split_among(is_present, |count| self.sampler.choose(count));
+        let mask = plan.split_among(is_present, |count| self.sampler.choose(count));
         if mask == 0 {
             return Ok(None);
         }
         let most = if let Occasion::Slot { share, .. } = occasion { share } else { Epsilon::MAX };
-        let Decision { risk, tables, .. } = self.decide(chooser, ledger, mask, most);
+        let Decision { risk, tables, .. } = self.decide(plan, chooser, ledger, mask, most);
         let are_checked =
             !is_of_slot || self.tables.draws.iter().all(|(_, table)| table.with_no_value().is_some());
         let Some(affordable) = tables.filter(|_| are_checked) else {
@@ -177,19 +185,19 @@ impl Reporter {
         self.last = Report {
             seq: charge.seq(),
             time: time.clamp(0, u32::MAX.into()) as u32,
-            slot: slot.filter(|_| !self.plan.omits_timing),
-            recorded: recorded && !self.plan.omits_timing,
-            task: self.plan.task(),
+            slot: slot.filter(|_| !plan.omits_timing),
+            recorded: recorded && !plan.omits_timing,
+            task: plan.task(),
             release: chooser.sets.active().release().counter(),
             epsilon,
             mask,
             outputs,
-            no_value: (is_of_slot && !self.plan.omits_no_value).then_some(no_value),
+            no_value: (is_of_slot && !plan.omits_no_value).then_some(no_value),
             sharded: None,
         };
         self.counters.released += 1;
         // An edge that would take the filler for a value gets nothing. That follows from the draw alone.
-        if no_value != 0 && self.plan.omits_no_value {
+        if no_value != 0 && plan.omits_no_value {
             return Ok(None);
         }
         let Tables { mechanism, draws, .. } = &self.tables;
@@ -203,9 +211,11 @@ impl Reporter {
         sharder: &mut Sharder,
         ledger: &mut Ledger,
         readings: &[Option<Reading>],
-        (slot, timeline): (Span, Timeline),
+        (slot, timeline, portion): (Span, Timeline, Portion),
     ) -> Result<Vec<Report>> {
-        let accepted = self.plan.secure.iter().flatten();
+        let all = self.plan.clone();
+        let plan = all.spending(portion);
+        let accepted = plan.secure.iter().flatten();
         if accepted.clone().any(|accepted| accepted.offer.expires() < unix_time()) {
             self.withhold(1, || "the helper's offer has expired, by this terminal's clock");
             return Ok(Vec::new());
@@ -213,13 +223,13 @@ impl Reporter {
         let readings: Vec<_> = accepted
             .map(|Accepted { offer, offered }| (offer, readings.get(*offered).copied().flatten()))
             .collect();
-        match sharder.release(ledger, self.plan.task(), (slot, timeline), &readings)? {
+        match sharder.release(ledger, (plan.task(), portion), (slot, timeline), &readings)? {
             Release::Made(reports) => {
                 self.counters.released += reports.len() as u64;
                 Ok(reports)
             }
             Release::Withheld(count) => {
-                let occasion = Occasion::Slot { slot, timeline, share: Epsilon::MAX };
+                let occasion = Occasion::Slot { slot, timeline, portion, share: Epsilon::MAX };
                 self.withhold(count as u64, || occasion.why_unpaid(ledger));
                 Ok(Vec::new())
             }
@@ -230,6 +240,7 @@ impl Reporter {
     /// ε, or none if the rolling window is spent.
     fn decide(
         &mut self,
+        plan: &Plan,
         chooser: &mut Chooser,
         ledger: &Ledger,
         mask: u32,
@@ -238,7 +249,7 @@ impl Reporter {
         chooser.decide(ledger.limits().per_report, |sets, proposed| {
             let Some(allowed) = ledger.allowance() else { return Ok(None) };
             let epsilon = proposed.min(most).min(allowed);
-            self.tables.fetch(sets, &self.plan, mask, epsilon).map(|()| Some(epsilon))
+            self.tables.fetch(sets, plan, mask, epsilon).map(|()| Some(epsilon))
         })
     }
 
@@ -250,8 +261,8 @@ impl Reporter {
         occasion: Occasion,
     ) -> Result<Option<(Epsilon, Charge)>> {
         let charge = match (epsilon, occasion) {
-            (Some(epsilon), Occasion::Slot { slot, timeline, .. }) => {
-                ledger.charge_slot(slot, timeline, epsilon)?
+            (Some(epsilon), Occasion::Slot { slot, timeline, portion, .. }) => {
+                ledger.charge_to(portion, slot, timeline, epsilon)?
             }
             (Some(_), _) if occasion.is_closed(ledger) => None,
             (Some(epsilon), _) => ledger.charge(epsilon)?,
@@ -288,7 +299,7 @@ impl Tables {
         mask: u32,
         epsilon: Epsilon,
     ) -> Result<(), Fault> {
-        let key = Some((sets.turn, mask, epsilon));
+        let key = Some((sets.turn, plan.task, mask, epsilon));
         if self.key == key {
             return Ok(());
         }

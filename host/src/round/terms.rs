@@ -2,10 +2,13 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use alpine_privacy::internal::{Kind, Meaning, Quota};
+use alpine_privacy::internal::{Kind, Meaning, Portion, Quota};
 use alpine_protocol::{Budget, Epsilon, Field, Length, Pacing, PublicKey, Scale, Summary, internal::Task};
 
-use super::plan::{Plan, Served};
+use super::{
+    division::divide,
+    plan::{Plan, Served},
+};
 
 /// The owner's say in what is reported.
 #[derive(Debug, Clone, Default)]
@@ -43,9 +46,28 @@ impl Terms {
         Some(Pacing { budget: self.budget, slot, summary })
     }
 
+    /// The plan for a signed task, and for those beside it.
+    pub fn plan(&self, task: &Task) -> Plan {
+        let is_asked = |other: &&Task| !other.asked().is_empty() || task.beside.is_empty();
+        let mut plans: Vec<_> = [task]
+            .into_iter()
+            .chain(&task.beside)
+            .filter(is_asked)
+            .map(|task| self.plan_alone(task))
+            .collect();
+        for (plan, place) in plans.iter_mut().zip(0..).skip(1) {
+            plan.portion = Portion { task: plan.task.max(place), ..Portion::WHOLE };
+        }
+        divide(self.budget, &mut plans);
+        let mut plans = plans.into_iter();
+        let first = plans.next().unwrap_or_default();
+        Plan { beside: plans.collect(), ..first }
+    }
+
     /// Reports the task's fields that the owner offers. Unless a number is pinned, a task may choose its
     /// range: the reading is clamped to the owner's range first, and a table's guarantee holds for any range.
-    pub fn plan(&self, task: &Task) -> Plan {
+    /// It may choose a place's grid too, if that is no finer than the owner's.
+    fn plan_alone(&self, task: &Task) -> Plan {
         let mut plan = Plan {
             task: task.id,
             split: task.split.clone(),
@@ -60,7 +82,11 @@ impl Terms {
                     (offered.scale(), field.scale()),
                     (Scale::Numeric { .. }, Scale::Numeric { .. })
                 );
-                offered.name() == field.name() && (both_numbers || offered.scale() == field.scale())
+                let both_places = offered.grid().is_some() && field.grid().is_some();
+                offered.name() == field.name()
+                    && (both_numbers
+                        || both_places
+                        || (offered.scale(), offered.grid()) == (field.scale(), field.grid()))
             };
             match self
                 .offer
@@ -68,7 +94,12 @@ impl Terms {
                 .position(serves)
                 .map(|offered| (offered, self.objection(offered, &field, task)))
             {
-                Some((offered, None)) => plan.served.push(Served { field, index, offered }),
+                Some((offered, None)) => plan.served.push(Served {
+                    summary: task.summaries.get(field.name()).copied(),
+                    field,
+                    index,
+                    offered,
+                }),
                 refused => plan.not_offered.push((field, refused.and_then(|(_, objection)| objection))),
             }
         }
@@ -80,23 +111,35 @@ impl Terms {
         };
         match accepted {
             Ok(offers) => plan.secure = offers,
-            Err(objection) => {
-                let refused = plan.served.drain(..).map(|served| (served.field, Some(objection.clone())));
-                plan.not_offered.extend(refused);
-            }
+            Err(objection) => plan.refuse(&objection),
         }
         plan.paced(pacing)
     }
 
-    /// What each report under `plan` tells, in words: one line for each field.
+    /// What each report under `plan` tells, in words: one line for each field, and with several tasks one for each's part.
     pub(crate) fn questions(&self, plan: &Plan) -> Vec<String> {
+        let Some(budget) = self.budget.filter(|_| !plan.beside.is_empty()) else {
+            return plan.working().flat_map(|plan| self.own_questions(plan)).collect();
+        };
+        let of_task = |plan: &Plan| {
+            let name =
+                if plan.portion.task == 0 { "the first task".into() } else { format!("task {}", plan.task) };
+            let part = format!("{name}, with ε {} of the {budget}:", plan.part_of(budget));
+            [part]
+                .into_iter()
+                .chain(self.own_questions(plan).into_iter().map(|question| format!("  {question}")))
+        };
+        plan.working().flat_map(of_task).collect()
+    }
+
+    fn own_questions(&self, plan: &Plan) -> Vec<String> {
         let question = |Served { field, offered, .. }: &Served| {
-            let Some(Pacing { slot, summary, .. }) = plan.pacing else {
+            let Some(Pacing { slot, .. }) = plan.pacing else {
                 return format!("each reading of {field}");
             };
             let what = match self.kind(*offered) {
                 Kind::Level if field.domain().categorical => "a random instant".into(),
-                Kind::Level => format!("the {summary}"),
+                Kind::Level => format!("the {}", plan.summary_of(*offered)),
                 Kind::Register => "the rise".into(),
                 Kind::Amount => "the sum".into(),
             };
@@ -110,7 +153,11 @@ impl Terms {
                 Some(helper) => format!(", in secure sums with the helper {helper}"),
                 None => String::new(),
             };
-            format!("{what} of {field} in a slot of {slot}{how}{remark}")
+            let sums = plan.secure.iter().flatten().filter(|accepted| accepted.offered == *offered);
+            let thresholds = sums.filter_map(|accepted| accepted.offer.aggregation().above);
+            let besides: String =
+                thresholds.map(|threshold| format!(", and whether that is above {threshold}")).collect();
+            format!("{what} of {field} in a slot of {slot}{besides}{how}{remark}")
         };
         plan.served.iter().map(question).collect()
     }
@@ -119,10 +166,13 @@ impl Terms {
     fn objection(&self, offered: usize, asked: &Field, task: &Task) -> Option<String> {
         let own = &self.offer[offered];
         let is_pinned = self.pins.contains_key(own.name());
-        let summary = task.summary.filter(|_| !own.domain().categorical);
+        let summary = task.summary_of(asked).filter(|_| !own.domain().categorical);
         let own_summary = self.summary.unwrap_or_default();
         match (self.kind(offered), summary) {
             _ if is_pinned && is_narrower(asked, own) => Some(format!("the owner has pinned {own}")),
+            _ if asked.grid().zip(own.grid()).is_some_and(|(asked, own)| asked.is_finer_than(own)) => {
+                Some(format!("the owner allows no finer cells than those of {own}"))
+            }
             (Kind::Level, Some(summary)) if is_pinned && summary != own_summary => {
                 Some(format!("the owner has pinned its {own_summary}"))
             }
@@ -138,8 +188,11 @@ impl Terms {
     }
 }
 
-/// A wider range than the owner's only blurs the answer.
+/// A wider range than the owner's only blurs the answer. Any other grid may single out a smaller area.
 fn is_narrower(asked: &Field, own: &Field) -> bool {
+    if own.grid().is_some() {
+        return asked != own;
+    }
     asked.range().0 > own.range().0 || asked.range().1 < own.range().1
 }
 
@@ -165,6 +218,34 @@ mod tests {
             let served = plan.pacing().filter(|_| plan.refusal().is_none() && !plan.is_idle());
             assert_eq!(served.map(|pacing| pacing.slot), taken.parse().ok(), "{field}, {summary}, {slot}");
         }
+    }
+
+    #[test]
+    fn tasks_divide_the_budget_between_those_that_are_served() {
+        let task = |id, field: &str| Task::of(id, vec![field.parse().unwrap()]);
+        let tasks = task(9, "x:0:1").to_sign(&[task(2, "other:0:1"), task(3, "x:0:2"), task(4, "x:0:3")], 0);
+        let plan = |budget: &str| {
+            Terms { offer: vec!["x:0:1".parse().unwrap()], budget: budget.parse().ok(), ..Terms::default() }
+                .plan(&tasks)
+        };
+        let portions = |budget| {
+            plan(budget).working().map(|plan| (plan.portion.task, plan.portion.steps)).collect::<Vec<_>>()
+        };
+        assert_eq!(portions("4/day"), [(0, 26), (3, 26), (4, 26)]);
+        assert_eq!((portions("0.1/day"), plan("0.1/day").unserved()), (vec![(0, 1), (3, 1)], vec![2, 4]));
+        assert_eq!(plan("").unserved(), [2, 3, 4]);
+    }
+
+    #[test]
+    fn a_place_is_given_on_any_grid_that_is_no_finer_unless_it_is_pinned() {
+        let is_served = |field: &str, is_pinned: bool| {
+            let pins = is_pinned.then(|| ("at".into(), Length::HOUR)).into_iter().collect();
+            let terms = Terms { offer: vec!["at:h3:47,8:7:2".parse().unwrap()], pins, ..Terms::default() };
+            !terms.plan(&Task::of(1, vec![field.parse().unwrap()]).to_sign(&[], 0)).is_idle()
+        };
+        let asked = ["at:h3:47,8:7:2", "at:h3:46,7:6:5", "at:h3:47,8:8:2", "at:0:90"];
+        assert_eq!(asked.map(|field| is_served(field, false)), [true, true, false, false]);
+        assert_eq!(asked.map(|field| is_served(field, true)), [true, false, false, false]);
     }
 
     #[test]

@@ -2,14 +2,14 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use alpine_privacy::{Reading, internal::Summaries};
+use alpine_privacy::internal::{Ended, Summaries};
 use alpine_protocol::{Pacing, Span};
 use anyhow::Result;
 
 /// Whoever follows the slots: a terminal, or a preview.
 pub(crate) trait Audience {
-    fn begin(&mut self, slot: Span, pacing: Pacing) -> Result<()>;
-    fn end(&mut self, slot: Span, readings: &[Option<Reading>]) -> Result<()>;
+    fn begin(&mut self, slot: Span) -> Result<()>;
+    fn end(&mut self, ended: &Ended) -> Result<()>;
     /// Whether nothing more may be told of a window.
     fn is_closed(&self, window: Span) -> bool;
 }
@@ -17,44 +17,57 @@ pub(crate) trait Audience {
 /// The open slots, and who follows them, for the length of one step.
 pub(super) struct Clock<'a> {
     pub summaries: &'a mut Summaries,
-    pub pacing: Pacing,
+    /// One for each length of slot. There is one at least, and all have the same windows.
+    pub pacings: &'a [Pacing],
     pub audience: &'a mut dyn Audience,
-    /// The last slot that the audience was told of.
-    pub begun: &'a mut Option<Span>,
+    /// The slots in progress that the audience was told of.
+    pub begun: &'a mut Vec<Span>,
 }
 
 impl Clock<'_> {
-    /// Ends every slot that is over by `time`, and begins the one that is under way then.
+    /// Ends every slot that is over by `time`, in the order of their ends, and begins those that are under way then.
+    /// So no slot of a window begins before all of the window before it have ended.
     pub(super) fn advance(&mut self, time: i64) -> Result<()> {
-        while let Some(slot) = self.summaries.slot().filter(|slot| slot.start * 1000 < time) {
-            self.begin()?;
+        while let Some(slot) = self.summaries.slot() {
+            self.begin_before(time)?;
             if slot.end * 1000 > time {
                 break;
             }
-            self.audience.end(slot, &self.summaries.close())?;
+            self.end()?;
         }
         Ok(())
     }
 
-    /// Tells the audience of the slot in progress, once.
-    pub(super) fn begin(&mut self) -> Result<()> {
-        match self.summaries.slot() {
-            Some(slot) if self.begun.replace(slot) != Some(slot) => self.audience.begin(slot, self.pacing),
-            _ => Ok(()),
+    /// Ends the slot that ends first.
+    pub(super) fn end(&mut self) -> Result<()> {
+        self.summaries.close().map_or(Ok(()), |ended| self.audience.end(&ended))
+    }
+
+    /// Tells the audience, once, of each slot in progress that begins before `time` and before any of them ends.
+    pub(super) fn begin_before(&mut self, time: i64) -> Result<()> {
+        let limit = self.summaries.slot().map_or(time, |first| time.min(first.end * 1000));
+        for slot in self.summaries.slots().filter(|slot| slot.start * 1000 < limit) {
+            if !self.begun.contains(&slot) {
+                self.begun.retain(|other| other.length() != slot.length());
+                self.begun.push(slot);
+                self.audience.begin(slot)?;
+            }
         }
+        Ok(())
     }
 
     /// The window of the slot in progress.
     pub(super) fn window(&self) -> Option<Span> {
-        self.summaries.slot().map(|slot| self.pacing.window().around(slot.start))
+        self.summaries.slot().map(|slot| self.pacings[0].window_at(slot.start))
     }
 
     pub(super) fn window_at(&self, time: i64) -> Span {
-        self.pacing.window().around(seconds(time))
+        self.pacings[0].window_at(seconds(time))
     }
 
+    /// That of the shortest slots.
     pub(super) fn slot_length(&self) -> i64 {
-        i64::from(self.pacing.slot.seconds()) * 1000
+        self.pacings.iter().map(|pacing| i64::from(pacing.slot.seconds()) * 1000).min().unwrap_or(0)
     }
 }
 

@@ -32,9 +32,8 @@ impl Live {
         if let Some(last) = last_heard.filter(|last| now - last > patience) {
             clock.summaries.interrupt(last + patience);
         }
-        if let Some(slot) = clock.summaries.slot().filter(|slot| !is_continuous && slot.end * 1000 <= now) {
-            clock.advance(slot.end * 1000)?;
-            clock.summaries.skip_to(seconds(now));
+        if !is_continuous {
+            skip_the_gap(clock, now)?;
         }
 
         let is_back = clock.window().is_some_and(|window| seconds(now) < window.start);
@@ -43,7 +42,7 @@ impl Live {
         if clock.summaries.slot().is_none()
             || (is_believed && !clock.audience.is_closed(clock.window_at(now)))
         {
-            clock.summaries.begin(clock.pacing, seconds(now));
+            clock.summaries.begin(clock.pacings, seconds(now));
         }
         if clock.summaries.slot().is_some_and(|slot| seconds(now) < slot.start) && self.warnings.admit() {
             tracing::warn!(
@@ -53,6 +52,18 @@ impl Live {
         }
         clock.summaries.witness(now);
         clock.advance(now - grace)?;
-        clock.begin()
+        clock.begin_before(i64::MAX)
     }
+}
+
+/// Ends the slots that were in progress and are over, and leaves out those between them and `now`.
+fn skip_the_gap(clock: &mut Clock<'_>, now: i64) -> Result<()> {
+    let mut over: Vec<_> = clock.summaries.slots().filter(|slot| slot.end * 1000 <= now).collect();
+    over.sort_by_key(|slot| slot.end);
+    for slot in over {
+        clock.begin_before(slot.end * 1000)?;
+        clock.end()?;
+        slot.length().into_iter().for_each(|length| clock.summaries.skip_to(length, seconds(now)));
+    }
+    Ok(())
 }

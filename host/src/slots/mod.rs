@@ -12,8 +12,8 @@ use std::{
 };
 
 use alpine_privacy::{
-    Reading, Timeline,
-    internal::{self as privacy, Entry, Pacer, Sharder},
+    Timeline,
+    internal::{self as privacy, Ended, Entry, Pacer, Portion, Sharder},
 };
 use alpine_protocol::{Epsilon, Pacing, Span};
 use anyhow::{Context, Result};
@@ -27,7 +27,7 @@ use crate::internal::{
     input::Time,
     output::Output,
     probes::Trace,
-    round::{Occasion, Terminal},
+    round::{Occasion, Plan, Terminal},
 };
 
 /// How often the open slots and the running clock are saved.
@@ -38,6 +38,8 @@ const TICK: Duration = Duration::from_secs(10);
 
 pub(crate) struct Slots {
     keeper: Timekeeper,
+    /// Those of the plan that the keeper follows.
+    schedules: Vec<(Pacing, Portion)>,
     rounds: Rounds,
     state: PathBuf,
     /// Whether a file is being read at full speed. A tick would then tell components how far it has come.
@@ -80,7 +82,16 @@ impl Slots {
         }
         let rounds =
             Rounds { pacer, sharder, timeline: settings.timeline(), trace, saved: Some(Instant::now()) };
-        Ok(Self { keeper, rounds, state, is_replaying: false })
+        Ok(Self { keeper, schedules: Vec::new(), rounds, state, is_replaying: false })
+    }
+
+    /// Has the keeper follow the terminal's plan. Returns whether that has slots.
+    fn follow(&mut self, terminal: &Terminal) -> bool {
+        if !terminal.plan().schedules().eq(self.schedules.iter().copied()) {
+            self.schedules = terminal.plan().schedules().collect();
+            self.keeper.follow(self.schedules.iter().map(|&(pacing, _)| pacing));
+        }
+        !self.schedules.is_empty()
     }
 
     /// Takes in a row. A recorded one may move the recorded clock on.
@@ -92,9 +103,11 @@ impl Slots {
         terminal: &mut Terminal,
         output: &mut Output,
     ) -> Result<()> {
-        let Some(pacing) = terminal.plan().pacing() else { return Ok(()) };
+        if !self.follow(terminal) {
+            return Ok(());
+        }
         let audience = &mut Reporting { rounds: &mut self.rounds, terminal, output };
-        self.keeper.read(time, row, pacing, now, audience)
+        self.keeper.read(time, row, now, audience)
     }
 
     /// Does what the clock calls for: rehearses, ends slots, and saves. Returns how long until that is due again.
@@ -104,27 +117,30 @@ impl Slots {
         terminal: &mut Terminal,
         output: &mut Output,
     ) -> Result<Duration> {
-        let plan = terminal.plan();
-        let Some(pacing) = plan.pacing().filter(|_| !plan.is_idle()) else { return Ok(TICK) };
+        if terminal.plan().is_idle() || !self.follow(terminal) {
+            return Ok(TICK);
+        }
         if !self.is_replaying {
             if self.rounds.timeline == Timeline::Live {
                 self.advance_trace(terminal)?;
             }
             terminal.rehearse();
-            self.keeper.tick(pacing, now, &mut Reporting { rounds: &mut self.rounds, terminal, output })?;
+            self.keeper.tick(now, &mut Reporting { rounds: &mut self.rounds, terminal, output })?;
             output.put(None)?;
         }
         if self.rounds.saved.is_none_or(|saved| saved.elapsed() >= CHECKPOINT) {
             self.save(terminal)?;
         }
         let pause = if terminal.chooser.sets.is_proven() { TICK } else { REHEARSAL };
-        Ok(pause.min(self.keeper.until_next_draw(pacing, now)))
+        Ok(pause.min(self.keeper.until_next_draw(now)))
     }
 
     /// At the end of the input: reports the slots that are over, and says what was left out.
     pub(crate) fn finish(&mut self, now: i64, terminal: &mut Terminal, output: &mut Output) -> Result<()> {
-        let Some(pacing) = terminal.plan().pacing() else { return Ok(()) };
-        self.keeper.finish(pacing, now, &mut Reporting { rounds: &mut self.rounds, terminal, output })?;
+        if !self.follow(terminal) {
+            return Ok(());
+        }
+        self.keeper.finish(now, &mut Reporting { rounds: &mut self.rounds, terminal, output })?;
         if let Some(slot) = self.keeper.unfinished(now) {
             let hint = match self.rounds.timeline {
                 Timeline::Live => "; if the rows have times of their own, give --time-column",
@@ -169,22 +185,41 @@ impl Rounds {
 }
 
 impl Audience for Reporting<'_> {
-    fn begin(&mut self, slot: Span, pacing: Pacing) -> Result<()> {
+    fn begin(&mut self, slot: Span) -> Result<()> {
         if self.rounds.timeline == Timeline::Recorded {
             self.rounds.advance_trace(self.terminal)?;
         }
         // A fault's smallest ε would scatter the budget over every slot.
         let proposed = self.terminal.rehearse().unwrap_or(Epsilon::MAX);
-        self.rounds.pacer.begin(slot, pacing, proposed, &mut self.terminal.ledger);
+        let Terminal { reporter, ledger, .. } = self.terminal;
+        let schedules = reporter.plan().schedules();
+        for schedule in schedules.clone().filter(|(pacing, _)| Some(pacing.slot) == slot.length()) {
+            self.rounds.pacer.begin(slot, schedule, proposed, ledger);
+        }
+        self.rounds.pacer.keep_only(|task| schedules.clone().any(|(_, portion)| portion.task == task));
         Ok(())
     }
 
-    fn end(&mut self, slot: Span, readings: &[Option<Reading>]) -> Result<()> {
+    fn end(&mut self, ended: &Ended) -> Result<()> {
+        let all = self.terminal.reporter.shared_plan();
+        let mut due =
+            all.working().filter(|plan| plan.pacing().map(|pacing| pacing.slot) == ended.slot.length());
+        due.try_for_each(|plan| self.report(plan, ended))
+    }
+
+    fn is_closed(&self, window: Span) -> bool {
+        self.terminal.ledger.is_closed(window)
+    }
+}
+
+impl Reporting<'_> {
+    /// Makes one task's reports of a slot, if it has any.
+    fn report(&mut self, plan: &Plan, ended: &Ended) -> Result<()> {
         let Rounds { pacer, timeline, .. } = &*self.rounds;
-        let (share, timeline) = (pacer.share_of(slot), *timeline);
+        let (slot, timeline, portion) = (ended.slot, *timeline, plan.portion());
+        let share = pacer.share_of(portion, slot);
         // A secure task has every slot reported.
-        let is_secure = self.terminal.plan().is_secure();
-        let is_reported = if is_secure { !pacer.rests() } else { share.is_some() };
+        let is_reported = if plan.is_secure() { !pacer.rests() } else { share.is_some() };
         if !is_reported {
             return Ok(());
         }
@@ -195,18 +230,16 @@ impl Audience for Reporting<'_> {
         }
         // The last checkpoint holds this slot's readings, which are no longer needed.
         self.rounds.saved = None;
-        if let Some(share) = share.filter(|_| !is_secure) {
+        let readings = &ended.readings(|offered| plan.summary_of(offered));
+        if let Some(share) = share.filter(|_| !plan.is_secure()) {
             return self
                 .output
-                .put(self.terminal.release(readings, Occasion::Slot { slot, timeline, share })?);
+                .put(self.terminal.release(readings, Occasion::Slot { slot, timeline, portion, share })?);
         }
         let Terminal { reporter, ledger, .. } = self.terminal;
-        let reports = reporter.shard(&mut self.rounds.sharder, ledger, readings, (slot, timeline))?;
+        let reports =
+            reporter.shard(&mut self.rounds.sharder, ledger, readings, (slot, timeline, portion))?;
         let outbox = self.output.outbox.as_ref().context("secure sums need a fleet")?;
         reports.iter().try_for_each(|report| outbox.push(Some(report)))
-    }
-
-    fn is_closed(&self, window: Span) -> bool {
-        self.terminal.ledger.is_closed(window)
     }
 }

@@ -97,7 +97,7 @@ impl Recorded {
         });
         if is_anew {
             conclude(clock, now)?;
-            clock.summaries.begin(clock.pacing, window.start);
+            clock.summaries.begin(clock.pacings, window.start);
         }
         self.latest = if is_anew { Some(time) } else { self.latest.max(Some(time)) };
 

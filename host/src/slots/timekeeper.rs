@@ -23,7 +23,9 @@ const GRACE: (u32, Duration) = (20, Duration::from_secs(60));
 pub(crate) struct Timekeeper {
     pub summaries: Summaries,
     grace: Option<Duration>,
-    begun: Option<Span>,
+    /// One for each length of slot. There must be one before it is told of a time.
+    pacings: Vec<Pacing>,
+    begun: Vec<Span>,
     live: Live,
     recorded: Recorded,
 }
@@ -33,10 +35,19 @@ impl Timekeeper {
         Ok(Self {
             summaries: Summaries::new(settings.fields.clone(), settings.meaning(), settings.timeline())?,
             grace: settings.grace,
-            begun: None,
+            pacings: Vec::new(),
+            begun: Vec::new(),
             live: Live::new(),
             recorded: Recorded::new(is_stream.then_some(now)),
         })
+    }
+
+    /// Keeps the slots of other tasks from now on. The audience hears again of those that are in progress.
+    pub(crate) fn follow(&mut self, pacings: impl IntoIterator<Item = Pacing>) {
+        self.pacings = pacings.into_iter().collect();
+        self.pacings.sort_by_key(|pacing| pacing.slot);
+        self.pacings.dedup_by_key(|pacing| pacing.slot);
+        self.begun.clear();
     }
 
     /// Takes in a row. The audience hears nothing of a live one.
@@ -44,25 +55,24 @@ impl Timekeeper {
         &mut self,
         time: Time,
         row: &[Entry],
-        pacing: Pacing,
         now: i64,
         audience: &mut dyn Audience,
     ) -> Result<()> {
-        let (mut clock, _, recorded) = self.parts(pacing, now, audience);
+        let (mut clock, _, recorded) = self.parts(now, audience);
         if let Time::Recorded(second) = time {
             return recorded.read(&mut clock, second.clamp(0, u32::MAX.into()) * 1000, row, now);
         }
         if clock.summaries.slot().is_none() {
-            clock.summaries.begin(pacing, seconds(now));
+            clock.summaries.begin(clock.pacings, seconds(now));
         }
         clock.summaries.add(now, row);
         Ok(())
     }
 
     /// Ends the slots that the calendar has passed.
-    pub(crate) fn tick(&mut self, pacing: Pacing, now: i64, audience: &mut dyn Audience) -> Result<()> {
-        let grace = self.grace(pacing).as_millis() as i64;
-        let (mut clock, live, recorded) = self.parts(pacing, now, audience);
+    pub(crate) fn tick(&mut self, now: i64, audience: &mut dyn Audience) -> Result<()> {
+        let grace = self.grace().as_millis() as i64;
+        let (mut clock, live, recorded) = self.parts(now, audience);
         match clock.summaries.timeline() {
             Timeline::Live => live.tick(&mut clock, now, grace),
             Timeline::Recorded => recorded.tick(&mut clock, now, grace),
@@ -70,8 +80,8 @@ impl Timekeeper {
     }
 
     /// At the end of the input: ends the slots that are over, and tells the owner what was left out.
-    pub(crate) fn finish(&mut self, pacing: Pacing, now: i64, audience: &mut dyn Audience) -> Result<()> {
-        let (mut clock, live, recorded) = self.parts(pacing, now, audience);
+    pub(crate) fn finish(&mut self, now: i64, audience: &mut dyn Audience) -> Result<()> {
+        let (mut clock, live, recorded) = self.parts(now, audience);
         match clock.summaries.timeline() {
             Timeline::Live => live.tick(&mut clock, now, 0)?,
             Timeline::Recorded => recorded.finish(&mut clock, now)?,
@@ -80,15 +90,16 @@ impl Timekeeper {
         Ok(())
     }
 
-    /// How long after its end a live slot is drawn. The slot after it must still be open then.
-    fn grace(&self, pacing: Pacing) -> Duration {
-        let slot = Duration::from_secs(pacing.slot.seconds().into());
+    /// How long after its end a live slot is drawn. It goes by the shortest, whose next must still be open then.
+    fn grace(&self) -> Duration {
+        let slot = Duration::from_secs(self.pacings.first().map_or(0, |pacing| pacing.slot.seconds().into()));
         self.grace.unwrap_or((slot / GRACE.0).min(GRACE.1)).min(slot * (Summaries::MAX_OPEN as u32 - 2))
     }
 
-    pub(crate) fn until_next_draw(&self, pacing: Pacing, now: i64) -> Duration {
-        let closed = now - self.grace(pacing).as_millis() as i64;
-        Duration::from_millis((pacing.slot.around(seconds(closed)).end * 1000).abs_diff(closed))
+    pub(crate) fn until_next_draw(&self, now: i64) -> Duration {
+        let closed = now - self.grace().as_millis() as i64;
+        let ends = self.pacings.iter().map(|pacing| pacing.slot_at(seconds(closed)).end * 1000);
+        ends.min().map_or(Duration::MAX, |end| Duration::from_millis(end.abs_diff(closed)))
     }
 
     /// The slot in progress, if it has readings and is not over.
@@ -121,13 +132,12 @@ impl Timekeeper {
 
     fn parts<'a>(
         &'a mut self,
-        pacing: Pacing,
         now: i64,
         audience: &'a mut dyn Audience,
     ) -> (Clock<'a>, &'a mut Live, &'a mut Recorded) {
-        let Self { summaries, begun, live, recorded, .. } = self;
+        let Self { summaries, pacings, begun, live, recorded, .. } = self;
         summaries
-            .repace(pacing, if summaries.timeline() == Timeline::Live { seconds(now) } else { i64::MIN });
-        (Clock { summaries, pacing, audience, begun }, live, recorded)
+            .repace(pacings, if summaries.timeline() == Timeline::Live { seconds(now) } else { i64::MIN });
+        (Clock { summaries, pacings, audience, begun }, live, recorded)
     }
 }

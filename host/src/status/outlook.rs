@@ -7,7 +7,7 @@ use alpine_protocol::{Budget, Epsilon, Length, Summary};
 use serde::{Deserialize, Serialize};
 
 use crate::internal::{
-    round::{Terminal, Terms},
+    round::{Plan, Terminal, Terms},
     slots::{Slots, date},
 };
 
@@ -38,20 +38,25 @@ pub(super) struct Outlook {
 impl Outlook {
     pub(super) fn of(terms: &Terms, terminal: &Terminal, slots: &Slots) -> Option<Self> {
         let limit = terms.budget?;
-        let pacing = terminal.plan().pacing().or(terms.pacing(None))?;
+        let pacing = terminal.plan().schedules().next().map(|(pacing, _)| pacing).or(terms.pacing(None))?;
         let timeline = slots.keeper().summaries.timeline();
         let window = match timeline {
-            Timeline::Live => Some(limit.window().around(unix_time() as i64)),
+            Timeline::Live => Some(limit.window_at(unix_time() as i64)),
             Timeline::Recorded => slots.pacer().window(),
         };
-        let left = window.and_then(|window| terminal.ledger.left(pacing.slot.around(window.end - 1)));
+        let left = window.and_then(|window| terminal.ledger.left(pacing.slot_at(window.end - 1)));
         let in_progress = slots.keeper().summaries.slot();
-        let picked = match terminal.plan().shortest_span() {
+        let next_of = |plan: &Plan| match plan.shortest_span() {
             Some(span) => {
                 in_progress.filter(|_| !slots.pacer().rests()).map(|slot| span.around(slot.start).end)
             }
-            None => slots.pacer().picked(in_progress).map(|slot| slot.end),
+            None => slots
+                .pacer()
+                .picked(in_progress)
+                .find(|&(portion, _)| portion == plan.portion())
+                .map(|(_, slot)| slot.end),
         };
+        let picked = terminal.plan().working().filter_map(next_of).min();
         let earliest = window.map(|window| window.end + i64::from(pacing.slot.seconds()));
         Some(Self {
             limit,
@@ -66,13 +71,13 @@ impl Outlook {
             row_cost: f64::from(terms.meaning.windows_of_a_row(limit)) * limit.epsilon(),
             quota: terms
                 .quota
-                .zip(terminal.ledger.quota_left(window.unwrap_or(limit.window().around(unix_time() as i64)))),
+                .zip(terminal.ledger.quota_left(window.unwrap_or(limit.window_at(unix_time() as i64)))),
         })
     }
 
     /// Moves on to the current window, in which a host that has stopped has spent nothing.
     pub(super) fn catch_up(&mut self) {
-        let window = self.limit.window().around(unix_time() as i64);
+        let window = self.limit.window_at(unix_time() as i64);
         if self.timeline == Timeline::Live && self.window_end <= Some(window.start) {
             self.left = self.limit.epsilon();
             self.window_end = Some(window.end);

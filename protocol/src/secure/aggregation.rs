@@ -13,6 +13,9 @@ const MAX_BITS: usize = 2048;
 pub struct Aggregation {
     /// The field, with the range that its values are clamped to.
     pub field: Field,
+    /// A threshold. With one, a value counts as the top of the range if it is above that, and else as the bottom.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub above: Option<f64>,
     /// What a report holds of it.
     pub encoding: Encoding,
     /// The time that one value stands for.
@@ -119,7 +122,7 @@ impl Aggregation {
 
     /// Refuses what no terminal could report, or no aggregator add up in good time.
     pub fn validate(&self) -> Result<()> {
-        let Self { field, encoding, slot, span, noise, scale: Scale(numerator, denominator) } = self;
+        let Self { field, above, encoding, slot, span, noise, scale: Scale(numerator, denominator) } = self;
         let (name, domain) = (field.name(), field.domain());
         require!(
             slot.divides(*span) && span.divides(Length::DAY),
@@ -134,6 +137,13 @@ impl Aggregation {
             Encoding::OneOf(levels) => (2..=256).contains(&levels) && slot == span,
         };
         require!(fits, "the encoding does not fit `{name}`; a histogram has 2 to 256 levels");
+        let (low, high) = field.range();
+        require!(
+            above.is_none_or(|above| low < above
+                && above < high
+                && matches!(encoding, Encoding::Value | Encoding::Vector)),
+            "a threshold must lie inside the range of `{name}`, which must be a number without bins"
+        );
         require!(
             self.bits() * self.length() <= MAX_BITS,
             "one report holds at most {} slots, and {span} has {} of {slot}",

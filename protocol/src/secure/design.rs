@@ -9,7 +9,7 @@ const COUNTS: u32 = 20;
 const MOST_FOR_COUNTS: u8 = 100;
 
 /// The operator's choices for a secure task.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub struct Design {
     /// What all of a terminal's reports cost together.
     pub budget: Budget,
@@ -19,12 +19,27 @@ pub struct Design {
     pub noise: Noise,
     /// The levels of each number's histogram, if one is wanted.
     pub bins: Option<u16>,
+    /// Fields' names, each with a value whose share above it is wanted. Each costs as much as the field's values.
+    pub thresholds: Vec<(String, f64)>,
 }
 
 impl Design {
+    /// One for means, with no bins and no thresholds.
+    pub fn of(budget: Budget, slot: Length, noise: Noise) -> Self {
+        Self { budget, slot, noise, bins: None, thresholds: Vec::new() }
+    }
+
     /// What to ask the helper to offer. In each window, their reports cost at most the budget.
-    pub fn aggregations(self, fields: &[Field], split: &Split) -> Result<Vec<Aggregation>> {
-        let Self { budget, slot, noise, bins } = self;
+    pub fn aggregations(&self, fields: &[Field], split: &Split) -> Result<Vec<Aggregation>> {
+        let &Self { budget, slot, noise, bins, .. } = self;
+        require!(budget == budget.in_utc(), "a secure task goes by UTC, so its budget has no offset");
+        for (name, _) in &self.thresholds {
+            let is_a_number = fields.iter().any(|field| field.name() == name && !field.domain().categorical);
+            require!(
+                is_a_number && bins.is_none(),
+                "a threshold is for one of the task's numbers, without bins; not for {name:?}"
+            );
+        }
         require!(
             fields.len() <= Secure::MAX_FIELDS,
             "a secure task has at most {} fields",
@@ -50,28 +65,38 @@ impl Design {
         let of_field =
             |(index, field)| self.of_field(field, Cost::from(budget).times(split.weight(index), total));
         let all: Vec<_> = fields.iter().enumerate().flat_map(of_field).collect();
+        require!(
+            all.len() <= Secure::MAX_OFFERS.into(),
+            "the fields and thresholds make over {} kinds of report",
+            Secure::MAX_OFFERS
+        );
         all.iter().try_for_each(Aggregation::validate).map(|()| all)
     }
 
-    fn of_field(self, field: &Field, cost: Cost) -> Vec<Aggregation> {
+    fn of_field(&self, field: &Field, cost: Cost) -> Vec<Aggregation> {
         let (slot, window) = (self.slot, self.budget.window());
         let each_slot = |cost: Cost| cost.times(slot.seconds(), window.seconds());
         let sum = |encoding, span, noise, cost| {
-            Aggregation { field: field.clone(), encoding, slot, span, noise, scale: Scale(1, 1) }
+            Aggregation { field: field.clone(), above: None, encoding, slot, span, noise, scale: Scale(1, 1) }
                 .costing(cost)
+        };
+        let thresholds =
+            self.thresholds.iter().filter(|(name, _)| name == field.name()).map(|&(_, value)| Some(value));
+        let statistics: Vec<_> = [None].into_iter().chain(thresholds).collect();
+        let each_statistic = |encoding, span, noise, cost: Cost| {
+            let plain = sum(encoding, span, noise, cost.times(1, statistics.len() as u32).max(Cost(1)));
+            statistics.iter().map(move |&above| Aggregation { above, ..plain.clone() })
         };
         let domain = field.domain();
         match (domain.categorical.then_some(domain.levels as u16).or(self.bins), self.noise) {
             (Some(levels), _) => vec![sum(Encoding::OneOf(levels), slot, Noise::Laplace, each_slot(cost))],
-            (None, Noise::Cube) => vec![sum(Encoding::Vector, window, Noise::Cube, cost)],
+            (None, Noise::Cube) => each_statistic(Encoding::Vector, window, Noise::Cube, cost).collect(),
             (None, Noise::Laplace) => {
                 let most = Epsilon::from_step(MOST_FOR_COUNTS).map_or(cost, Cost::from);
                 let counts = cost.times(1, COUNTS).min(most.max(each_slot(cost)));
                 let values = each_slot(cost.less(counts).unwrap_or_default());
-                vec![
-                    sum(Encoding::Value, slot, Noise::Laplace, values),
-                    sum(Encoding::Counts, window, Noise::Laplace, counts),
-                ]
+                let counts = sum(Encoding::Counts, window, Noise::Laplace, counts);
+                each_statistic(Encoding::Value, slot, Noise::Laplace, values).chain([counts]).collect()
             }
         }
     }
@@ -82,7 +107,7 @@ mod tests {
     use super::*;
 
     fn design(budget: &str, slot: &str, noise: Noise) -> Design {
-        Design { budget: budget.parse().unwrap(), slot: slot.parse().unwrap(), noise, bins: None }
+        Design::of(budget.parse().unwrap(), slot.parse().unwrap(), noise)
     }
 
     #[test]
@@ -101,7 +126,10 @@ mod tests {
         let fields = ["x:0:1", "door:open|shut", "y:-5:5"].map(|field| field.parse().unwrap());
         for (budget, slot) in [("4/day", "1h"), ("0.05/day", "15m"), ("9.95/hour", "1m"), ("1/day", "1day")] {
             for noise in [Noise::Laplace, Noise::Cube] {
-                let design = design(budget, slot, noise);
+                let design = Design {
+                    thresholds: vec![("x".into(), 0.5), ("x".into(), 0.9)],
+                    ..design(budget, slot, noise)
+                };
                 let sums = design.aggregations(&fields, &Split::Weighted(vec![7, 3, 1])).unwrap();
                 let window = design.budget.window().seconds();
                 let cost: Cost = sums.iter().map(|sum| sum.cost().times(window, sum.span.seconds())).sum();

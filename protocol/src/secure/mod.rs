@@ -30,14 +30,21 @@ pub struct Secure {
     pub wait: u32,
     /// Whether outside DAP clients may add reports.
     pub uploads: bool,
+    /// The cohorts that have sums of their own, as KEY=VALUE. All other terminals make one more. Terminals are not sent them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub cohorts: Vec<String>,
     /// One for each kind of report.
     #[schema(value_type = Vec<crate::Envelope>)]
     pub offers: Vec<SignedOffer>,
 }
 
 impl Secure {
-    /// The most fields of a secure task. Each has one offer, or two.
+    /// The most fields of a secure task. Each has one offer or two, and one more for each threshold.
     pub const MAX_FIELDS: usize = 8;
+    /// The most offers of one.
+    pub const MAX_OFFERS: u8 = 16;
+    /// The most cohorts of one, besides the rest.
+    pub const MAX_COHORTS: usize = 15;
 
     /// What each offer claims to add up.
     pub fn aggregations(&self) -> impl Iterator<Item = &Aggregation> + Clone {

@@ -5,7 +5,7 @@ mod message;
 use serde::{Deserialize, Serialize};
 
 pub use self::message::{Received, Sender, Signer, StatusMessage};
-use crate::{Budget, Length, Preference, Summary};
+use crate::{Budget, Length, Preference, Span, Summary};
 
 /// A terminal's state, from which the edge works out what to send it. Nothing here depends on the
 /// value of a reading.
@@ -53,7 +53,11 @@ pub struct Status {
     /// Whether its task does not let it tell that a slot has no value.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub withholds_no_value: bool,
-    /// Whether its host knows secure sums, whatever its owner allows. One before release 0.3 does not.
+    /// Those of its group's tasks of which it serves no field, by the numbers that it knows them by.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub unserved: Vec<u32>,
+    /// Whether its host knows secure sums, whatever its owner allows. One before release 0.3 does not, and knows no
+    /// places, summaries for each field, or tasks beside another.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub knows_secure_sums: bool,
     /// What may keep it from reporting. A terminal of release 0.1 does not say.
@@ -116,5 +120,17 @@ impl Pacing {
     /// The time within which slots are picked: the budget's window, or else each slot by itself.
     pub fn window(self) -> Length {
         self.budget.map_or(self.slot, Budget::window)
+    }
+
+    /// The window that holds `time`.
+    #[doc(hidden)]
+    pub fn window_at(self, time: i64) -> Span {
+        self.budget.map_or(self.slot.around(time), |budget| budget.window_at(time))
+    }
+
+    /// The slot that holds `time`.
+    #[doc(hidden)]
+    pub fn slot_at(self, time: i64) -> Span {
+        self.budget.map_or(self.slot.around(time), |budget| budget.span_at(self.slot, time))
     }
 }

@@ -39,7 +39,7 @@ const EMPTY_COMPONENT: &[u8] = b"\0asm\x0d\0\x01\0";
 /// Inputs that the parser called `name` accepts.
 pub fn seeds(name: &str) -> Vec<Vec<u8>> {
     let fields = vec!["a:0:1".parse().unwrap(), "b:x|y".parse().unwrap()];
-    let task = Task { split: Split::Weighted(vec![1, 2]), ..Task::of(1, fields) }.to_sign(0);
+    let task = Task { split: Split::Weighted(vec![1, 2]), ..Task::of(1, fields) }.to_sign(&[], 0);
     let token = JoinToken {
         terminal: Name::default_group(),
         group: Name::default_group(),

@@ -1,10 +1,11 @@
 //! What the reports say of a field, over all their time.
 
+use alpine_protocol::Field;
 use anyhow::{Result, ensure};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::Weigh;
+use super::{Weigh, study::Findings};
 
 const MAX_QUANTILES: usize = 16;
 
@@ -14,6 +15,12 @@ const MAX_QUANTILES: usize = 16;
 pub struct Estimate {
     /// The field's name.
     pub field: String,
+    /// Its unit, if the task gives one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unit: Option<String>,
+    /// In a breakdown by a tag, the terminals that it is of, as KEY=VALUE.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cohort: Option<String>,
     /// How many reports it rests on.
     pub reports: u64,
     /// The mean; for categories, of their index.
@@ -30,9 +37,15 @@ pub struct Estimate {
     /// Its interval for these very terminals.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub no_value_interval: Option<[f64; 2]>,
-    /// For a number of a secure task, its total and what was cut off.
+    /// What a number adds up to, where the slots that it is of are known.
     #[serde(flatten)]
-    pub totals: Option<Totals>,
+    pub total: Option<Total>,
+    /// How much of a number its range has cut off. Of local noise, a series' points do not have it.
+    #[serde(flatten)]
+    pub cut_off: Option<CutOff>,
+    /// What a study has asked for besides.
+    #[serde(flatten)]
+    pub findings: Findings,
     /// How many reports the task leaves out, for their terminal or for their small ε.
     #[serde(skip_serializing_if = "is_zero")]
     #[schema(required = false)]
@@ -60,16 +73,38 @@ pub struct Estimate {
 
 /// What a number adds up to.
 #[derive(Debug, Clone, Copy, Serialize, ToSchema)]
-#[schema(as = SumTotals)]
-pub struct Totals {
+pub struct Total {
     /// The values of all terminals and slots together. For watts in slots of an hour, it is in watt-hours.
     pub total: f64,
     /// Its interval.
     pub total_interval: [f64; 2],
-    /// The share of the values that were above the range, and count as its top.
+}
+
+/// The values that count as an end of the range.
+#[derive(Debug, Clone, Copy, Serialize, ToSchema)]
+pub struct CutOff {
+    /// The share of the values that were above the range. Local noise cannot tell them from those at its very top.
     pub cut_off_share: f64,
     /// Its interval.
     pub cut_off_interval: [f64; 2],
+    /// Under local noise, the share at the range's low end or below it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub low_end_share: Option<f64>,
+}
+
+impl CutOff {
+    /// What to say of a field, if surely some of it was cut off.
+    pub(super) fn warning(self, field: &Field) -> Option<String> {
+        (self.cut_off_interval[0] > 0.0).then(|| {
+            format!(
+                "about {:.1}% of the values of `{}` were above {}, or above their owner's range, and were cut off; so its \
+                 means and totals are too low",
+                100.0 * self.cut_off_share,
+                field.name(),
+                field.range().1
+            )
+        })
+    }
 }
 
 /// A value below which a given share of the readings lies.
@@ -100,18 +135,31 @@ impl Estimate {
         let mut csv = csv::Writer::from_writer(out);
         csv.write_record(["field", "statistic", "at", "value", "low", "high"])?;
         for e in estimates {
-            let mut row = |statistic, at: String, value: f64, interval: Option<[f64; 2]>| {
+            let mut row = |statistic: &str, at: String, value: f64, interval: Option<[f64; 2]>| {
                 let (low, high) = interval.map(|[low, high]| (low, high)).unzip();
-                csv.serialize((as_text(&e.field), statistic, at, value, low, high))
+                csv.serialize((
+                    as_text(&title(&e.field, e.cohort.as_deref())),
+                    statistic,
+                    at,
+                    value,
+                    low,
+                    high,
+                ))
             };
             row("reports", String::new(), e.reports as f64, None)?;
             row("mean", String::new(), e.mean, Some(e.mean_interval))?;
             e.no_value_share
                 .iter()
                 .try_for_each(|&share| row("no_value_share", String::new(), share, e.no_value_interval))?;
-            if let Some(totals) = e.totals {
-                row("total", String::new(), totals.total, Some(totals.total_interval))?;
-                row("cut_off_share", String::new(), totals.cut_off_share, Some(totals.cut_off_interval))?;
+            e.total
+                .iter()
+                .try_for_each(|sum| row("total", String::new(), sum.total, Some(sum.total_interval)))?;
+            if let Some(CutOff { cut_off_share, cut_off_interval, .. }) = e.cut_off {
+                row("cut_off_share", String::new(), cut_off_share, Some(cut_off_interval))?;
+            }
+            for (name, value, interval) in e.findings.figures() {
+                let (statistic, at) = name.split_once(':').unwrap_or((&name, ""));
+                row(statistic, as_text(at), value, Some(interval))?;
             }
             e.quantiles
                 .iter()
@@ -130,6 +178,11 @@ pub(super) fn check_quantiles(quantiles: &[f64]) -> Result<()> {
         "give up to {MAX_QUANTILES} quantiles between 0 and 1"
     );
     Ok(())
+}
+
+/// A field's name in a flat table: FIELD, or FIELD[KEY=VALUE].
+pub(super) fn title(field: &str, cohort: Option<&str>) -> String {
+    cohort.map_or_else(|| field.into(), |cohort| format!("{field}[{cohort}]"))
 }
 
 pub(super) fn is_zero(count: &u64) -> bool {

@@ -21,9 +21,16 @@ pub(super) struct Average {
     /// For these very terminals: it takes the reports to be independent.
     pub noise_margin: f64,
     /// What that is at the least, by the tables alone.
-    least_margin: f64,
+    pub least_margin: f64,
+    /// The part of each margin that allows for the scores' bias.
+    pub bias_margin: f64,
     /// For terminals like these: it takes each terminal's reports together. It is 0 for one terminal.
     pub cluster_margin: f64,
+    /// Each terminal's part of the standard error: their squares add up to its square. There are none where that
+    /// margin is 0 or has no bound.
+    pub parts: Vec<f64>,
+    /// How many terminals of equal weight would be as precise.
+    pub clusters: f64,
     /// What it was divided by: the share of the weight that had a value, but never nothing.
     pub presence: f64,
     /// The share that had none, and its margin for these very terminals.
@@ -69,7 +76,7 @@ impl Average {
             |(scorer, mass): &(&Scorer, Mass)| mass.squares * scorer.statistic.rung(rung).least_variance;
         let floor = presence.min(1.0) * parts.iter().map(least).sum::<f64>() / mass.weight.powi(2);
         let independent = independent.max(floor);
-        let clustered = terminals.iter().map(|(_, deviation)| deviation * deviation).sum();
+        let clustered: f64 = terminals.iter().map(|(_, deviation)| deviation * deviation).sum();
         let clusters = terminals.iter().map(|(weight, _)| weight * weight).sum::<f64>().recip().max(2.0);
 
         // A ratio whose divisor may be nothing may be anything (Fieller).
@@ -84,12 +91,20 @@ impl Average {
         // An interval of 1.96 root mean square errors holds its level whatever part of them is bias.
         let bias = NORMAL * bias(&parts, rung) / mass.weight;
         let of_ratio = |margin: f64| scale * margin.hypot(bias).max(f64::MIN_POSITIVE);
+        let has_parts = terminals.len() > 1 && is_known;
         Self {
+            bias_margin: of_ratio(0.0),
+            parts: terminals
+                .iter()
+                .filter(|_| has_parts)
+                .map(|(_, deviation)| scale * unbiasing(clusters) * deviation)
+                .collect(),
+            clusters,
             value: MIDDLE + ratio,
             noise_margin: of_ratio(margin(independent, mass.effective())),
             least_margin: of_ratio(margin(floor, mass.effective())),
             cluster_margin: if terminals.len() > 1 {
-                of_ratio(for_skew(clusters) * margin(clustered, clusters))
+                of_ratio(reach(clusters) * unbiasing(clusters) * clustered.sqrt())
             } else {
                 0.0
             },
@@ -146,6 +161,16 @@ fn bias(parts: &[(&Scorer, Mass)], rung: usize) -> f64 {
     parts.iter().map(|(scorer, mass)| mass.weight * scorer.statistic.rung(rung).largest_bias).sum()
 }
 
+/// Half of the interval of an average over so many terminals, in standard errors.
+pub(super) fn reach(terminals: f64) -> f64 {
+    for_skew(terminals) * student(terminals)
+}
+
+/// What turns the root of the summed squared deviations of so many parts into a standard error.
+pub(super) fn unbiasing(count: f64) -> f64 {
+    (count / (count - 1.0)).sqrt()
+}
+
 /// What the Edgeworth expansion of Student's statistic adds to a two-sided margin for skewed values.
 fn for_skew(count: f64) -> f64 {
     1.0 + SKEWNESS.powi(2) * (NORMAL.powi(4) + 2.0 * NORMAL.powi(2) - 3.0) / (18.0 * count)
@@ -153,13 +178,12 @@ fn for_skew(count: f64) -> f64 {
 
 /// Student's margin, from the summed squared deviations of `count` independent parts.
 fn margin(squares: f64, count: f64) -> f64 {
-    if count < 1.5 {
-        return f64::INFINITY;
-    }
-    let freedom = count - 1.0;
-    let percentile = match StudentsT::new(0.0, 1.0, freedom) {
-        Ok(distribution) if freedom < 1000.0 => distribution.inverse_cdf(0.975),
+    if count < 1.5 { f64::INFINITY } else { student(count) * unbiasing(count) * squares.sqrt() }
+}
+
+fn student(count: f64) -> f64 {
+    match StudentsT::new(0.0, 1.0, (count - 1.0).max(0.5)) {
+        Ok(distribution) if count < 1001.0 => distribution.inverse_cdf(0.975),
         _ => NORMAL,
-    };
-    percentile * (squares * count / freedom).sqrt()
+    }
 }

@@ -36,15 +36,25 @@ pub(super) const MIDDLE: f64 = 0.5;
 impl Scorer {
     /// For a statistic that is `target[level]` for a reading at that level, from 0 to 1.
     pub(super) fn new(table: &CheckedTable, target: &[f64]) -> Self {
+        Self::of(table, Ladder::new(table, target))
+    }
+
+    /// One for the share of each level, with the most exact scores. They share the work of one regression.
+    pub(super) fn of_each_level(table: &CheckedTable) -> Vec<Self> {
+        let (regression, levels) = (Regression::new(table), table.value_levels());
+        let fit = regression.fit(RUNGS - 1);
+        let is_it = |index| (0..levels).map(|level| f64::from(level == index)).collect::<Vec<_>>();
+        (0..levels).map(|index| Self::of(table, Ladder(vec![fit(&is_it(index))]))).collect()
+    }
+
+    fn of(table: &CheckedTable, statistic: Ladder) -> Self {
         if table.no_value().is_none() {
-            let presence = vec![1.0; table.values().len()];
-            return Self { statistic: Ladder::new(table, target), presence, presence_variance: 0.0 };
+            return Self { statistic, presence: vec![1.0; table.values().len()], presence_variance: 0.0 };
         }
         // Every reading gives "no value" with one chance, so that output alone tells the two apart.
         let no_value = table.values().len() - 1;
         let [with, without] = [0, table.levels() - 1].map(|level| table.probability(level, no_value));
         let score = |output| (without - f64::from(output == no_value)) / (without - with);
-        let statistic = Ladder::new(table, &[target, &[MIDDLE]].concat());
         let presence_variance = with * (1.0 - with) / (without - with).powi(2);
         Self { statistic, presence: (0..=no_value).map(score).collect(), presence_variance }
     }
@@ -62,9 +72,17 @@ pub(super) struct Scores {
     pub mean_variance: f64,
 }
 
-impl Ladder {
-    /// Scores for a statistic that is `target[level]` for a reading at that level, from 0 to 1.
-    fn new(table: &CheckedTable, target: &[f64]) -> Self {
+/// Kernel ridge regression: scores are a combination of the likelihood ratios of a table's rows.
+struct Regression {
+    /// Those of the readings come first.
+    rows: Vec<Vec<f64>>,
+    readings: usize,
+    ratios: Vec<Vec<f64>>,
+    kernel: Vec<Vec<f64>>,
+}
+
+impl Regression {
+    fn new(table: &CheckedTable) -> Self {
         let levels = table.levels();
         let outputs = table.values().len();
         let rows: Vec<Vec<f64>> = (0..levels)
@@ -76,24 +94,38 @@ impl Ladder {
         let ratios =
             |row: &Vec<f64>| row.iter().zip(&chances).map(|(p, q)| p / q.max(f64::MIN_POSITIVE)).collect();
         let ratios: Vec<Vec<f64>> = rows.iter().map(ratios).collect();
-        let kernel: Vec<Vec<f64>> =
+        let kernel =
             (0..levels).map(|i| rows[..=i].iter().map(|row| dot(&ratios[i], row)).collect()).collect();
-        let centre = target.iter().sum::<f64>() / levels as f64;
-        let centred: Vec<f64> = target.iter().map(|value| value - centre).collect();
+        Self { rows, readings: table.value_levels(), ratios, kernel }
+    }
 
-        // Kernel ridge regression: the scores are a combination of the rows' likelihood ratios.
-        let rung = |index: usize| {
-            let price = FIRST_PRICE * GROWTH.powi(index as i32) / levels as f64;
-            let mut system: Vec<Vec<f64>> =
-                kernel.iter().map(|row| row.iter().map(|k| price * k).collect()).collect();
-            system.iter_mut().enumerate().for_each(|(i, row)| row[i] += 1.0);
-            factorise(&mut system);
-            let combination = solve(&system, &centred);
+    /// What gives one rung's scores for a target of each reading. That of "no value" is [`MIDDLE`].
+    fn fit(&self, rung: usize) -> impl Fn(&[f64]) -> Scores {
+        let levels = self.rows.len();
+        let price = FIRST_PRICE * GROWTH.powi(rung as i32) / levels as f64;
+        let mut system: Vec<Vec<f64>> =
+            self.kernel.iter().map(|row| row.iter().map(|k| price * k).collect()).collect();
+        system.iter_mut().enumerate().for_each(|(i, row)| row[i] += 1.0);
+        factorise(&mut system);
+        move |of_readings| {
+            let target = &[of_readings, &[MIDDLE]].concat()[..levels];
+            let centre = target.iter().sum::<f64>() / levels as f64;
+            let combination = solve(&system, &target.iter().map(|value| value - centre).collect::<Vec<_>>());
             let score = |output: usize| {
-                centre + price * ratios.iter().zip(&combination).map(|(row, c)| row[output] * c).sum::<f64>()
+                centre
+                    + price
+                        * self.ratios.iter().zip(&combination).map(|(row, c)| row[output] * c).sum::<f64>()
             };
-            Scores::new((0..outputs).map(score).collect(), &rows, target, table.value_levels())
-        };
+            Scores::new((0..self.rows[0].len()).map(score).collect(), &self.rows, target, self.readings)
+        }
+    }
+}
+
+impl Ladder {
+    /// Scores for a statistic that is `target[level]` for a reading at that level, from 0 to 1.
+    fn new(table: &CheckedTable, target: &[f64]) -> Self {
+        let regression = Regression::new(table);
+        let rung = |index: usize| regression.fit(index)(target);
         let exact = rung(RUNGS - 1);
         if exact.mean_variance <= AFFORDABLE * rung(0).mean_variance {
             return Self(vec![exact]);

@@ -8,24 +8,15 @@ use alpine_protocol::{
     internal::{Design, Encoding, Noise},
 };
 use alpine_runtime::sandbox::Mechanism;
-use anyhow::{Result, ensure};
-use serde::{Deserialize, Serialize};
+use anyhow::Result;
+use serde::Serialize;
 use statrs::distribution::{ContinuousCDF, Normal};
-use utoipa::{IntoParams, ToSchema};
+use utoipa::ToSchema;
 
-use super::{Forecast, Plan, sums};
+use super::{Forecast, plan::Plan, sums};
 
 /// The widths that are tried, in each power of ten.
 const ROUND: [f64; 10] = [1.0, 1.2, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0, 8.0];
-
-/// What is assumed of the readings, besides a plan's spread.
-#[derive(Debug, Clone, Copy, Deserialize, IntoParams, clap::Args)]
-#[into_params(parameter_in = Query)]
-pub struct Readings {
-    /// The readings' mean, for the advice on the range [default: a fifth of the way up the range]
-    #[arg(long, value_name = "MEAN", allow_negative_numbers = true)]
-    pub mean: Option<f64>,
-}
 
 /// The error of one slot's mean under each design, against readings that are not clamped.
 #[derive(Debug, Serialize, ToSchema)]
@@ -55,14 +46,12 @@ pub struct Candidate {
     pub advised_error: f64,
 }
 
-impl Readings {
+impl Comparison {
     /// Compares the designs for a plan that has an outlook. Without a slot of its own, they report by the hour.
-    pub fn compare(self, plan: &Plan, mechanism: &mut Mechanism) -> Result<Comparison> {
+    pub fn of(plan: &Plan, mechanism: &mut Mechanism) -> Result<Self> {
         let ((low, high), window) = (plan.field.range(), plan.budget.window());
         let slot = plan.slot.unwrap_or(if Length::HOUR.divides(window) { Length::HOUR } else { window });
-        let (mean, spread) =
-            (self.mean.map_or((high - low) / 5.0, |mean| mean - low), plan.spread() * (high - low));
-        ensure!(mean > 0.0 && mean < high - low, "`mean` must lie within the field's range");
+        let (mean, spread) = (plan.mean()? * (high - low), plan.spread() * (high - low));
         let candidate = |design, title, noise: &dyn Fn(f64) -> f64| {
             let error = |width: f64| noise(width).hypot(cut_off(mean, spread, width));
             let power = mean.log10().floor() as i32;
@@ -84,7 +73,7 @@ impl Readings {
             [(Noise::Laplace, "laplace", "secure sums"), (Noise::Cube, "cube", "secure sums, cube noise")]
         {
             let Ok(all) =
-                Design { budget: plan.budget, slot, noise, bins: None }.aggregations(&fields, &Split::Even)
+                Design::of(plan.portion()?.in_utc(), slot, noise).aggregations(&fields, &Split::Even)
             else {
                 continue;
             };
@@ -97,7 +86,7 @@ impl Readings {
                 (of_values * width).hypot(of_counts * mean).min(width / 2.0)
             }));
         }
-        Ok(Comparison { slot, mean: low + mean, spread, designs })
+        Ok(Self { slot, mean: low + mean, spread, designs })
     }
 }
 

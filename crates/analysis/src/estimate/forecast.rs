@@ -73,12 +73,17 @@ impl Forecast {
 
     /// The fewest terminals that reach an error; `None` if no number does.
     pub fn terminals_for(&self, error: f64) -> Option<u64> {
-        let mut enough = Some(MAX_TERMINALS).filter(|&most| self.error(most) <= error)?;
-        let mut too_few = 0;
-        while enough - too_few > 1 {
-            let middle = too_few.midpoint(enough);
-            if self.error(middle) <= error { enough = middle } else { too_few = middle }
-        }
-        Some(enough)
+        fewest_terminals(|terminals| self.error(terminals) <= error)
     }
+}
+
+/// The least number from which on there are enough; `None` if there is none.
+pub(super) fn fewest_terminals(are_enough: impl Fn(u64) -> bool) -> Option<u64> {
+    let mut enough = Some(MAX_TERMINALS).filter(|&most| are_enough(most))?;
+    let mut too_few = 0;
+    while enough - too_few > 1 {
+        let middle = too_few.midpoint(enough);
+        if are_enough(middle) { enough = middle } else { too_few = middle }
+    }
+    Some(enough)
 }

@@ -6,7 +6,9 @@
 //! mechanism cannot tell a statistic, as Duchi's cannot tell a quantile, its interval is wide instead
 //! of wrong.
 //!
-//! Secure `sums` give answers of the same shapes, and `designs` compares the two ways.
+//! A `study` asks for shares and differences too, of some `times`, and a `map` gives both for places.
+//! Secure `sums` give answers of the same shapes, and `designs` compares the two ways. A `plan`
+//! forecasts errors, and the size of a `trial`.
 
 mod answer;
 mod average;
@@ -18,38 +20,45 @@ mod forecast;
 mod influence;
 mod likelihood;
 mod lines;
+mod map;
 mod newton;
 mod plan;
 mod pool;
 mod sample;
 mod series;
+mod study;
 mod sums;
+mod times;
+mod trial;
 
 pub use answer::{Category, Quantile};
 pub use collection::When;
 pub use forecast::{Forecast, Spending};
-pub use plan::{Outlook, Plan, Question};
 pub use sample::Weigh;
-pub use series::{By, Grouping};
 
 #[doc(hidden)]
 #[allow(deprecated)]
 pub use crate::compat::{
-    Answer, Cell, Collection, Counts, Estimate, FieldSeries, Point, Row, Series, estimate, read_counts,
-    read_files,
+    Answer, By, Cell, Collection, Counts, Estimate, FieldSeries, Grouping, Outlook, Plan, Point, Question,
+    Row, Series, estimate, read_counts, read_files,
 };
 
 /// What ALPINE's own crates estimate with. It is not offered.
 #[doc(hidden)]
 pub mod internal {
     pub use super::{
-        answer::{Estimate, Totals},
+        answer::{CutOff, Estimate, Total},
         collection::Collection,
-        designs::{Candidate, Comparison, Readings},
+        designs::{Candidate, Comparison},
         lines::read_files,
+        map::Map,
+        plan::{Outlook, Plan, Question},
         sample::Cell,
-        series::{FieldSeries, Point, Row, Series},
-        sums::Sums,
+        series::{By, FieldSeries, Grouping, Point, Row, Series},
+        study::{Difference, Findings, Side, Study},
+        sums::{Origin, Sums},
+        times::{Hours, Times, Weekdays, parse_time, resolution_for},
+        trial::Trial,
     };
 }
 

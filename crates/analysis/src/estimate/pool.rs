@@ -94,7 +94,7 @@ impl Pool {
 }
 
 /// The projection onto the simplex: one amount is taken from every share, and none goes below 0.
-fn nearest_shares(shares: &[f64]) -> Vec<f64> {
+pub(super) fn nearest_shares(shares: &[f64]) -> Vec<f64> {
     let mut sorted = shares.to_vec();
     sorted.sort_by(|a, b| b.total_cmp(a));
     let (mut sum, mut amount) = (0.0, f64::NEG_INFINITY);

@@ -45,6 +45,8 @@ pub(super) struct Weighted<'a> {
     pub cells: &'a [Cell],
     /// For each cell, its terminal's place in `weights`.
     pub places: Vec<u32>,
+    /// The terminals, in rising order.
+    pub terminals: Vec<u32>,
     /// For each terminal, the weight of one of its reports.
     pub weights: Vec<f64>,
     pub reports: u64,
@@ -96,24 +98,30 @@ impl Sample {
     }
 
     pub(super) fn weighted(&self, weigh: Weigh, tables: usize) -> Weighted<'_> {
+        self.weighted_by(|_, reports| if weigh == Weigh::Report { reports as f64 } else { 1.0 }, tables)
+    }
+
+    /// `importance` says how much a terminal with so many reports counts.
+    pub(super) fn weighted_by(&self, importance: impl Fn(u32, u64) -> f64, tables: usize) -> Weighted<'_> {
         // The store gives cells nearly in this order, so sorting is quicker than hashing.
         let mut order: Vec<usize> = (0..self.cells.len()).collect();
         let terminal = |&index: &usize| self.cells[index].terminal;
         order.sort_by_key(terminal);
-        let mut counts: Vec<u64> = Vec::new();
+        let (mut terminals, mut counts) = (Vec::new(), Vec::<u64>::new());
         let mut places = vec![0; self.cells.len()];
         for own in order.chunk_by(|a, b| terminal(a) == terminal(b)) {
             own.iter().for_each(|&index| places[index] = counts.len() as u32);
+            terminals.push(terminal(&own[0]));
             counts.push(own.iter().map(|&index| self.cells[index].reports).sum());
         }
         let reports: u64 = counts.iter().sum();
-        let weight = |&own: &u64| match weigh {
-            Weigh::Terminal => 1.0 / (own as f64 * counts.len() as f64),
-            Weigh::Report => 1.0 / reports as f64,
-        };
-        let weights = counts.iter().map(weight).collect();
+        let each =
+            || terminals.iter().zip(&counts).map(|(&terminal, &own)| (importance(terminal, own), own as f64));
+        let whole: f64 = each().map(|(importance, _)| importance).sum();
+        let weights = each().map(|(importance, own)| importance / (own * whole)).collect();
         let (by_table, factors) = (Vec::new(), vec![1.0; tables]);
-        let mut weighted = Weighted { cells: &self.cells, places, weights, reports, by_table, factors };
+        let mut weighted =
+            Weighted { cells: &self.cells, places, terminals, weights, reports, by_table, factors };
         let mut by_table = vec![Mass::default(); tables];
         for (cell, _, weight) in weighted.iter() {
             let mass = &mut by_table[usize::from(cell.table)];

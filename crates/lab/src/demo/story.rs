@@ -18,7 +18,7 @@ use alpine_runtime::builtin;
 use alpine_server::internal::{
     fleet::{
         Fleet,
-        queries::Window,
+        queries::Selection,
         releases::NewRelease,
         roster::Enrolling,
         tasks::NewTask,
@@ -199,7 +199,7 @@ impl<'a> Story<'a> {
             text,
             "\n{sent} reports sent, {stored} stored; {swapped} of {terminals} terminals run the new release"
         )?;
-        let window = Window { quantiles: Some(String::new()), ..Window::default() };
+        let window = Selection { quantiles: Some(String::new()), ..Selection::default() };
         for Estimate { mean, noise_interval: [low, high], .. } in
             self.fleet.queries.estimates(self.task.id, &window, Weigh::Terminal, unix_time())?
         {

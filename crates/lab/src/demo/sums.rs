@@ -2,12 +2,15 @@
 
 use std::{ops::Range, path::Path, thread, time::Instant};
 
-use alpine_analysis::estimate::{By, Grouping, Weigh};
+use alpine_analysis::estimate::{
+    Weigh,
+    internal::{By, Grouping},
+};
 use alpine_helper::{Options, Server};
 use alpine_privacy::{internal::CheckedOffer, unix_time};
 use alpine_protocol::internal::{Noise, Task};
 use alpine_server::internal::{
-    fleet::{Fleet, queries::Window, sums::offers::NewSecure, tasks::NewTask},
+    fleet::{Fleet, queries::Selection, sums::offers::NewSecure, tasks::NewTask},
     records::Act,
 };
 use anyhow::{Context, Result, ensure};
@@ -59,7 +62,8 @@ pub(super) fn hourly_error(
     truth: impl Fn(u64) -> f64,
 ) -> Result<f64> {
     let grouping = Grouping::new(By::Hour, None);
-    let fields = fleet.queries.series(task, &Window::of(times), Weigh::Terminal, &grouping, unix_time())?;
+    let fields =
+        fleet.queries.series(task, &Selection::of(times), Weigh::Terminal, &grouping, unix_time())?;
     let points = &fields.first().context("the homes have no estimate")?.series.series;
     let squares =
         points.iter().map(|point| (point.mean - truth(point.start.unwrap_or(0).unsigned_abs())).powi(2));

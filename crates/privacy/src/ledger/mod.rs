@@ -22,7 +22,7 @@ use self::record::{MEND, Memory, Record};
 use crate::{
     Limits, Timeline,
     account::Account,
-    calendar::{Calendar, Room},
+    calendar::{Calendar, Portion, Room},
     clock::{Clock, unix_time},
     quota::{History, Quota},
 };
@@ -192,10 +192,12 @@ impl Ledger {
         Ok(Some(self.spend(epsilon.into(), amount)))
     }
 
-    /// Charges the report of a slot, unless that would break a limit or the budget of its window. Even with no
+    /// Charges the report of a slot, unless that would break a limit or the task's portion of its window. Even with no
     /// budget, it charges none for a time that an earlier budget has closed.
-    pub fn charge_slot(
+    #[doc(hidden)]
+    pub fn charge_to(
         &mut self,
+        portion: Portion,
         slot: Span,
         timeline: Timeline,
         epsilon: Epsilon,
@@ -204,8 +206,18 @@ impl Ledger {
             return if self.is_closed(slot) { Ok(None) } else { self.charge(epsilon) };
         }
         Ok(self
-            .charge_spans(slot, timeline, &[(slot, epsilon.into())])?
+            .charge_spans(portion, slot, timeline, &[(slot, epsilon.into())])?
             .and_then(|mut charges| charges.pop()))
+    }
+
+    /// Charges the report of a slot, unless that would break a limit, or its time is closed or has no budget left.
+    pub fn charge_slot(
+        &mut self,
+        slot: Span,
+        timeline: Timeline,
+        epsilon: Epsilon,
+    ) -> Result<Option<Charge>> {
+        self.charge_to(Portion::WHOLE, slot, timeline, epsilon)
     }
 
     /// Charges all of the reports that are made when `slot` ends, or none. Each is of a span that ends with it.
@@ -214,6 +226,7 @@ impl Ledger {
     /// A rolling window counts each report rounded up.
     pub(crate) fn charge_spans(
         &mut self,
+        portion: Portion,
         slot: Span,
         timeline: Timeline,
         reports: &[(Span, Cost)],
@@ -221,7 +234,7 @@ impl Ledger {
         let now = self.clock.now();
         let reach =
             Span { start: reports.iter().map(|(span, _)| span.start).fold(slot.start, i64::min), ..slot };
-        let Some(Room { steps: left, mut change }) = self.room(slot, reach, timeline) else {
+        let Some(Room { steps: left, mut change }) = self.room(portion, slot, reach, timeline) else {
             return Ok(None);
         };
         let rounded: u64 = reports.iter().map(|(_, cost)| cost.steps()).sum();
@@ -237,13 +250,10 @@ impl Ledger {
         }
         if let Some(budget) = self.budget {
             let calendar = self.calendar.get_or_insert_default();
-            calendar.spend(budget.window(), slot, (steps as u32, change), timeline, now);
+            calendar.spend((budget, portion), slot, (steps as u32, change), timeline, now);
             if let Some(Memory { history, .. }) = &mut self.memory {
                 // Change may be spent anywhere in the window.
-                history.spend(
-                    if change.is_nothing() { reach } else { budget.window().around(slot.start) },
-                    steps,
-                );
+                history.spend(if change.is_nothing() { reach } else { budget.window_at(slot.start) }, steps);
                 if let Some(quota) = self.quota.filter(|_| timeline == Timeline::Live) {
                     history.owe(quota, steps, now);
                 }
@@ -254,22 +264,29 @@ impl Ledger {
     }
 
     /// What may be spent when `slot` ends, on reports that `reach` over some time; `None` if nothing may.
-    fn room(&self, slot: Span, reach: Span, timeline: Timeline) -> Option<Room> {
+    fn room(&self, portion: Portion, slot: Span, reach: Span, timeline: Timeline) -> Option<Room> {
         let Some(budget) = self.budget else {
             return (!self.is_closed(reach)).then_some(Room { steps: u64::MAX, change: Cost::default() });
         };
-        let is_in_one_window = budget.window().around(slot.start).contains(reach.start);
+        let is_in_one_window = budget.window_at(slot.start).contains(reach.start);
         let is_earned = timeline == Timeline::Recorded || self.is_earned(slot);
-        let room = self.calendar.as_ref().unwrap_or(&Calendar::default()).room(budget, slot)?;
+        let room = self.calendar.as_ref().unwrap_or(&Calendar::default()).room(budget, portion, slot)?;
         let steps = self.quota_steps(reach).map_or(room.steps, |left| left.min(room.steps));
         (is_in_one_window && is_earned).then_some(Room { steps, ..room })
     }
 
+    /// The steps of ε that one task may still spend on the readings of `slot`; `None` if there is no budget.
+    #[doc(hidden)]
+    pub fn left_of(&self, portion: Portion, slot: Span) -> Option<u32> {
+        let budget = self.budget?;
+        let of_the_window =
+            self.calendar.as_ref().unwrap_or(&Calendar::default()).left(budget, portion, slot);
+        Some(self.quota_steps(slot).map_or(of_the_window, |left| left.min(of_the_window.into()) as u32))
+    }
+
     /// The steps of ε that the readings of `slot` may still cost; `None` if there is no budget.
     pub fn left(&self, slot: Span) -> Option<u32> {
-        let budget = self.budget?;
-        let of_the_window = self.calendar.as_ref().unwrap_or(&Calendar::default()).left(budget, slot);
-        Some(self.quota_steps(slot).map_or(of_the_window, |left| left.min(of_the_window.into()) as u32))
+        self.left_of(Portion::WHOLE, slot)
     }
 
     /// Whether a budget has closed any of this time.
@@ -288,7 +305,7 @@ impl Ledger {
     /// window of its period has the same (selection sampling). One that has been spent on goes on.
     pub(crate) fn chance_of(&self, slot: Span) -> f64 {
         let Some((budget, quota)) = self.budget.zip(self.quota) else { return 1.0 };
-        let window = budget.window().around(slot.start);
+        let window = budget.window_at(slot.start);
         if self.calendar.as_ref().is_some_and(|calendar| calendar.is_open(window)) {
             return 1.0;
         }
@@ -304,7 +321,7 @@ impl Ledger {
     pub fn is_earned(&self, slot: Span) -> bool {
         let known = self.budget.zip(self.calendar.as_ref());
         let now = self.clock.now();
-        known.is_none_or(|(budget, calendar)| calendar.is_earned(budget.window().around(slot.start), now))
+        known.is_none_or(|(budget, calendar)| calendar.is_earned(budget.window_at(slot.start), now))
             && self
                 .quota
                 .zip(self.memory.as_ref())

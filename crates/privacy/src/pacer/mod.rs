@@ -6,16 +6,19 @@
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
+
 use alpine_protocol::{Epsilon, Pacing, Span};
 use anyhow::{Context, Result};
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use serde::{Deserialize, Serialize};
 
-use crate::Ledger;
+use crate::{Ledger, calendar::Portion};
 
 /// Which slots a terminal reports.
 pub struct Pacer {
-    pub(crate) window: Option<Picks>,
+    /// By the tasks of their portions. All are of one window.
+    pub(crate) picks: BTreeMap<u32, Picks>,
     rng: StdRng,
 }
 
@@ -28,10 +31,12 @@ pub struct Division {
     pub share: u32,
 }
 
-/// The picks of one window.
+/// One task's picks in one window.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Picks {
     pub pacing: Pacing,
+    #[serde(default)]
+    portion: Portion,
     span: Span,
     /// Whether a quota leaves this window out.
     #[serde(default)]
@@ -55,47 +60,65 @@ impl Pacer {
     /// A pacer with nothing in progress. Its picks come from the operating system's randomness.
     pub fn new() -> Result<Self> {
         let rng = StdRng::try_from_os_rng().context("the operating system gives no randomness")?;
-        Ok(Self { window: None, rng })
+        Ok(Self { picks: BTreeMap::new(), rng })
     }
 
-    /// Begins `slot`. In a new window, or with new slots, it picks as many as the policy's `proposed` ε allows.
-    pub fn begin(&mut self, slot: Span, pacing: Pacing, proposed: Epsilon, ledger: &mut Ledger) {
-        let left = self.window.take_if(|window| !window.span.overlaps(slot));
-        if let Some(left) = left.filter(|left| left.pacing.budget.is_some()) {
-            ledger.close(left.span);
+    /// Begins a task's `slot`. In a new window, or with new slots or a new portion, it picks as many as the policy's
+    /// `proposed` ε allows. Every task's slots of an earlier window must have ended.
+    pub fn begin(
+        &mut self,
+        slot: Span,
+        (pacing, portion): (Pacing, Portion),
+        proposed: Epsilon,
+        ledger: &mut Ledger,
+    ) {
+        for (_, left) in self.picks.extract_if(.., |_, picks| !picks.span.overlaps(slot)) {
+            if left.pacing.budget.is_some() {
+                ledger.close(left.span);
+            }
         }
-        let is_outdated =
-            |old: &mut Picks| (old.pacing.budget, old.pacing.slot) != (pacing.budget, pacing.slot);
         // No new task draws again whether the window rests.
-        let rested = self.window.take_if(is_outdated).map(|old| old.rests);
-        let window = self.window.get_or_insert_with(|| {
+        let rested = self.picks.values().next().map(|picks| picks.rests);
+        let is_current = |old: &Picks| {
+            (old.pacing.budget, old.pacing.slot, old.portion) == (pacing.budget, pacing.slot, portion)
+        };
+        let mut picks = self.picks.remove(&portion.task).filter(is_current).unwrap_or_else(|| {
             let rests = rested.unwrap_or_else(|| !self.rng.random_bool(ledger.chance_of(slot)));
-            Picks::new(slot, pacing, proposed, rests, ledger, &mut self.rng)
+            Picks::new(slot, (pacing, portion), proposed, rests, ledger, &mut self.rng)
         });
-        while let Some(passed) = window.picked.filter(|picked| picked.end <= slot.start) {
-            window.pick(passed.end, &mut self.rng);
+        while let Some(passed) = picks.picked.filter(|picked| picked.end <= slot.start) {
+            picks.pick(passed.end, &mut self.rng);
+        }
+        self.picks.insert(portion.task, picks);
+    }
+
+    /// Forgets the picks of the tasks that have ended, once one that goes on has its own.
+    pub fn keep_only(&mut self, goes_on: impl Fn(u32) -> bool) {
+        if self.picks.keys().any(|&task| goes_on(task)) {
+            self.picks.retain(|&task, _| goes_on(task));
         }
     }
 
-    /// If `slot` is picked: the most that its report may cost, so that the window's other picks get as much.
-    pub fn share_of(&self, slot: Span) -> Option<Epsilon> {
-        let window = self.window.as_ref().filter(|window| window.picked == Some(slot))?;
-        Epsilon::from_step(window.division.share.min(Epsilon::MAX.step().into()) as u8)
+    /// If `slot` is picked for a task: the most that its report may cost, so that its other picks get as much.
+    pub fn share_of(&self, portion: Portion, slot: Span) -> Option<Epsilon> {
+        let picks = self.picks.get(&portion.task).filter(|picks| picks.picked == Some(slot))?;
+        Epsilon::from_step(picks.division.share.min(Epsilon::MAX.step().into()) as u8)
     }
 
     /// Whether a quota leaves the window in progress out.
     pub fn rests(&self) -> bool {
-        self.window.as_ref().is_some_and(|window| window.rests)
+        self.picks.values().any(|picks| picks.rests)
     }
 
     /// The window in progress.
     pub fn window(&self) -> Option<Span> {
-        self.window.as_ref().map(|window| window.span)
+        self.picks.values().next().map(|picks| picks.span)
     }
 
-    /// The slot of this window that is reported next, unless it ended before the one `in_progress`.
-    pub fn picked(&self, in_progress: Option<Span>) -> Option<Span> {
-        self.window.as_ref()?.picked.filter(|picked| in_progress.is_some_and(|slot| picked.end > slot.start))
+    /// Each task's slot of this window that is reported next, unless it ended before the one `in_progress`.
+    pub fn picked(&self, in_progress: Option<Span>) -> impl Iterator<Item = (Portion, Span)> {
+        let picked = self.picks.values().filter_map(|picks| Some((picks.portion, picks.picked?)));
+        picked.filter(move |(_, picked)| in_progress.is_some_and(|slot| picked.end > slot.start))
     }
 }
 
@@ -103,25 +126,27 @@ impl Picks {
     /// Divides what is left of the window over its slots from `slot` on.
     fn new(
         slot: Span,
-        pacing: Pacing,
+        (pacing, portion): (Pacing, Portion),
         proposed: Epsilon,
         rests: bool,
         ledger: &Ledger,
         rng: &mut impl Rng,
     ) -> Self {
-        let span = pacing.window().around(slot.start);
+        let span = pacing.window_at(slot.start);
         // A slot that is longer than the last task's may reach back into what was reported.
         let mut first = slot;
-        while first.end < span.end && ledger.left(first) == Some(0) {
-            first = pacing.slot.around(first.end);
+        while first.end < span.end && ledger.left_of(portion, first) == Some(0) {
+            first = pacing.slot_at(first.end);
         }
         let slots = ((span.end - first.start) / i64::from(pacing.slot.seconds())) as u32;
-        let division = match ledger.left(first).zip(pacing.budget) {
+        let division = match ledger.left_of(portion, first).zip(pacing.budget) {
             Some(_) if rests => Division { reports: 0, share: 0 },
-            Some((left, budget)) => Division::of(left, proposed, slots, left == budget.steps()),
+            Some((left, budget)) => {
+                Division::of(left, proposed, slots, left == budget.steps().min(portion.steps))
+            }
             None => Division { reports: 1, share: u32::MAX },
         };
-        let mut picks = Self { pacing, span, rests, division, picked: None };
+        let mut picks = Self { pacing, portion, span, rests, division, picked: None };
         picks.pick(first.start, rng);
         picks
     }

@@ -19,6 +19,8 @@ const DAY: i64 = 24 * HOUR;
 struct Terminal {
     state: TempDir,
     pacing: Pacing,
+    /// The slot of a second task, which then has half of the budget.
+    beside: Option<Length>,
     proposed: Epsilon,
     pacer: Pacer,
     summaries: Summaries,
@@ -34,8 +36,9 @@ impl Terminal {
             // Thousands of synced writes are quick only in memory.
             state: tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap(),
             pacing: Pacing { budget: budget.parse().ok(), slot, summary: Summary::Mean },
+            beside: None,
             proposed: Epsilon::floor(4.5).unwrap(),
-            pacer: Pacer { rng: StdRng::seed_from_u64(seed), window: None },
+            pacer: Pacer { rng: StdRng::seed_from_u64(seed), picks: BTreeMap::new() },
             summaries: Summaries::new(offer, Meaning::of_levels(1), timeline).unwrap(),
             quota: "",
             ledger: None,
@@ -52,8 +55,8 @@ impl Terminal {
             Ledger::open(self.state.path(), Limits { per_report: Epsilon::MAX, window: None }).unwrap();
         ledger.keep_to(self.pacing.budget);
         ledger.keep_within(self.quota.parse().ok());
-        self.pacer.window = None;
-        self.summaries.open = None;
+        self.pacer.picks.clear();
+        self.summaries.open.clear();
         checkpoint::resume(
             self.state.path(),
             &mut self.pacer,
@@ -74,25 +77,41 @@ impl Terminal {
         self.ledger.as_mut().unwrap()
     }
 
+    fn tasks(&self) -> Vec<(Pacing, Portion)> {
+        let Some(slot) = self.beside else { return vec![(self.pacing, Portion::WHOLE)] };
+        let half = |task| Portion { task, steps: self.pacing.budget.unwrap().steps() / 2 };
+        vec![(self.pacing, half(0)), (Pacing { slot, ..self.pacing }, half(2))]
+    }
+
     /// Follows the clock to `time`, wherever that is.
     fn read(&mut self, time: i64) {
-        if let Some(slot) = self.summaries.slot().filter(|slot| !slot.contains(time))
-            && let Some(share) = self.pacer.share_of(slot)
+        let tasks = self.tasks();
+        let ended: Vec<_> = self.summaries.slots().filter(|slot| !slot.contains(time)).collect();
+        for (slot, &(_, portion)) in
+            ended.into_iter().flat_map(|slot| tasks.iter().map(move |task| (slot, task)))
         {
-            self.report(slot, self.proposed.min(share));
+            if let Some(share) = self.pacer.share_of(portion, slot) {
+                self.report_for(portion, slot, self.proposed.min(share));
+            }
         }
-        self.summaries.begin(self.pacing, time);
-        self.pacer.begin(
-            self.pacing.slot.around(time),
-            self.pacing,
-            self.proposed,
-            self.ledger.as_mut().unwrap(),
-        );
+        self.summaries.begin(&tasks.iter().map(|&(pacing, _)| pacing).collect::<Vec<_>>(), time);
+        for (pacing, portion) in tasks {
+            self.pacer.begin(
+                pacing.slot_at(time),
+                (pacing, portion),
+                self.proposed,
+                self.ledger.as_mut().unwrap(),
+            );
+        }
     }
 
     fn report(&mut self, slot: Span, epsilon: Epsilon) {
+        self.report_for(Portion::WHOLE, slot, epsilon);
+    }
+
+    fn report_for(&mut self, portion: Portion, slot: Span, epsilon: Epsilon) {
         let timeline = self.summaries.timeline;
-        if self.ledger().charge_slot(slot, timeline, epsilon).unwrap().is_some() {
+        if self.ledger().charge_to(portion, slot, timeline, epsilon).unwrap().is_some() {
             self.released.push((slot, epsilon));
         }
     }
@@ -117,6 +136,16 @@ fn every_slot_has_the_same_chance() {
         assert_eq!(counts.iter().sum::<u32>(), 800 * each_day);
         assert!(counts.iter().all(|count| count.abs_diff(100 * each_day) < 35), "{counts:?}");
     }
+}
+
+#[test]
+fn two_tasks_each_get_their_half_on_every_day() {
+    let mut terminal = Terminal::new("4/day+01:00", Length::HOUR, Timeline::Recorded, 1);
+    terminal.beside = Some(Length::DAY);
+    terminal.replay(DAY - HOUR..31 * DAY - HOUR + 1);
+    assert_eq!(terminal.epsilons(), [2.0; 60]);
+    let days = terminal.released.iter().filter(|(slot, _)| slot.length() == Some(Length::DAY));
+    assert!(days.map(|(slot, _)| slot.start).eq((1..31).map(|day| day * DAY - HOUR)));
 }
 
 #[test]
@@ -212,6 +241,14 @@ enum Step {
     Release {
         proposed: Epsilon,
     },
+    /// A second task is launched, or stopped.
+    Beside {
+        slot: Option<Length>,
+    },
+    /// The owner starts the day at another hour.
+    Offset {
+        hours: u8,
+    },
     Checkpoint,
     Kill,
     /// The ledger is asked directly, as a faulty pacer might.
@@ -219,6 +256,7 @@ enum Step {
         half_hours: i64,
         slot: Length,
         epsilon: Epsilon,
+        task: u32,
     },
 }
 
@@ -232,9 +270,11 @@ fn step() -> impl Strategy<Value = Step> {
         2 => (-200..200_i64).prop_map(|half_hours| Step::SetClock { half_hours }),
         1 => slot().prop_map(|slot| Step::Task { slot }),
         1 => epsilon().prop_map(|proposed| Step::Release { proposed }),
+        2 => prop::option::of(slot()).prop_map(|slot| Step::Beside { slot }),
+        1 => prop::sample::select(&[0, 0, 0, 1, 12][..]).prop_map(|hours| Step::Offset { hours }),
         1 => Just(Step::Checkpoint),
         2 => Just(Step::Kill),
-        1 => (-100..100_i64, slot(), epsilon()).prop_map(|(half_hours, slot, epsilon)| Step::Bypass { half_hours, slot, epsilon }),
+        1 => (-100..100_i64, slot(), epsilon(), 0..4_u32).prop_map(|(half_hours, slot, epsilon, task)| Step::Bypass { half_hours, slot, epsilon, task }),
     ]
 }
 
@@ -249,6 +289,7 @@ proptest! {
         let mut terminal = Terminal::new("4/day", Length::HOUR, timeline, seed);
         let mut clock = 1000 * DAY;
         let mut really_passed = 0;
+        let mut by_day = BTreeMap::<i64, u32>::new();
         for step in steps {
             match step {
                 Step::Run { half_hours } => {
@@ -262,14 +303,22 @@ proptest! {
                 Step::SetClock { half_hours } => clock += half_hours * HOUR / 2,
                 Step::Task { slot } => terminal.pacing.slot = slot,
                 Step::Release { proposed } => terminal.proposed = proposed,
+                Step::Beside { slot } => terminal.beside = slot,
+                Step::Offset { hours } => {
+                    terminal.pacing.budget = format!("4/day+{hours}:00").parse().ok();
+                    terminal.start();
+                }
                 Step::Checkpoint => terminal.save(),
                 Step::Kill => terminal.start(),
-                Step::Bypass { half_hours, slot, epsilon } => terminal.report(slot.around(clock + half_hours * HOUR / 2), epsilon),
+                Step::Bypass { half_hours, slot, epsilon, task } => {
+                    terminal.report_for(Portion { task, ..Portion::WHOLE }, slot.around(clock + half_hours * HOUR / 2), epsilon)
+                }
             }
 
-            let mut by_day = BTreeMap::<i64, u32>::new();
-            for (slot, epsilon) in &terminal.released {
-                *by_day.entry(slot.start / DAY).or_default() += u32::from(epsilon.step());
+            for (slot, epsilon) in terminal.released.drain(..) {
+                let day = terminal.pacing.window_at(slot.start);
+                prop_assert!(day.contains(slot.end - 1) && by_day.keys().all(|other| *other == day.start || other.abs_diff(day.start) >= DAY as u64));
+                *by_day.entry(day.start).or_default() += u32::from(epsilon.step());
             }
             prop_assert!(by_day.values().all(|&steps| steps <= budget.steps()), "{by_day:?}");
             let real_days = really_passed / DAY + 1;

@@ -1,7 +1,7 @@
 //! Encodes the slots of one report. Every vector that it gives is within the offer's sensitivity of any other.
 
 use alpine_protocol::{
-    Span,
+    Length, Span,
     internal::{Aggregation, Encoding},
 };
 use rand::Rng;
@@ -30,6 +30,11 @@ impl Draft {
         span.start < self.until && self.until <= slot.start
     }
 
+    /// Whether its span is over by `slot`, since none is longer than a day.
+    pub(super) fn is_stale(&self, slot: Span) -> bool {
+        self.until <= Length::DAY.around(slot.start).start
+    }
+
     pub(super) fn add(
         &mut self,
         sum: &Aggregation,
@@ -41,7 +46,11 @@ impl Draft {
         self.slots += 1;
         self.missing += u32::from(reading.is_none());
         self.cut_off += u32::from(reading.is_some_and(|reading| reading.is_cut_off(&sum.field)));
-        let unit = reading.map_or(0.0, |reading| reading.place_in(&sum.field));
+        let place = |reading: Reading| match sum.above {
+            Some(threshold) => f64::from(reading.clamped() > threshold),
+            None => reading.place_in(&sum.field),
+        };
+        let unit = reading.map_or(0.0, place);
         match sum.encoding {
             Encoding::Counts => {}
             Encoding::Value | Encoding::Vector => self.levels.push(round(unit, TOP, rng)),

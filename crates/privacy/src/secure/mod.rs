@@ -20,7 +20,7 @@ use rand::{SeedableRng, rngs::StdRng};
 
 use self::draft::Draft;
 pub use self::{noise::draw_noise, offer::CheckedOffer};
-use crate::{Ledger, Reading, Timeline};
+use crate::{Ledger, Reading, Timeline, calendar::Portion};
 
 /// What is known so far of the reports that are of several slots, by their offers' ids.
 pub(crate) type Drafts = BTreeMap<Digest, Draft>;
@@ -51,17 +51,18 @@ impl Sharder {
     pub fn release(
         &mut self,
         ledger: &mut Ledger,
-        task: u32,
+        (task, portion): (u32, Portion),
         (slot, timeline): (Span, Timeline),
         readings: &[(&CheckedOffer, Option<Reading>)],
     ) -> Result<Release> {
-        let mut earlier = std::mem::take(&mut self.drafts);
+        self.drafts.retain(|_, draft| !draft.is_stale(slot));
         let mut due = Vec::new();
         for &(offer, reading) in readings {
             let sum = offer.aggregation();
             ensure!(sum.slot.around(slot.start) == slot, "the slot is not the offer's");
             let span = sum.span.around(slot.start);
-            let mut draft = earlier
+            let mut draft = self
+                .drafts
                 .remove(&offer.id())
                 .filter(|draft| draft.goes_on_with(span, slot))
                 .unwrap_or_default();
@@ -76,7 +77,7 @@ impl Sharder {
             return Ok(Release::Made(Vec::new()));
         }
         let costs: Vec<_> = due.iter().map(|(offer, span, _)| (*span, offer.aggregation().cost())).collect();
-        let Some(charges) = ledger.charge_spans(slot, timeline, &costs)? else {
+        let Some(charges) = ledger.charge_spans(portion, slot, timeline, &costs)? else {
             return Ok(Release::Withheld(due.len()));
         };
         let mut reports = Vec::new();

@@ -18,7 +18,7 @@ fn field() -> Field {
 }
 
 fn sums(slot: &str, noise: Noise, bins: Option<u16>) -> Vec<Aggregation> {
-    let design = Design { budget: "4/day".parse().unwrap(), slot: slot.parse().unwrap(), noise, bins };
+    let design = Design { bins, ..Design::of("4/day".parse().unwrap(), slot.parse().unwrap(), noise) };
     design.aggregations(&[field()], &Split::Even).unwrap()
 }
 
@@ -45,7 +45,7 @@ fn report(ledger: &mut Ledger, offers: &[CheckedOffer], slots: impl Iterator<Ite
     let readings: Vec<_> = offers.iter().map(|offer| (offer, None)).collect();
     let of_slot = |index: i64| {
         let slot = length.around(index * i64::from(length.seconds()));
-        match sharder.release(ledger, 1, (slot, Timeline::Recorded), &readings).unwrap() {
+        match sharder.release(ledger, (1, Portion::WHOLE), (slot, Timeline::Recorded), &readings).unwrap() {
             Release::Made(reports) => reports.len(),
             Release::Withheld(_) => 0,
         }

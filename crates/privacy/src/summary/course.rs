@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, ops::Range};
 
-use alpine_protocol::{Field, Pacing, Span};
+use alpine_protocol::{Field, Pacing, Span, Summary};
 use rand::Rng;
 use serde::{Deserialize, Serialize};
 
@@ -15,7 +15,7 @@ const JUMP: f64 = 10.0;
 /// The share of a slot that a rise must be known for, not to be remarked on.
 const NEARLY_WHOLE: f64 = 0.98;
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Course {
     last: Option<Row>,
     /// By the first second of their slots.
@@ -91,19 +91,24 @@ impl Course {
             && (known as f64) < NEARLY_WHOLE * frame.slot_length() as f64
     }
 
-    /// The value of the slot in progress, which is then forgotten.
-    pub(super) fn close(&mut self, frame: &Frame<'_>, has_ended: bool, rng: &mut impl Rng) -> Option<f64> {
+    /// Every summary of the slot in progress, which is then forgotten.
+    pub(super) fn close(
+        &mut self,
+        frame: &Frame<'_>,
+        has_ended: bool,
+        rng: &mut impl Rng,
+    ) -> Option<[f64; 4]> {
         let until = self.last.map_or(0, |last| last.end(has_ended, frame)).min(frame.slot.end * 1000);
         if frame.kind != Kind::Level {
             self.be_quiet_until(until, frame);
-            return self.slots.remove(&frame.slot.start).map(Tally::total);
+            return self.slots.remove(&frame.slot.start).map(|tally| [tally.total(); 4]);
         }
         if let (Some(Row { time, value: Some(value), .. }), Stamps::Start) = (self.last, frame.meaning.stamps)
         {
             self.hold(value, time..until, frame, rng);
         }
         let tally = self.slots.remove(&frame.slot.start)?;
-        Some(tally.level(frame.pacing.summary, frame.field.domain().categorical))
+        Some(Summary::ALL.map(|summary| tally.level(summary, frame.field.domain().categorical)))
     }
 
     /// Dates the last row no later than `time`, so that a clock that was set back loses no row.
@@ -254,12 +259,12 @@ impl<'a> Frame<'a> {
 
     /// With no budget, all time is one window.
     fn window_at(&self, time: i64) -> Range<i64> {
-        let window = self.pacing.budget.map(|budget| budget.window().around(time.div_euclid(1000)));
+        let window = self.pacing.budget.map(|budget| budget.window_at(time.div_euclid(1000)));
         window.map_or(i64::MIN..i64::MAX, milliseconds)
     }
 
     fn slot_at(&self, time: i64) -> Range<i64> {
-        milliseconds(self.pacing.slot.around(time.div_euclid(1000)))
+        milliseconds(self.pacing.slot_at(time.div_euclid(1000)))
     }
 
     fn slot_length(&self) -> i64 {

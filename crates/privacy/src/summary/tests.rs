@@ -15,7 +15,7 @@ fn summaries(field: &str, kind: Kind, stamps: Stamps, summary: Summary) -> Summa
     let meaning = Meaning { kinds: vec![kind], stamps, hold: None };
     let mut summaries = Summaries::new(vec![field.parse().unwrap()], meaning, Timeline::Recorded).unwrap();
     summaries.rng = StdRng::seed_from_u64(1);
-    summaries.begin(Pacing { budget: "4/day".parse().ok(), slot: Length::HOUR, summary }, 0);
+    summaries.begin(&[Pacing { budget: "4/day".parse().ok(), slot: Length::HOUR, summary }], 0);
     summaries
 }
 
@@ -34,7 +34,8 @@ impl Summaries {
 
     fn hours(&mut self, count: usize) -> Vec<Option<f64>> {
         let round = |reading: Reading| (reading.disclose_for_preview() * 100.0).round() / 100.0;
-        (0..count).map(|_| self.close()[0].map(round)).collect()
+        let summary = self.open[0].pacing.summary;
+        (0..count).map(|_| self.close().unwrap().readings(|_| summary)[0].map(round)).collect()
     }
 }
 

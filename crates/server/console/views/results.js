@@ -3,8 +3,10 @@
 import { get, getFile, getGroups, send, withQuery } from "../api.js";
 import { chart, timeAxis } from "../chart.js";
 import { card, choice, download, empty, h, heading, labelled, link, note, table, tiles, warning } from "../dom.js";
-import { amount, counted, day, fieldName, moment, percent, taskTitle } from "../format.js";
+import { amount, counted, day, fieldKind, fieldName, likely, moment, percent, taskTitle } from "../format.js";
 import { goTo } from "../page.js";
+import { map } from "./map.js";
+import { filtersOf, findings, studyControls, studyOf } from "./study.js";
 
 /** @typedef {import("../page.js").Page} Page */
 /** @typedef {{query: Query, series: Series[], typical: Series[], estimates: Estimate[]}} Results */
@@ -13,28 +15,34 @@ import { goTo } from "../page.js";
 const RANGES = [["", "Automatic"], ["24h", "Last 24 hours"], ["7d", "Last 7 days"], ["30d", "Last 30 days"], ["365d", "Last year"], ["all", "All time"], ["dates", "Between dates…"]];
 const DAY = 86_400;
 const BARS = 16;
+/** @type {Record<string, number>} The longest that a point of each kind is, in seconds. */
+const LENGTHS = { hour: 3600, day: DAY, week: 7 * DAY, month: 31 * DAY };
 
 /** @type {(page: Page, id: string) => Promise<Child>} */
 export async function results(page, id) {
-  const [groups, listed] = await Promise.all([getGroups(), get("tasks", { limit: 200 })]);
+  const [groups, listed, tags] = await Promise.all([getGroups(), get("tasks", { limit: 200 }), get("tags")]);
   /** @type {Task[]} */
   const known = listed.items.filter((/** @type {Task} */ task) => task.fields.length > 0);
   /** @type {Task | undefined} */
-  const task = id ? await get(`tasks/${id}`) : (known.find(({ id }) => groups.some(({ group }) => group.task === id)) ?? known[0]);
+  const task = id ? await get(`tasks/${id}`) : (known.find(({ ended }) => !ended) ?? known[0]);
   if (!task?.fields.length) return firstSteps(page, groups.some(({ terminals }) => terminals > 0));
 
   const others = known.some((other) => other.id === task.id) ? known : [task, ...known];
   const chooser = choice("task", others.map((other) => [String(other.id), taskTitle(other)]), String(task.id));
-  chooser.onchange = () => goTo(withQuery(`results/${chooser.value}`, page.query));
+  chooser.onchange = () => goTo(withQuery(`results/${chooser.value}`, { ...page.query, field: null, mean_of: null, with: null }));
   const saveCsv = async () => {
     const { query } = await load(page, task);
     download(`task-${task.id}-by-${query.by}.csv`, await getFile(`tasks/${task.id}/series`, { ...query, format: "csv" }));
   };
+  const saveMethod = async () => download(`task-${task.id}-method.md`, await getFile(`tasks/${task.id}/method`, { ...timesOf(page, task, null), time_zone: null }));
+  const places = task.fields.filter((field) => fieldKind(field) === "place").map(fieldName);
   return [
-    heading(taskTitle(task), page.action("Download CSV", saveCsv), page.may("operator") && link("launch", "Launch a task", "button")),
-    h("div", "filters", labelled("Task", chooser), controls(page)),
+    heading(taskTitle(task), page.action("Download CSV", saveCsv), page.action("Method statement", saveMethod), page.may("operator") && link("launch", "Launch a task", "button")),
+    h("div", "filters", labelled("Task", chooser), controls(page, task)),
+    studyControls(page, task, tags, task.fields.map(fieldName)),
     task.secure && page.live(() => get(`tasks/${task.id}/sums`), (progress) => secureSums(page, task, progress), 10),
     page.live(() => load(page, task), (found) => draw(page, task, found), 10),
+    places.map((place) => map(page, task, place, () => ({ ...timesOf(page, task, null), ...filtersOf(page) }))),
   ];
 }
 
@@ -57,71 +65,91 @@ function firstSteps(page, hasTerminals) {
   ];
 }
 
-/** @type {(page: Page) => Child} */
-function controls(page) {
-  const { range, by, zone } = page.query;
+/** @type {(page: Page, task: Task) => string} */
+const zoneOf = (page, task) => page.query.zone ?? task.time_zone ?? "UTC";
+
+/** @type {(page: Page, task: Task) => Child} */
+function controls(page, task) {
+  const { range, by } = page.query;
+  const zone = zoneOf(page, task);
   const ranges = page.bind(choice("range", RANGES, range));
-  const dates = [["from", "From (UTC)"], ["to", "To (UTC)"]].map(([name, text]) => labelled(text, page.bind(h("input", { type: "date", name, value: page.query[name] ?? "" }))));
+  const dates = [["from", "From"], ["to", "To"]].map(([name, text]) => labelled(text, page.bind(h("input", { type: "date", name, value: page.query[name] ?? "" }))));
   const showDates = () => {
     for (const date of dates) date.hidden = ranges.value !== "dates";
   };
   ranges.addEventListener("input", showDates);
   showDates();
-  const zones = [...new Set([Intl.DateTimeFormat().resolvedOptions().timeZone, zone])].filter((name) => name && name !== "UTC");
+  const zones = [...new Set([task.time_zone ?? "UTC", "UTC", Intl.DateTimeFormat().resolvedOptions().timeZone, zone])];
   return [
     labelled("Time range", ranges),
     dates,
-    labelled("A point for each", page.bind(choice("by", [["", "Automatic"], ["day", "Day"], ["hour", "Hour"]], by))),
-    labelled("Time zone", page.bind(choice("zone", [["", "UTC"], ...zones], zone))),
+    labelled("A point for each", page.bind(choice("by", [["", "Automatic"], ["hour", "Hour"], ["day", "Day"], ["week", "Week"], ["month", "Month"]], by))),
+    labelled("Time zone", page.bind(choice("zone", zones, zone))),
   ];
+}
+
+/**
+ * The times that are chosen, in their zone. Dates include the last one.
+ * @type {(page: Page, task: Task, automatic: string | null) => Query}
+ */
+function timesOf(page, task, automatic) {
+  const { range, from, to } = page.query;
+  const dayAfter = to && new Date(Date.parse(to) + 1000 * DAY).toISOString().slice(0, 10);
+  const times = range === "dates" ? { from, to: dayAfter } : { from: range === "all" ? null : (range ?? automatic) };
+  return { ...times, time_zone: zoneOf(page, task) };
 }
 
 /**
  * By itself it shows the last 90 days, or all time if those are empty; and hours until there are three days.
  * @type {(page: Page, task: Task) => Promise<Results>}
  */
-async function load(page, { id }) {
-  const { range, from, to, by, zone } = page.query;
-  /** @type {Query} */
-  let times = { from: range === "all" ? null : (range ?? "90d") };
-  if (range === "dates") times = { from: from && Date.parse(from) / 1000, to: to && Date.parse(to) / 1000 + DAY };
+async function load(page, task) {
+  const { range, by } = page.query;
+  let query = { ...timesOf(page, task, "90d"), ...studyOf(page) };
   /** @type {(step: string) => Promise<Series[]>} */
-  const seriesBy = (step) => get(`tasks/${id}/series`, { ...times, by: step, time_zone: zone });
+  const seriesBy = (step) => get(`tasks/${task.id}/series`, { ...query, by: step });
 
   let series = await seriesBy(by ?? "day");
   if (!range && series.length === 0) {
-    times = {};
+    query = { ...query, from: null };
     series = await seriesBy(by ?? "day");
   }
   if (!by && series.every((field) => field.series.length < 3)) {
     const hourly = await seriesBy("hour");
     if (hourly.every((field) => field.left_out === 0)) series = hourly;
   }
-  const [typical, estimates] = await Promise.all([seriesBy("hour-of-day"), get(`tasks/${id}/estimates?quantiles=&${withQuery("", times).slice(1)}`)]);
-  return { query: { ...times, by: series[0]?.by ?? "day", time_zone: zone }, series, typical, estimates };
+  const [typical, estimates] = await Promise.all([seriesBy("hour-of-day"), get(`${withQuery(`tasks/${task.id}/estimates`, query)}&quantiles=`)]);
+  return { query: { ...query, by: series[0]?.by ?? "day" }, series, typical, estimates };
 }
 
 /** @type {(page: Page, task: Task, results: Results) => Child} */
 function draw(page, task, { series, typical, estimates }) {
   const toTerminals = link(`terminals?group=${task.group}`, "See the terminals", "button");
   if (estimates.length === 0) {
-    return page.query.range
-      ? empty("No reports in this time range", "Choose a longer one.", toTerminals)
+    return page.query.range || Object.values(filtersOf(page)).some(Boolean)
+      ? empty("No reports in this time range", "Choose a longer one, or fewer filters.", toTerminals)
       : empty("No reports yet", "A terminal with a budget reports after a slot has ended, so the first can take a day.", toTerminals);
   }
-  const zone = page.query.zone ?? "UTC";
+  const zone = zoneOf(page, task);
   const warnings = [...new Set(estimates.flatMap((estimate) => estimate.warnings ?? []))].map((text) => warning(text));
-  const fields = task.fields.map(fieldName).map((name) => {
-    const estimate = estimates.find(({ field }) => field === name);
-    const [overTime, ofTheDay] = [series, typical].map((all) => all.find(({ field }) => field === name));
-    if (!estimate || !overTime || !ofTheDay) return empty(name, "No report in this time range holds this field.", toTerminals);
+  /** @type {(estimate: Estimate) => Child} */
+  const answer = (estimate) => {
+    const [overTime, ofTheDay] = [series, typical].map((all) => all.find(({ field, cohort }) => field === estimate.field && cohort === estimate.cohort));
+    if (!overTime || !ofTheDay) return null;
     return h(
       "div",
       "stack field",
+      estimate.cohort && h("h2", "", estimate.cohort.replace(/^([^=]*)=$/, "The rest, by $1")),
       summary(estimate, overTime, zone),
-      card(`${name}, each ${overTime.by}`, seriesChart(overTime, estimate, zone)),
+      findings(page, estimate),
+      card(`${estimate.field}, each ${overTime.by}`, seriesChart(overTime, estimate, zone)),
       h("div", "columns", card(`The typical day (${zone})`, seriesChart(ofTheDay, estimate, zone)), card("The distribution", distribution(estimate))),
     );
+  };
+  const names = task.fields.filter((field) => fieldKind(field) !== "place").map(fieldName);
+  const fields = names.filter((name) => (page.query.field ?? name) === name).map((name) => {
+    const own = estimates.filter(({ field }) => field === name);
+    return own.length > 0 ? own.map(answer) : empty(name, "No report in this time range holds this field.", toTerminals);
   });
   return [warnings, fields];
 }
@@ -129,25 +157,21 @@ function draw(page, task, { series, typical, estimates }) {
 /** @type {(estimate: Estimate, series: Series, zone: string) => Child} */
 function summary(estimate, { series, by }, zone) {
   const { field, mean, mean_interval: interval, terminals, reports, categories, no_value_share: lacking, excluded, total, total_interval: ofTotal } = estimate;
-  /** @type {(ends: Interval) => string} */
-  const likely = ([low, high]) => `95%: ${amount(low)} to ${amount(high)}`;
   /** @type {[string, Child, Child?][]} */
   const figures = [["Terminals", terminals], ["Reports", reports, excluded ? `the task leaves out ${excluded} more` : undefined]];
   if (lacking !== undefined) figures.push(["Had no value", percent(lacking), "the mean is of the rest"]);
-  if (total !== undefined && ofTotal) {
-    const cutOff = estimate.cut_off_interval?.map(percent).join(" to ");
-    figures.push(["Total of all slots", amount(total), likely(ofTotal)], ["Were cut off", percent(estimate.cut_off_share ?? 0), `95%: ${cutOff}`]);
-  }
+  if (total !== undefined && ofTotal) figures.push(["Total of all slots", amount(total), likely(ofTotal)]);
+  if (estimate.cut_off_interval) figures.push(["Were cut off", percent(estimate.cut_off_share ?? 0), likely(estimate.cut_off_interval, percent)]);
   const last = series.at(-1);
   if (categories) {
     const commonest = categories.reduce((best, category) => (category.share > best.share ? category : best));
     return tiles([[`Commonest ${field}`, commonest.label, percent(commonest.share)], ...figures]);
   }
   if (last?.start !== undefined) {
-    const isOver = Date.now() / 1000 >= last.start + (by === "day" ? 86_400 : 3600);
-    figures.unshift([`${(by === "day" ? day : moment)(last.start, zone)}${isOver ? "" : ", so far"}`, amount(last.mean), likely(last.mean_interval)]);
+    const isOver = Date.now() / 1000 >= last.start + LENGTHS[by];
+    figures.unshift([`${LENGTHS[by] > DAY ? `The ${by} from ` : ""}${(by === "hour" ? moment : day)(last.start, zone)}${isOver ? "" : ", so far"}`, amount(last.mean), likely(last.mean_interval)]);
   }
-  return tiles([[`Mean ${field}`, amount(mean), likely(interval)], ...figures]);
+  return tiles([[`Mean ${field}${estimate.unit ? ` (${estimate.unit})` : ""}`, amount(mean), likely(interval)], ...figures]);
 }
 
 /** @type {(series: Series, estimate: Estimate, zone: string) => Child} */
@@ -157,18 +181,20 @@ function seriesChart({ field, by, series, left_out: leftOut }, { categories }, z
   if (categories && !series[0].shares) return note("This field has too many categories to follow over time.");
 
   const isTypical = by === "hour-of-day";
-  const places = isTypical ? Array.from({ length: 24 }, (_, hour) => hour) : withGaps(series, by === "day" ? DAY : 3600);
+  const places = isTypical ? Array.from({ length: 24 }, (_, hour) => hour) : withGaps(series, LENGTHS[by]);
   const known = new Map(series.map((point) => [point.start ?? point.hour, point]));
   const points = places.map((place) => known.get(place));
   const hours = { label: "Hour", values: places, steps: [1, 2, 3, 6, 12], text: (/** @type {number} */ hour) => `${String(hour).padStart(2, "0")}:00` };
-  const x = isTypical ? hours : timeAxis(places, by === "day", zone);
+  const x = isTypical ? hours : timeAxis(places, by !== "hour", zone);
   const title = `${field}, by ${by}`;
   if (categories) {
     const shares = categories.map(({ label }) => ({ label, values: points.map((point) => point?.shares?.[label] ?? null) }));
     return [omitted, chart(title, x, shares, { top: 1, text: percent })];
   }
   const means = { label: "Mean (95% interval)", values: points.map((point) => point?.mean ?? null), band: points.map((point) => point?.mean_interval ?? null) };
-  return [omitted, chart(title, x, [means], { height: isTypical ? 220 : 280 })];
+  const differences = { label: "Difference (95% interval)", colour: 2, values: points.map((point) => point?.difference ?? null), band: points.map((point) => point?.difference_interval ?? null) };
+  const lines = differences.values.some((value) => value !== null) ? [means, differences] : [means];
+  return [omitted, chart(title, x, lines, { height: isTypical ? 220 : 280 })];
 }
 
 /**

@@ -1,16 +1,12 @@
 // All tasks, newest first.
 
-import { getGroups, send } from "../api.js";
+import { send } from "../api.js";
 import { badge, card, empty, heading, link, table } from "../dom.js";
 import { moment, taskTitle } from "../format.js";
 
 /** @type {(page: import("../page.js").Page) => Child} */
 export function tasks(page) {
   const launch = () => page.may("operator") && link("launch", "Launch a task", "button primary");
-  const load = async () => {
-    const [listing, groups] = await Promise.all([page.list("tasks"), getGroups()]);
-    return { listing, current: groups.map(({ group }) => group.task) };
-  };
   /** @type {(task: Task, isRunning: boolean) => Child[]} */
   const row = (task, isRunning) => {
     const stop = () => page.action("Stop", () => send("DELETE", `tasks/${task.id}`), `Stop task ${task.id}? Its results stay.`);
@@ -19,10 +15,10 @@ export function tasks(page) {
   };
   return [
     heading("Tasks", launch()),
-    page.live(load, ({ listing, current }) => {
+    page.live(() => page.list("tasks"), (listing) => {
       if (listing.items.length === 0) return empty("No task has been launched", "A task says which fields a group of terminals reports.", launch());
       // A task with no fields only marks the end of another.
-      const rows = listing.items.filter((task) => task.fields.length > 0).map((task) => row(task, current.includes(task.id)));
+      const rows = listing.items.filter((task) => task.fields.length > 0).map((task) => row(task, !task.ended));
       return card(null, table(["Task", "State", "Group", "Fields", "Noise", "Slot", "Launched", ""], rows), page.pager(listing));
     }),
   ];

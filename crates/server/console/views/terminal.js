@@ -6,6 +6,7 @@ import { card, facts, form, groupField, h, heading, labelled, link, note, warnin
 import { ago, amount } from "../format.js";
 import { goTo } from "../page.js";
 import { eventList } from "./events.js";
+import { tagForm, tagsOf } from "./tags.js";
 import { budgetOf, healthOf } from "./terminals.js";
 
 /** @type {Record<string, number>} */
@@ -31,7 +32,7 @@ export async function terminal(page, name) {
       "div",
       "columns",
       card("Events", eventList(page, () => ({ search: `\`${name}\`` }), "No event names this terminal.")),
-      page.may("operator") && card("Change", form("Save", save, h("div", "row", labelled("Label", label), group.element))),
+      page.may("operator") && card("Change", form("Save", save, h("div", "row", labelled("Label", label), group.element)), tagForm(page, name)),
     ),
   ];
 }
@@ -44,6 +45,7 @@ function describe(terminal) {
       ["Health", healthOf(terminal)],
       ["Label", label || "–"],
       ["Group", link(`terminals?group=${group}`, group)],
+      ["Tags", tagsOf(terminal)],
       ["Budget", budgetOf(terminal)],
       ["Slot", pacing ? `${pacing.slot}, its ${pacing.summary}` : "none"],
       ["Release", status.release ? link(`releases/${status.release}`, String(status.release)) : "built-in"],

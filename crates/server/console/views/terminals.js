@@ -36,7 +36,7 @@ export async function terminals(page) {
   };
   const group = page.bind(choice("group", [["", "All"], ...names], page.query.group));
   return [
-    heading("Terminals", enrol()),
+    heading("Terminals", link("tags", "Tags", "button"), enrol()),
     h("div", "filters", labelled("Search", page.searchField("Name or label")), labelled("Group", group)),
     page.live(getGroups, (groups) => states(page, groups), 5),
     page.live(load, draw),

@@ -6,7 +6,7 @@ use alpine_protocol::{
 };
 use axum::Json;
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
 
 use super::{
@@ -14,7 +14,7 @@ use super::{
     extract::{Answer, Body, Handle, Paging, Path, Problem, Query},
 };
 use crate::internal::{
-    fleet::tasks::NewTask,
+    fleet::{queries::Drawn, tasks::NewTask},
     records::{Event, EventFilter, Exclusions, StoredReport},
 };
 
@@ -25,13 +25,30 @@ pub(super) fn routes() -> Routes {
     tasks.routes(routes!(list_reports)).routes(routes!(list_events)).routes(routes!(back_up))
 }
 
-/// Lists tasks, newest first.
-#[utoipa::path(get, path = "/tasks", params(Paging), responses((status = OK, body = Page<Task>)))]
-async fn list_tasks(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page<Task>> {
-    edge.documents(paging, |task: &Task| task.id.to_string()).await
+/// A task, and whether it still runs.
+#[derive(Serialize, ToSchema)]
+struct ListedTask {
+    #[serde(flatten)]
+    task: Task,
+    /// Whether it was stopped or replaced. One with no fields only marks the end of another, and never runs.
+    ended: bool,
 }
 
-/// Launches a task, in place of its group's current one.
+/// Lists tasks, newest first.
+#[utoipa::path(get, path = "/tasks", params(Paging), responses((status = OK, body = Page<ListedTask>)))]
+async fn list_tasks(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page<ListedTask>> {
+    edge.query(move |fleet| {
+        let view = fleet.view();
+        let listed = |task: Task| ListedTask { ended: !view.is_running(task.id), task };
+        let list = |limit| {
+            Ok(fleet.queries.list_back(paging.after.as_deref(), limit)?.into_iter().map(listed).collect())
+        };
+        paging.fill(list, |listed| listed.task.id.to_string())
+    })
+    .await
+}
+
+/// Launches a task, in place of its group's current ones or beside them.
 #[utoipa::path(post, path = "/tasks", request_body = NewTask, responses((status = OK, body = Task)))]
 async fn launch_task(edge: Handle, Body(request): Body<NewTask>) -> Answer<Task> {
     edge.change(move |fleet, act| fleet.tasks.launch(act, request)).await
@@ -43,7 +60,7 @@ async fn show_task(edge: Handle, Path(id): Path<u32>) -> Answer<Task> {
     edge.document(id).await
 }
 
-/// Stops a task, by launching one with no fields.
+/// Stops a task. If it is its group's only one, the answer is the task with no fields that takes its place.
 #[utoipa::path(delete, path = "/tasks/{id}", params(("id" = u32, Path)), responses((status = OK, body = Task)))]
 async fn stop_task(edge: Handle, Path(id): Path<u32>) -> Answer<Task> {
     edge.change(move |fleet, act| fleet.tasks.stop(act, id)).await
@@ -97,21 +114,30 @@ struct ReportRow {
     epsilon: f64,
     /// For each field that is present: its index in the task, and the output's index in its table.
     outputs: Vec<(usize, u8)>,
-    /// If the tables had "no value": the fields for which that was drawn. Their outputs are only fillers.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    no_value: Option<Vec<usize>>,
+    #[serde(flatten)]
+    drawn: Option<Drawn>,
     /// For a secure sum, which has no outputs: the index of its offer in the task.
     #[serde(skip_serializing_if = "Option::is_none")]
     offer: Option<u8>,
 }
 
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct ReportFilter {
+    /// Only those of this task.
+    task: Option<u32>,
+}
+
 /// Lists reports, oldest first.
-#[utoipa::path(get, path = "/reports", params(Paging), responses((status = OK, body = Page<ReportRow>)))]
-async fn list_reports(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page<ReportRow>> {
-    let row = |(terminal, StoredReport { id, received, report, .. })| {
+#[utoipa::path(get, path = "/reports", params(ReportFilter, Paging), responses((status = OK, body = Page<ReportRow>)))]
+async fn list_reports(
+    edge: Handle,
+    Query(filter): Query<ReportFilter>,
+    Query(paging): Query<Paging>,
+) -> Answer<Page<ReportRow>> {
+    let row = |(terminal, StoredReport { id, received, report, .. }, drawn)| {
         let Report { seq, time, task, release, .. } = report;
         let (slot, epsilon) = (report.slot.map(Length::seconds), report.cost().get());
-        let lacking = report.fields().map(|(field, _)| field).filter(|&field| report.has_no_value(field));
         ReportRow {
             id,
             terminal,
@@ -123,14 +149,14 @@ async fn list_reports(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page
             release,
             epsilon,
             outputs: report.fields().collect(),
-            no_value: report.no_value.map(|_| lacking.collect()),
+            drawn,
             offer: report.sharded.as_ref().map(|sharded| sharded.offer),
         }
     };
     let after = paging.after_number()?.unwrap_or(0);
     edge.query(move |fleet| {
         paging.fill(
-            |limit| Ok(fleet.queries.reports(after, limit)?.into_iter().map(row).collect()),
+            |limit| Ok(fleet.queries.drawn(filter.task, after, limit)?.into_iter().map(row).collect()),
             |row| row.id.to_string(),
         )
     })

@@ -65,7 +65,7 @@ impl Gauges {
         self.set("terminals_without_budget", help, &[("group", group)], totals.without_budget as f64);
     }
 
-    fn add_rollout(&mut self, Wanted { group, task, .. }: &Wanted, totals: &Totals, halted: u64) {
+    fn add_rollout(&mut self, wanted @ Wanted { group, .. }: &Wanted, totals: &Totals, halted: u64) {
         let name = group.name.as_str();
         for (stage, release) in [("pending", group.pending), ("trial", group.trial), ("live", group.live)] {
             let labels = [("group", name), ("stage", stage)];
@@ -77,7 +77,7 @@ impl Gauges {
         }
         let help = "When a release was last halted; 0 for never";
         self.set("release_halted_timestamp_seconds", help, &[("group", name)], halted as f64);
-        if let Some(task) = task.as_ref().filter(|task| !task.fields.is_empty()) {
+        for task in wanted.running() {
             let labels = [("task", &task.id.to_string()[..]), ("group", name), ("name", &task.name)];
             self.set("task_running", "1 for each running task", &labels, 1.0);
         }
@@ -115,9 +115,9 @@ impl Gauges {
         if let Some(share) = point.no_value_share {
             self.set("estimate_no_value_share", "The share of the slots that had no value", &labels, share);
         }
-        if let Some(totals) = point.totals {
+        if let Some(ends) = point.cut_off {
             let help = "The share of the values that were above the range";
-            self.set("estimate_cut_off_share", help, &labels, totals.cut_off_share);
+            self.set("estimate_cut_off_share", help, &labels, ends.cut_off_share);
         }
         self.set("estimate_terminals", "The terminals that it rests on", &labels, point.terminals as f64);
         let help = "The end of the time that it covers";

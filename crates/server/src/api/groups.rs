@@ -48,6 +48,10 @@ async fn list_groups(edge: Handle, Query(paging): Query<Paging>) -> Answer<Page<
 struct Overview {
     group: Group,
     task: Option<Task>,
+    /// The tasks that run beside that one.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    beside: Vec<Task>,
     #[serde(flatten)]
     totals: Totals,
     /// When its terminals were counted, in seconds since 1970. In a large fleet that can be a while ago.
@@ -71,6 +75,7 @@ async fn show_group(edge: Handle, Path(name): Path<Name>) -> Answer<Overview> {
         Ok(Overview {
             group: wanted.group.clone(),
             task: wanted.task.clone(),
+            beside: wanted.beside.clone(),
             totals: census.groups.get(&name).cloned().unwrap_or_default(),
             counted: census.time,
             policies: fleet.components.policies(wanted.live.as_ref())?,

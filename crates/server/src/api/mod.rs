@@ -10,6 +10,7 @@ mod groups;
 mod guard;
 mod releases;
 mod sums;
+mod tags;
 mod terminals;
 mod tokens;
 mod trust;
@@ -47,6 +48,7 @@ type Routes = OpenApiRouter<Arc<Edge>>;
 fn routes() -> Routes {
     let parts = [
         terminals::routes(),
+        tags::routes(),
         data::routes(),
         estimates::routes(),
         sums::routes(),

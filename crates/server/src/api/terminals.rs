@@ -1,6 +1,6 @@
 //! Routes for terminals.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use alpine_protocol::{Name, Pacing, internal::Status};
 use anyhow::Result;
@@ -20,7 +20,7 @@ use crate::internal::{
         queries::Counted,
         roster::{Amendment, Enrolling, Invitation},
     },
-    records::Terminal,
+    records::{TagHistory, Terminal},
     refusal::{OrMissing, require},
 };
 
@@ -43,6 +43,14 @@ struct TerminalRow {
     group: Name,
     /// The operator's description of it.
     label: String,
+    /// Its tags' present values. Lists of terminals leave them out.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    #[schema(required = false)]
+    tags: BTreeMap<String, String>,
+    /// All values of the tags that are dated.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    #[schema(required = false)]
+    tag_history: BTreeMap<String, TagHistory>,
     /// What it last said of itself.
     status: Status,
     /// When its last report or status arrived, in seconds since 1970.
@@ -85,12 +93,18 @@ impl TerminalRow {
             name: terminal.name,
             group: terminal.group,
             label: terminal.label,
+            tags: BTreeMap::new(),
+            tag_history: BTreeMap::new(),
         }
     }
 
     fn load(fleet: &Fleet, name: &Name, now: u64) -> Result<Self> {
         let terminal = fleet.queries.terminal(name)?.or_missing(format_args!("terminal `{name}`"))?;
-        Ok(Self::of(terminal, &fleet.view(), now))
+        let mut tag_history = fleet.tags.of(terminal.id)?;
+        let present = tag_history.iter().map(|(key, history)| (key.clone(), history.at(now).to_owned()));
+        let tags = present.filter(|(_, value)| !value.is_empty()).collect();
+        tag_history.retain(|_, history| history.0.iter().any(|tag| tag.from > 0));
+        Ok(Self { tags, tag_history, ..Self::of(terminal, &fleet.view(), now) })
     }
 }
 

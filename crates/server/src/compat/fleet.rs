@@ -14,6 +14,7 @@ use alpine_protocol::{Envelope, Name, Preference, PublicKey};
 use alpine_runtime::sandbox::Mechanism;
 use anyhow::Result;
 
+use super::window::Window;
 use super::{
     acting::act,
     documents::{
@@ -26,7 +27,7 @@ use super::{
 use crate::internal::{
     fleet::{
         self, Examination, Setup,
-        queries::{self, Census, Window},
+        queries::{self, Census},
         roster::{Amendment, Enrolling, Invitation},
         tokens::NewToken,
         watches::{Measured, Watch},
@@ -117,7 +118,7 @@ impl Fleet {
         Ok(self
             .parts
             .queries
-            .estimates(id, window, weigh, unix_time())?
+            .estimates(id, &window.into(), weigh, unix_time())?
             .into_iter()
             .map(Into::into)
             .collect())
@@ -133,7 +134,7 @@ impl Fleet {
         Ok(self
             .parts
             .queries
-            .series(id, window, weigh, grouping, unix_time())?
+            .series(id, &window.into(), weigh, &grouping.into(), unix_time())?
             .into_iter()
             .map(Into::into)
             .collect())

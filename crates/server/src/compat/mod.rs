@@ -10,3 +10,4 @@ mod rows;
 mod service;
 mod store;
 mod view;
+mod window;

@@ -33,9 +33,10 @@ pub mod fleet {
     pub use crate::compat::fleet::Fleet;
     pub use crate::compat::fleet::Latest;
     pub use crate::compat::view::{Lack, View, Wanted};
+    pub use crate::compat::window::Window;
     pub use crate::internal::fleet::Examination;
     pub use crate::internal::fleet::health::{Health, State};
-    pub use crate::internal::fleet::queries::{Census, Counted, Totals, Window};
+    pub use crate::internal::fleet::queries::{Census, Counted, Totals};
     pub use crate::internal::fleet::roster::{Amendment, Enrolling, Invitation};
     pub use crate::internal::fleet::tokens::NewToken;
     pub use crate::internal::records::{

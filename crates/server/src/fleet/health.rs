@@ -79,7 +79,10 @@ pub fn of(terminal: &Terminal, view: &View, now: u64) -> Health {
         .or_else(|| absence(terminal, now))
         .or_else(|| misstep(terminal, view))
         .or_else(|| obstruction(&condition, status))
-        .or_else(|| unserved(&condition, status, task.filter(has_it)?))
+        .or_else(|| {
+            task.filter(has_it)
+                .and_then(|task| unserved(&condition, status, task).or_else(|| left_out(status, wanted?)))
+        })
         .or_else(|| failure(status, wanted?))
         .or_else(|| silence(terminal, &condition, task?, now))
         .unwrap_or_else(|| (State::Ok, if task.is_some() { "" } else { "its group has no task" }.into()));
@@ -152,11 +155,26 @@ fn unserved(condition: &Condition, status: &Status, task: &Task) -> Option<Findi
             format!("it is unable to serve the secure task {}: {cause}", task.id),
         ));
     }
-    if condition.fields == 0 {
+    if condition.fields == 0 && (status.knows_secure_sums || !task.is_beyond_0_2()) {
         return Some((State::NoFields, format!("its owner offers none of the fields of task {}", task.id)));
     }
     let dead = Some(&condition.dead_sensors).filter(|dead| !dead.is_empty())?;
     Some((State::DeadSensor, format!("the sensor for {} does not answer", printable(&dead.join(", "), 512))))
+}
+
+/// A task that it does not serve, though it may serve the group's others.
+fn left_out(status: &Status, wanted: &Wanted) -> Option<Finding> {
+    let cause = |(place, task): (usize, &Task)| {
+        let is_listed = |&number: &u32| number == task.id || (place == 0 && number == status.task);
+        let cause = match status.knows_secure_sums {
+            false => (place > 0 || task.is_beyond_0_2()).then(|| "its host is older than release 0.3".into()),
+            true => status.unserved.iter().any(is_listed).then(|| {
+                printable(status.notice.as_deref().unwrap_or("its owner has not agreed to it"), 512)
+            }),
+        };
+        Some((State::NoFields, format!("it is unable to serve task {}: {}", task.id, cause?)))
+    };
+    wanted.running().enumerate().find_map(cause)
 }
 
 fn failure(status: &Status, Wanted { group, .. }: &Wanted) -> Option<Finding> {

@@ -17,6 +17,7 @@ mod replica;
 mod restores;
 pub mod roster;
 pub mod sums;
+pub mod tags;
 pub mod tasks;
 #[cfg(test)]
 mod tests;
@@ -39,8 +40,8 @@ pub use self::{
     view::{Lack, View, Wanted},
 };
 use self::{
-    queries::Queries, releases::Releases, roster::Roster, sums::Sums, tasks::Tasks, tokens::Tokens,
-    watches::Watches,
+    queries::Queries, releases::Releases, roster::Roster, sums::Sums, tags::Tagger, tasks::Tasks,
+    tokens::Tokens, watches::Watches,
 };
 use crate::internal::{records::Act, store::Store};
 
@@ -50,6 +51,7 @@ pub struct Fleet {
     pub roster: Roster,
     pub tasks: Tasks,
     pub sums: Sums,
+    pub tags: Tagger,
     pub releases: Releases,
     pub queries: Queries,
     pub components: Arc<Components>,
@@ -87,6 +89,7 @@ impl Fleet {
             roster: Roster { replica: replica.clone(), broker, broker_authority },
             tasks: Tasks(replica.clone()),
             sums: Sums(replica.clone()),
+            tags: Tagger(replica.clone()),
             releases: Releases { replica: replica.clone(), components: components.clone() },
             queries: Queries { replica: replica.clone(), components: components.clone() },
             restores: Restores { replica: replica.clone(), components: components.clone() },

@@ -10,7 +10,7 @@ use anyhow::Result;
 use super::numbering;
 use crate::internal::{
     lineage::{Numbers, Position},
-    records::{Caller, Delegation, Group, Member, Release, TokenRecord},
+    records::{Beside, Caller, Delegation, Group, Member, Release, TokenRecord},
     store::Session,
 };
 
@@ -35,6 +35,8 @@ pub struct View {
 pub struct Wanted {
     pub group: Group,
     pub task: Option<Task>,
+    /// The tasks that run beside that one.
+    pub beside: Vec<Task>,
     /// The numbers that terminals know its task by, in rising order.
     pub task_numbers: Vec<u32>,
     pub live: Option<Release>,
@@ -69,9 +71,13 @@ impl View {
         });
         let mut groups = HashMap::new();
         for group in session.all::<Group>()? {
-            let (task, task_numbers) = (session.get(group.task)?, numbering::of_task(session, group.task)?);
+            let (task, mut task_numbers) =
+                (session.get(group.task)?, numbering::of_task(session, group.task)?);
+            let Beside { tasks, since } = session.get(&group.name)?.unwrap_or_default();
+            task_numbers.retain(|&number| number >= since);
+            let beside = tasks.iter().filter_map(|id| session.get(id).transpose()).collect::<Result<_>>()?;
             let (live, trial) = (session.get(group.live)?, session.get(group.trial)?);
-            groups.insert(group.name.clone(), Wanted { group, task, task_numbers, live, trial });
+            groups.insert(group.name.clone(), Wanted { group, task, beside, task_numbers, live, trial });
         }
         let roster = session.roster()?.into_iter().collect();
         Ok(Self { generation, roster, groups, key, delegations, tokens: session.all()? })
@@ -124,7 +130,11 @@ impl View {
             messages.push(seal(Feedback { counter, group: group(), expires, preference }, only, key));
         }
         if let Some((task, id)) = wanted.task.as_ref().zip(lack.task) {
-            messages.push(seal(Task { id, group: group(), ..task.to_sign(expires) }, only, key));
+            messages.push(seal(
+                Task { id, group: group(), ..task.to_sign(&wanted.beside, expires) },
+                only,
+                key,
+            ));
         }
         messages
     }
@@ -157,6 +167,15 @@ impl View {
         self.delegations.last().map_or(0, |last| last.trust.version)
     }
 
+    /// The tasks that run, in all groups.
+    pub fn running(&self) -> impl Iterator<Item = &Task> {
+        self.groups.values().flat_map(Wanted::running)
+    }
+
+    pub fn is_running(&self, id: u32) -> bool {
+        self.running().any(|task| task.id == id)
+    }
+
     /// The release that a terminal should run.
     pub fn release_for(&self, terminal: &Name) -> Option<&Release> {
         self.wanted(terminal)?.release_for(terminal)
@@ -172,6 +191,11 @@ fn seal(document: impl Document, only: Option<&Name>, key: &SecretKey) -> Envelo
 }
 
 impl Wanted {
+    /// The tasks that run, in the order of their launch.
+    pub fn running(&self) -> impl Iterator<Item = &Task> {
+        self.task.iter().filter(|task| !task.fields.is_empty()).chain(&self.beside)
+    }
+
     fn release_for(&self, terminal: &Name) -> Option<&Release> {
         self.trial.as_ref().filter(|trial| trial.canaries.contains(terminal)).or(self.live.as_ref())
     }

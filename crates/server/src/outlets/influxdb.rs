@@ -4,7 +4,10 @@
 
 use std::{collections::BTreeSet, ops::Range, sync::Arc};
 
-use alpine_analysis::estimate::{By, Grouping, Weigh, internal::FieldSeries};
+use alpine_analysis::estimate::{
+    Weigh,
+    internal::{By, FieldSeries, Grouping},
+};
 use alpine_protocol::internal::Task;
 use anyhow::{Context, Result, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -15,7 +18,9 @@ use super::{
     Outlet, Outlets,
     http::{Endpoint, Reception},
 };
-use crate::internal::{edge::Edge, fleet::queries::Window, records::Act, refusal::Refusal, store::Document};
+use crate::internal::{
+    edge::Edge, fleet::queries::Selection, records::Act, refusal::Refusal, store::Document,
+};
 
 /// The most points of a field that are estimated at once.
 const MAX_RUN: u64 = 168;
@@ -100,7 +105,7 @@ impl Outlet for InfluxDb {
                 let grouping = Grouping::new(by, None);
                 let fields = match fleet.queries.series(
                     task.id,
-                    &Window::of(times),
+                    &Selection::of(times),
                     Weigh::Terminal,
                     &grouping,
                     act.now,
@@ -157,8 +162,8 @@ fn lines(task: &Task, by: &str, FieldSeries { field, series, .. }: &FieldSeries)
             if let Some(share) = point.no_value_share {
                 line = line.field("no_value_share", share);
             }
-            if let Some(totals) = point.totals {
-                line = line.field("total", totals.total).field("cut_off_share", totals.cut_off_share);
+            if let Some((sum, ends)) = point.total.zip(point.cut_off) {
+                line = line.field("total", sum.total).field("cut_off_share", ends.cut_off_share);
             }
             lines.push(line.timestamp(point.start.unwrap_or(0) * 1_000_000_000).close_line().build());
         }

@@ -9,7 +9,7 @@ use std::{
 };
 
 use alpine_mqtt::{Credentials, Event, Link};
-use alpine_protocol::{Digest, Name};
+use alpine_protocol::{Digest, Name, internal::Task};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use rumqttc::{LastWill, MqttOptions, QoS};
 use serde::{Deserialize, Serialize};
@@ -17,7 +17,12 @@ use serde_json::{Value, json};
 use tokio::{runtime::Handle, sync::mpsc, time::timeout};
 
 use super::{Outlet, Outlets};
-use crate::internal::{edge::Edge, fleet::queries::Latest, records::Act, store::Document};
+use crate::internal::{
+    edge::Edge,
+    fleet::{View, queries::Latest},
+    records::Act,
+    store::Document,
+};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -110,11 +115,20 @@ impl Mqtt {
     }
 
     /// The topics and payloads of one estimate: for each sensor, its announcement and then its state.
-    fn messages(&self, Latest { task, group, field, times, point }: &Latest) -> Vec<(String, Value)> {
+    fn messages(
+        &self,
+        Latest { task, group, field, times, point }: &Latest,
+        view: &View,
+    ) -> Vec<(String, Value)> {
         let [low, high] = point.mean_interval;
-        let name = field.name();
+        // Several of a group's tasks may collect one field, and each needs a sensor of its own.
+        let has_it = |other: &&Task| {
+            other.group == *group && other.fields.iter().any(|own| own.name() == field.name())
+        };
+        let is_first = view.running().find(has_it).is_none_or(|first| first.id == *task);
+        let name = if is_first { field.name().to_owned() } else { format!("{}-task-{task}", field.name()) };
         let mean = (!field.domain().categorical)
-            .then(|| (name.into(), json!({"mean": point.mean, "low": low, "high": high})));
+            .then(|| (name.clone(), json!({"mean": point.mean, "low": low, "high": high})));
         let shares = point
             .shares
             .iter()
@@ -147,9 +161,9 @@ impl Mqtt {
             if let Some(share) = point.no_value_share {
                 state["no_value_share"] = share.into();
             }
-            if let Some(totals) = point.totals {
-                state["total"] = totals.total.into();
-                state["cut_off_share"] = totals.cut_off_share.into();
+            if let Some((sum, ends)) = point.total.zip(point.cut_off) {
+                state["total"] = sum.total.into();
+                state["cut_off_share"] = ends.cut_off_share.into();
             }
             messages.extend([
                 (format!("{discovery}/sensor/{device}/{level}/config"), announcement),
@@ -163,7 +177,8 @@ impl Mqtt {
 impl Outlet for Mqtt {
     fn deliver(&mut self, edge: &Arc<Edge>) -> Result<()> {
         let link = self.connect()?;
-        let messages: Vec<_> = edge.latest()?.iter().flat_map(|latest| self.messages(latest)).collect();
+        let messages: Vec<_> =
+            edge.latest()?.iter().flat_map(|latest| self.messages(latest, &edge.fleet.view())).collect();
         let current: BTreeSet<_> = messages.iter().map(|(topic, _)| topic.clone()).collect();
         let Retained { topics: known } = edge.fleet.queries.get("topics")?.unwrap_or_default();
         for topic in known.difference(&current) {

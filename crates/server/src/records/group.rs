@@ -1,4 +1,4 @@
-//! A group: the terminals that share a task, a release and feedback.
+//! A group: the terminals that share tasks, a release and feedback.
 
 use alpine_diagnostics::spelling;
 use alpine_protocol::{Name, Preference};
@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 pub struct Group {
     /// Its name.
     pub name: Name,
-    /// Its task.
+    /// Its task; of several, the first.
     pub task: u32,
     /// The release for all its terminals.
     pub live: u32,
@@ -22,6 +22,15 @@ pub struct Group {
     pub feedback: u32,
     /// The α and β of its feedback.
     pub preference: Option<Preference>,
+}
+
+/// The tasks that run beside a group's first.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Beside {
+    /// In the order of their launch.
+    pub tasks: Vec<u32>,
+    /// Terminals that know the first task by a lower number than this have not heard of the last change.
+    pub since: u32,
 }
 
 impl Group {

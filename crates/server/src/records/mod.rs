@@ -7,12 +7,14 @@ mod group;
 mod release;
 mod report;
 pub mod sums;
+mod tags;
 mod terminal;
 
 pub use access::{Author, Caller, Delegation, Role, TokenRecord};
 pub use event::{Act, Event, EventFilter, date};
 pub use exclusions::Exclusions;
-pub use group::Group;
+pub use group::{Beside, Group};
 pub use release::{ComponentRecord, Guard, Release, Rollout, Stage};
 pub use report::{Draw, Outcome, StoredReport};
+pub use tags::{DatedTag, TagHistory, Tags};
 pub use terminal::{Member, Terminal, TerminalId};

@@ -1,18 +1,45 @@
 //! What the edge keeps as the leader and collector of secure sums.
 
 use alpine_dap::{HpkeSecret, VerifyKey};
+use alpine_protocol::internal::{Aggregation, Secure};
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::event::date;
 
-/// The reports of one time under one offer.
+/// One cohort's reports under one of a task's offers. Those of the cohort 0 have the offer's index as their number.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Stream(pub u8);
+
+impl Stream {
+    /// `cohort` counts a task's from 1, and is 0 for all other terminals.
+    pub fn new(offer: u8, cohort: u8) -> Self {
+        Self(cohort * Secure::MAX_OFFERS + offer)
+    }
+
+    /// Each of a task's, with what it adds up.
+    pub fn all_of(secure: &Secure) -> impl Iterator<Item = (Self, &Aggregation)> {
+        let of_cohort =
+            |cohort| secure.aggregations().zip(0..).map(move |(sum, offer)| (Self::new(offer, cohort), sum));
+        (0..=secure.cohorts.len() as u8).flat_map(of_cohort)
+    }
+
+    /// The offer's index in the task.
+    pub fn offer(self) -> usize {
+        (self.0 % Secure::MAX_OFFERS).into()
+    }
+
+    pub fn cohort(self) -> u8 {
+        self.0 / Secure::MAX_OFFERS
+    }
+}
+
+/// The reports of one time in one stream.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct BatchId {
     pub task: u32,
-    /// The offer's index in the task.
-    pub offer: u8,
+    pub stream: Stream,
     pub start: u64,
 }
 

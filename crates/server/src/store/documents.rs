@@ -13,7 +13,7 @@ use super::{
 use crate::internal::{
     lineage::{Alias, Restored},
     records::{
-        Author, ComponentRecord, Delegation, Exclusions, Group, Guard, Release, TokenRecord,
+        Author, Beside, ComponentRecord, Delegation, Exclusions, Group, Guard, Release, TokenRecord,
         sums::{CollectionJob, HelperAccess, HelperNews, OfferPlace, PendingJob, SumKeys},
     },
 };
@@ -35,6 +35,7 @@ macro_rules! kinds {
 kinds! {
     Alias: "alias",
     Author: "author",
+    Beside: "beside",
     CollectionJob: "collection",
     ComponentRecord: "component",
     Delegation: "delegation",

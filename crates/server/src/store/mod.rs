@@ -14,6 +14,7 @@ mod reports;
 mod rows;
 mod sql;
 mod sums;
+mod tags;
 mod terminals;
 #[cfg(test)]
 pub(crate) mod testing;
@@ -81,6 +82,7 @@ impl Store {
                 db.script(include_str!("counts.sql"))?;
                 db.script(include_str!("identities.sql"))?;
                 db.create_tables(include_str!("sums.sql"))?;
+                db.script(include_str!("tags.sql"))?;
             }
             match db.meta("format")? {
                 FORMAT => Ok(()),

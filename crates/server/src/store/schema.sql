@@ -1,4 +1,4 @@
--- The edge's database, for SQLite and PostgreSQL alike. `counts.sql`, `identities.sql` and `sums.sql` complete format 4.
+-- The edge's database, for SQLite and PostgreSQL alike. The other `.sql` files complete format 4.
 -- Times are seconds since 1970.
 
 -- `format`, and `generation`, which rises with every change to `documents` or the roster.

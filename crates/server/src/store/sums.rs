@@ -11,10 +11,10 @@ use super::{
     SUMS_LOCK, Session,
     rows::{Cells, FromRow, Value, columns, values},
 };
-use crate::internal::records::sums::{Batch, BatchId, Due, Phase, SumProgress};
+use crate::internal::records::sums::{Batch, BatchId, Due, Phase, Stream, SumProgress};
 
 const PHASES: [Phase; 4] = [Phase::Open, Phase::Closing, Phase::Closed, Phase::Lost];
-const BATCH: &str = "task, offer, start, phase, due, waiting, reports, rejected, late, serial, body";
+const BATCH: &str = "task, stream, start, phase, due, waiting, reports, rejected, late, serial, body";
 
 /// A DAP report that awaits the helper.
 pub struct WaitingShare {
@@ -26,7 +26,7 @@ columns!(SHARE for WaitingShare { id, start, report });
 
 impl FromRow for BatchId {
     fn read(cells: &mut Cells<'_>) -> Result<Self> {
-        FromRow::read(cells).map(|(task, offer, start)| Self { task, offer, start })
+        FromRow::read(cells).map(|(task, stream, start)| Self { task, stream: Stream(stream), start })
     }
 }
 
@@ -67,7 +67,7 @@ impl FromRow for Batch {
 
 fn row(batch: &Batch) -> [Value; 11] {
     let &Batch {
-        id: BatchId { task, offer, start },
+        id: BatchId { task, stream: Stream(stream), start },
         phase,
         due,
         waiting,
@@ -77,7 +77,7 @@ fn row(batch: &Batch) -> [Value; 11] {
         serial,
         ..
     } = batch;
-    values![task, offer, start, phase as u8, due, waiting, reports, rejected, late, serial, &batch.body[..]]
+    values![task, stream, start, phase as u8, due, waiting, reports, rejected, late, serial, &batch.body[..]]
 }
 
 impl Session {
@@ -88,11 +88,11 @@ impl Session {
 
     /// Reads these batches and locks them, in the order of their keys. Those that are new are open and empty.
     pub fn lock_batches(&mut self, ids: BTreeSet<BatchId>) -> Result<BTreeMap<BatchId, Batch>> {
-        let empty = |BatchId { task, offer, start }| {
-            values![task, offer, start, 0_u8, Due::Unasked, 0_u8, 0_u8, 0_u8, 0_u8, 0_u8, Vec::new()]
+        let empty = |BatchId { task, stream: Stream(stream), start }| {
+            values![task, stream, start, 0_u8, Due::Unasked, 0_u8, 0_u8, 0_u8, 0_u8, 0_u8, Vec::new()]
         };
         let sql = format!(
-            "INSERT INTO batches VALUES {{}} ON CONFLICT (task, offer, start) DO UPDATE SET late = batches.late RETURNING {BATCH}"
+            "INSERT INTO batches VALUES {{}} ON CONFLICT (task, stream, start) DO UPDATE SET late = batches.late RETURNING {BATCH}"
         );
         let batches: Vec<Batch> = self.many(&sql, &ids.into_iter().map(empty).collect::<Vec<_>>())?;
         Ok(batches.into_iter().map(|batch| (batch.id, batch)).collect())
@@ -103,24 +103,24 @@ impl Session {
         let changes: Vec<_> =
             BATCH.split(", ").skip(3).map(|column| format!("{column} = excluded.{column}")).collect();
         let sql = format!(
-            "INSERT INTO batches VALUES {{}} ON CONFLICT (task, offer, start) DO UPDATE SET {}",
+            "INSERT INTO batches VALUES {{}} ON CONFLICT (task, stream, start) DO UPDATE SET {}",
             changes.join(", ")
         );
         self.execute_many(&sql, &batches.into_iter().map(row).collect::<Vec<_>>())
     }
 
-    /// An offer's batches that begin within `starts`, in order.
-    pub fn batches(&mut self, task: u32, offer: u8, starts: Range<u64>) -> Result<Vec<Batch>> {
+    /// A stream's batches that begin within `starts`, in order.
+    pub fn batches(&mut self, task: u32, Stream(stream): Stream, starts: Range<u64>) -> Result<Vec<Batch>> {
         let sql = format!(
-            "SELECT {BATCH} FROM batches WHERE task = $1 AND offer = $2 AND start >= $3 AND start < $4 ORDER BY start"
+            "SELECT {BATCH} FROM batches WHERE task = $1 AND stream = $2 AND start >= $3 AND start < $4 ORDER BY start"
         );
-        self.query(&sql, &values![task, offer, starts.start, starts.end])
+        self.query(&sql, &values![task, stream, starts.start, starts.end])
     }
 
     /// A task's batches that are open or closing, and have any report.
     pub fn unfinished_batches(&mut self, task: u32) -> Result<Vec<(BatchId, Phase, Due, u64)>> {
-        let sql = "SELECT task, offer, start, phase, due, waiting FROM batches \
-                   WHERE task = $1 AND phase < 2 AND waiting + reports > 0 ORDER BY start, offer";
+        let sql = "SELECT task, stream, start, phase, due, waiting FROM batches \
+                   WHERE task = $1 AND phase < 2 AND waiting + reports > 0 ORDER BY start, stream";
         self.query(sql, &values![task])
     }
 
@@ -131,15 +131,15 @@ impl Session {
     }
 
     /// The first second of a task's last sum that begins before `end`.
-    pub fn last_sum(&mut self, task: u32, offer: u8, end: u64) -> Result<Option<u64>> {
-        let sql = "SELECT start FROM batches WHERE task = $1 AND offer = $2 AND start < $3 AND phase = 2 ORDER BY start DESC LIMIT 1";
-        self.first(sql, &values![task, offer, end])
+    pub fn last_sum(&mut self, task: u32, Stream(stream): Stream, end: u64) -> Result<Option<u64>> {
+        let sql = "SELECT start FROM batches WHERE task = $1 AND stream = $2 AND start < $3 AND phase = 2 ORDER BY start DESC LIMIT 1";
+        self.first(sql, &values![task, stream, end])
     }
 
     /// The batches that got their sums after the one with the serial `after`, each with its own.
     pub fn sums_after(&mut self, after: u64) -> Result<Vec<(BatchId, u64)>> {
         self.query(
-            "SELECT task, offer, start, serial FROM batches WHERE serial > 0 AND serial > $1",
+            "SELECT task, stream, start, serial FROM batches WHERE serial > 0 AND serial > $1",
             &values![after],
         )
     }
@@ -181,21 +181,27 @@ impl Session {
     /// Notes who has a report in which batch. Returns those that had none yet.
     pub fn add_senders(&mut self, senders: &BTreeSet<(BatchId, i64)>) -> Result<HashSet<(BatchId, i64)>> {
         let rows: Vec<_> =
-            senders.iter().map(|&(id, sender)| values![id.task, id.offer, id.start, sender]).collect();
-        let sql = "INSERT INTO senders VALUES {} ON CONFLICT DO NOTHING RETURNING task, offer, start, sender";
+            senders.iter().map(|&(id, sender)| values![id.task, id.stream.0, id.start, sender]).collect();
+        let sql =
+            "INSERT INTO senders VALUES {} ON CONFLICT DO NOTHING RETURNING task, stream, start, sender";
         self.many(sql, &rows).map(HashSet::from_iter)
     }
 
     pub fn add_shares(&mut self, shares: &[(BatchId, &[u8])]) -> Result<()> {
         let rows: Vec<_> =
-            shares.iter().map(|&(id, report)| values![id.task, id.offer, id.start, report]).collect();
-        self.execute_many("INSERT INTO shares (task, offer, start, report) VALUES {}", &rows)
+            shares.iter().map(|&(id, report)| values![id.task, id.stream.0, id.start, report]).collect();
+        self.execute_many("INSERT INTO shares (task, stream, start, report) VALUES {}", &rows)
     }
 
-    /// The keys of up to `limit` of an offer's shares, the earliest batches first, with their sizes.
-    pub fn waiting_shares(&mut self, task: u32, offer: u8, limit: u32) -> Result<Vec<(u64, u64)>> {
-        let sql = "SELECT id, CAST(LENGTH(report) AS BIGINT) FROM shares WHERE task = $1 AND offer = $2 ORDER BY start, id LIMIT $3";
-        self.query(sql, &values![task, offer, limit])
+    /// The keys of up to `limit` of a stream's shares, the earliest batches first, with their sizes.
+    pub fn waiting_shares(
+        &mut self,
+        task: u32,
+        Stream(stream): Stream,
+        limit: u32,
+    ) -> Result<Vec<(u64, u64)>> {
+        let sql = "SELECT id, CAST(LENGTH(report) AS BIGINT) FROM shares WHERE task = $1 AND stream = $2 ORDER BY start, id LIMIT $3";
+        self.query(sql, &values![task, stream, limit])
     }
 
     /// The shares with these keys, in the order of their keys.
@@ -211,11 +217,11 @@ impl Session {
     }
 
     /// Deletes all that a batch has beside its own row.
-    pub fn empty_batch(&mut self, BatchId { task, offer, start }: BatchId) -> Result<()> {
+    pub fn empty_batch(&mut self, BatchId { task, stream: Stream(stream), start }: BatchId) -> Result<()> {
         ["senders", "shares"].iter().try_for_each(|table| {
             self.execute(
-                &format!("DELETE FROM {table} WHERE task = $1 AND offer = $2 AND start = $3"),
-                &values![task, offer, start],
+                &format!("DELETE FROM {table} WHERE task = $1 AND stream = $2 AND start = $3"),
+                &values![task, stream, start],
             )
         })
     }

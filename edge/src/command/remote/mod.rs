@@ -34,7 +34,7 @@ use self::{
 pub(super) enum Command {
     /// Enrols terminals, and prints the command that joins each
     Enrol(At<Enrolling>),
-    /// Lists, shows, moves and retires terminals
+    /// Lists, shows, tags, moves and retires terminals
     Terminal(Under<TerminalCommand>),
     /// Launches and stops tasks, and estimates from their reports
     Task(Under<TaskCommand>),
@@ -48,8 +48,8 @@ pub(super) enum Command {
     Author(Under<AuthorCommand>),
     /// Makes, lists and revokes API tokens
     Token(Under<TokenCommand>),
-    /// Prints the stored reports
-    Reports(Target),
+    /// Prints the stored reports, as `estimate` reads them
+    Reports(At<OfTask>),
     /// Prints the log of decisions, newest first
     Events(Target),
     /// Copies the store and the keys into the edge's `backups` folder
@@ -79,6 +79,13 @@ pub(super) struct InGroup {
     group: Name,
 }
 
+#[derive(Args)]
+pub(super) struct OfTask {
+    /// Only those of this task
+    #[arg(long, value_name = "ID")]
+    task: Option<u32>,
+}
+
 /// A client, and where to print its answers.
 struct Remote<'a> {
     client: Client,
@@ -104,7 +111,9 @@ impl Command {
             Self::Trust(Under { command, target }) => at(&target)?.trust(command),
             Self::Author(Under { command, target }) => at(&target)?.author(command),
             Self::Token(Under { command, target }) => at(&target)?.token(command),
-            Self::Reports(target) => at(&target)?.list("/reports", &[]),
+            Self::Reports(At { arguments, target }) => {
+                at(&target)?.list("/reports", &[("task", arguments.task.map(|id| id.to_string()))])
+            }
             Self::Events(target) => at(&target)?.list("/events", &[]),
             Self::Backup(target) => at(&target)?.ask("POST", "/backups"),
         }

@@ -1,9 +1,17 @@
 //! `alpine-edge terminal`.
 
+use std::{collections::BTreeMap, path::PathBuf};
+
 use alpine_protocol::Name;
-use alpine_server::internal::fleet::{health::State, roster::Amendment};
-use anyhow::Result;
+use alpine_server::client::with_query;
+use alpine_server::internal::fleet::{
+    health::State,
+    roster::Amendment,
+    tags::{NewTags, Tagging},
+};
+use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
+use serde::de::IgnoredAny;
 
 use super::Remote;
 
@@ -30,6 +38,27 @@ pub(crate) enum TerminalCommand {
     Move { name: Name, group: Name },
     /// Changes a terminal's label
     Label { name: Name, label: String },
+    /// Gives a terminal tags, such as tariff=night, by which estimates can be filtered and compared; KEY= takes one away
+    Tag {
+        name: Name,
+        #[arg(value_name = "KEY=VALUE", required = true)]
+        tags: Vec<String>,
+        /// The date or time from which they hold [default: always, for the stored reports too]
+        #[arg(long, value_name = "TIME")]
+        from: Option<String>,
+        /// The zone of the date [default: UTC]
+        #[arg(long, value_name = "ZONE", allow_hyphen_values = true)]
+        time_zone: Option<String>,
+    },
+    /// Lists the tags, with how many terminals have each value; or sets them from a table
+    Tags {
+        /// A CSV file with the column `terminal`, perhaps `from`, and one for each tag
+        #[arg(long, value_name = "FILE")]
+        import: Option<PathBuf>,
+        /// The zone of its dates [default: UTC]
+        #[arg(long, value_name = "ZONE", requires = "import", allow_hyphen_values = true)]
+        time_zone: Option<String>,
+    },
     /// Takes a terminal off the roster and ends its access; its reports stay
     Retire { name: Name },
 }
@@ -64,6 +93,35 @@ impl Remote<'_> {
                 &format!("/terminals/{name}"),
                 &Amendment { group: None, label: Some(label) },
             ),
+            TerminalCommand::Tag { name, tags, from, time_zone } => {
+                let mut new = NewTags { name: name.clone(), tags: BTreeMap::new(), from };
+                for tag in tags {
+                    let (key, value) =
+                        tag.split_once('=').with_context(|| format!("{tag:?} is not KEY=VALUE"))?;
+                    ensure!(
+                        new.tags.insert(key.into(), value.into()).is_none(),
+                        "the tag `{key}` is given twice"
+                    );
+                }
+                self.client.call::<IgnoredAny>(
+                    "POST",
+                    "/tags",
+                    &Tagging { terminals: vec![new], time_zone },
+                )?;
+                self.ask("GET", &format!("/terminals/{name}"))
+            }
+            TerminalCommand::Tags { import: None, .. } => self.ask("GET", "/tags"),
+            TerminalCommand::Tags { import: Some(file), time_zone } => {
+                let (path, table) = (
+                    with_query("/tags/import", &[("time_zone", time_zone)]),
+                    alpine_files::read(&file, Tagging::MAX_BYTES)?,
+                );
+                let answer = self
+                    .client
+                    .send("POST", &path, &table)
+                    .with_context(|| format!("nothing of {} is imported", file.display()))?;
+                Ok(writeln!(self.out, "{answer}")?)
+            }
             TerminalCommand::Show { name } => self.ask("GET", &format!("/terminals/{name}")),
             TerminalCommand::Retire { name } => self.ask("DELETE", &format!("/terminals/{name}")),
         }

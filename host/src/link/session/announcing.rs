@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use alpine_privacy::PublicText;
-use alpine_protocol::{Condition, internal::Status};
+use alpine_protocol::{Budget, Condition, Pacing, internal::Status};
 
 use super::{Running, Session};
 
@@ -41,7 +41,7 @@ impl Session {
     pub(super) fn state(&self) -> Status {
         let verifier = &self.saved.verifier;
         let task = self.saved.task.as_ref();
-        let pacing = self.owner.terms.pacing(task);
+        let pacing = self.plan.pacing().or(self.owner.terms.pacing(task));
         let has_timing = pacing.is_some() || self.owner.has_recorded_times;
         let withholds_no_value = pacing.is_some() && task.is_some_and(|task| !task.reads_no_value);
         // An earlier release saved a secure task as one with no fields. Saying this has it sent again.
@@ -63,7 +63,9 @@ impl Session {
             policy: self.running.policy,
             failure: self.saved.failure.clone(),
             notice,
-            pacing,
+            // An earlier edge would refuse a budget with an offset.
+            pacing: pacing.map(|pacing| Pacing { budget: pacing.budget.map(Budget::in_utc), ..pacing }),
+            unserved: self.plan.unserved(),
             has_quota: self.owner.terms.quota.is_some(),
             withholds_timing: has_timing && task.is_some_and(|task| !task.reads_timing),
             withholds_no_value: withholds_no_value || may_lack_offers,
@@ -74,10 +76,11 @@ impl Session {
     }
 
     fn condition(&self) -> Condition {
-        let dead = self.plan.served().filter(|&offered| self.obstacles.dead_sensors >> offered & 1 == 1);
+        let dead =
+            self.plan.served().into_iter().filter(|&offered| self.obstacles.dead_sensors >> offered & 1 == 1);
         Condition {
             serving: self.saved.task.as_ref().map_or(0, |task| task.id),
-            fields: self.plan.served().count() as u32,
+            fields: self.plan.served().len() as u32,
             period_ms: self.owner.period.as_millis() as u64,
             dead_sensors: dead.map(|offered| self.owner.terms.offer[offered].name().into()).collect(),
             spool_full: self.obstacles.spool_full,

@@ -94,7 +94,7 @@ fn an_edge_that_cannot_read_no_value_is_told_so_until_it_can() {
     world.edge.task = 1;
     (0..20).for_each(|_| world.tick(0.0));
     assert!(world.edge.status.notice.as_ref().is_some_and(|notice| notice.contains("its means are biased")));
-    let task = world.device.saved.clone().unwrap().task.unwrap().to_sign(u64::MAX);
+    let task = world.device.saved.clone().unwrap().task.unwrap().to_sign(&[], u64::MAX);
     world.tell(Event::Control(&world.edge.seal(&task).1));
     assert_eq!((world.session.state().withholds_no_value, world.session.state().notice), (false, None));
 }

@@ -2,6 +2,12 @@
 
 mod census;
 mod estimates;
+mod gathering;
+mod maps;
+mod method;
+mod reports;
+mod selection;
+mod sieve;
 mod sums;
 
 use std::{
@@ -15,7 +21,9 @@ use anyhow::Result;
 
 pub use self::{
     census::{Census, Counted, Totals},
-    estimates::{Latest, Window},
+    estimates::Latest,
+    reports::Drawn,
+    selection::Selection,
 };
 use super::{components::Components, replica::Replica};
 use crate::internal::{

@@ -3,7 +3,7 @@
 mod stages;
 mod verdicts;
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use alpine_protocol::{ComponentSettings, Digest, Document as _, Envelope, Manifest, Name};
 use anyhow::{Context, Result};
@@ -82,8 +82,10 @@ impl Releases {
         );
         if !request.unchecked {
             let view = self.replica.view();
-            let task = view.groups.get(&release.group).and_then(|wanted| wanted.task.as_ref());
-            let tried = self.components.try_out(&release, manifest, task.map_or(&[], |task| &task.fields));
+            let tasks = view.running().filter(|task| task.group == release.group);
+            let fields: BTreeMap<_, _> =
+                tasks.flat_map(|task| &task.fields).map(|field| (field.name(), field.clone())).collect();
+            let tried = self.components.try_out(&release, manifest, &Vec::from_iter(fields.into_values()));
             tried.context("the release fails on the edge already").or_invalid()?;
         }
         self.replica.change(act, |change| {

@@ -31,11 +31,11 @@ impl Lead<'_> {
 
     /// The edge adds noise of its own, so that the helper cannot take all noise out of a sum that is published.
     fn unshard(&self, batch: &Batch) -> Result<Vec<i64>> {
-        let signed = self.offer(batch.id.offer);
+        let signed = self.offer(batch.id.stream);
         let sum = &signed.unverified().aggregation;
         let period = Period { offer: signed.id(), start: batch.id.start, seconds: sum.span.seconds().into() };
         let mut share = BatchShare::decode(&batch.body)?;
-        let helpers = self.helper.share(signed.id(), &share.request(period)?)?;
+        let helpers = self.helper.share((signed.id(), batch.id.stream.cohort()), &share.request(period)?)?;
         share.shift(&draw_noise(sum)?);
         share.unshard(helpers.encrypted_aggregate_share(), period, &self.keys.collector)
     }

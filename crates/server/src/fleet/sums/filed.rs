@@ -7,8 +7,8 @@ use anyhow::Result;
 
 use crate::internal::{
     records::{
-        Exclusions,
-        sums::{BatchId, Due, Phase},
+        Exclusions, Tags,
+        sums::{BatchId, Due, Phase, Stream},
     },
     store::{NewReport, Session},
 };
@@ -28,7 +28,7 @@ impl<'a> Arrived<'a> {
     /// `None` if the task has no such offer. A live time from before the launch is a wrong clock's, and closes nothing.
     pub(super) fn under(
         task: &Task,
-        offer: u8,
+        (offer, cohort_at): (u8, impl FnOnce(u64) -> u8),
         (time, is_live): (u32, bool),
         sender: i64,
         dap: &'a [u8],
@@ -42,7 +42,8 @@ impl<'a> Arrived<'a> {
         } else {
             Due::Unasked
         };
-        Some(Self { batch: BatchId { task: task.id, offer, start }, sender, due, is_excluded: false, dap })
+        let stream = Stream::new(offer, cohort_at(start.midpoint(end)));
+        Some(Self { batch: BatchId { task: task.id, stream, start }, sender, due, is_excluded: false, dap })
     }
 }
 
@@ -63,9 +64,11 @@ pub(in super::super) fn file_reports(
             unknown.insert(session.get(id)?.map(|task| (task, excluded)));
         }
         let Some((task, excluded)) = &tasks[&id] else { continue };
+        let cohorts = task.secure.as_ref().map_or(&[][..], |secure| &secure.cohorts);
+        let tags = if cohorts.is_empty() { Tags::new() } else { session.tags(*terminal)? };
         let share = Arrived::under(
             task,
-            sharded.offer,
+            (sharded.offer, |time| cohort_of(&tags, time, cohorts)),
             (report.time, !report.recorded),
             terminal.0.into(),
             &sharded.dap,
@@ -74,6 +77,16 @@ pub(in super::super) fn file_reports(
         arrived.extend(share.map(|share| Arrived { is_excluded: excluded.contains(&terminal.0), ..share }));
     }
     file(session, &arrived).map(drop)
+}
+
+/// The number of the cohort that a terminal is in at `time`, from 1; or else 0.
+fn cohort_of(tags: &Tags, time: u64, cohorts: &[String]) -> u8 {
+    let is_in = |cohort: &String| {
+        cohort
+            .split_once('=')
+            .is_some_and(|(key, value)| tags.get(key).is_some_and(|history| history.at(time) == value))
+    };
+    cohorts.iter().position(is_in).map_or(0, |index| index as u8 + 1)
 }
 
 /// Returns how many came too late.

@@ -10,7 +10,7 @@ use anyhow::{Result, ensure};
 
 use super::Lead;
 use crate::internal::{
-    records::sums::{BatchId, Due, PendingJob},
+    records::sums::{BatchId, Due, PendingJob, Stream},
     store::{Session, WaitingShare},
 };
 
@@ -22,18 +22,18 @@ const BYTES: u64 = 4 << 20;
 type Checked = (BatchId, Option<(ReportId, OutputShare)>);
 
 impl Lead<'_> {
-    /// Runs an offer's pending job, or a new one. Returns whether it was full.
-    pub(super) fn run_job(&self, offer: u8) -> Result<bool> {
-        if self.replica.read(|session| session.waiting_shares(self.task, offer, 1))?.is_empty() {
+    /// Runs a stream's pending job, or a new one. Returns whether it was full.
+    pub(super) fn run_job(&self, stream: Stream) -> Result<bool> {
+        if self.replica.read(|session| session.waiting_shares(self.task, stream, 1))?.is_empty() {
             return Ok(false);
         }
-        let job = self.replica.note(self.act, |change| self.pending_job(change, offer))?;
+        let job = self.replica.note(self.act, |change| self.pending_job(change, stream))?;
         let shares = self.replica.read(|session| session.shares(&job.shares))?;
-        let batch_of = |share: &WaitingShare| BatchId { task: self.task, offer, start: share.start };
-        match self.check(offer, &job, &shares) {
+        let batch_of = |share: &WaitingShare| BatchId { task: self.task, stream, start: share.start };
+        match self.check(stream, &job, &shares) {
             Ok(outputs) => {
                 let checked: Vec<Checked> = shares.iter().map(batch_of).zip(outputs).collect();
-                self.replica.note(self.act, |change| self.finish(change, offer, &job, &checked))?
+                self.replica.note(self.act, |change| self.finish(change, stream, &job, &checked))?
             }
             Err(error) => self.give_up_on(shares.iter().map(batch_of), error)?,
         }
@@ -42,27 +42,27 @@ impl Lead<'_> {
     }
 
     /// A job is stored before the helper hears of it, since the helper takes each report only once.
-    fn pending_job(&self, session: &mut Session, offer: u8) -> Result<PendingJob> {
+    fn pending_job(&self, session: &mut Session, stream: Stream) -> Result<PendingJob> {
         session.lock_sums()?;
-        if let Some(job) = session.get(key(self.task, offer))? {
+        if let Some(job) = session.get(key(self.task, stream))? {
             return Ok(job);
         }
         let (mut job, mut bytes) = (PendingJob { id: rand::random(), shares: Vec::new() }, 0);
-        for (share, size) in session.waiting_shares(self.task, offer, REPORTS)? {
+        for (share, size) in session.waiting_shares(self.task, stream, REPORTS)? {
             job.shares.extend((bytes < BYTES).then_some(share));
             bytes += size;
         }
-        session.put(key(self.task, offer), &job).map(|()| job)
+        session.put(key(self.task, stream), &job).map(|()| job)
     }
 
     /// The edge's share of each report that both aggregators find valid.
     fn check(
         &self,
-        offer: u8,
+        stream: Stream,
         job: &PendingJob,
         shares: &[WaitingShare],
     ) -> Result<Vec<Option<(ReportId, OutputShare)>>> {
-        let (signed, verify_key) = (self.offer(offer), self.keys.verify[usize::from(offer)].clone());
+        let (signed, verify_key) = (self.offer(stream), self.keys.verify[stream.offer()].clone());
         let sum = &signed.unverified().aggregation;
         let leader = Aggregator::new(signed.id(), sum.shape(), verify_key, self.keys.leader.clone())?;
         let (mut ids, mut begun, mut inits) = (HashSet::new(), Vec::new(), Vec::new());
@@ -84,7 +84,7 @@ impl Lead<'_> {
         }
         let request =
             AggregationJobInitializeReq::new(Vec::new(), PartialBatchSelector::new_time_interval(), inits);
-        let answer = self.helper.aggregate(signed.id(), job.id, &request)?;
+        let answer = self.helper.aggregate((signed.id(), stream.cohort()), job.id, &request)?;
         let answered = answer.prepare_resps().iter().map(|answer| answer.report_id());
         ensure!(
             answered.eq(begun.iter().map(|(_, id, _)| id)),
@@ -98,12 +98,18 @@ impl Lead<'_> {
     }
 
     /// Adds up the valid reports and deletes all of the job's, unless another replica has done so.
-    fn finish(&self, session: &mut Session, offer: u8, job: &PendingJob, checked: &[Checked]) -> Result<()> {
+    fn finish(
+        &self,
+        session: &mut Session,
+        stream: Stream,
+        job: &PendingJob,
+        checked: &[Checked],
+    ) -> Result<()> {
         session.lock_sums()?;
-        if session.get::<PendingJob>(key(self.task, offer))?.as_ref() != Some(job) {
+        if session.get::<PendingJob>(key(self.task, stream))?.as_ref() != Some(job) {
             return Ok(());
         }
-        let length = self.offer(offer).unverified().aggregation.length();
+        let length = self.offer(stream).unverified().aggregation.length();
         let mut added = BTreeMap::<BatchId, (BatchShare, u64)>::new();
         for (batch, output) in checked {
             let (share, count) = added.entry(*batch).or_insert_with(|| (BatchShare::empty(length), 0));
@@ -125,20 +131,20 @@ impl Lead<'_> {
         }
         session.put_batches(batches.values())?;
         session.remove_shares(&job.shares)?;
-        session.remove::<PendingJob>(key(self.task, offer)).map(drop)
+        session.remove::<PendingJob>(key(self.task, stream)).map(drop)
     }
 }
 
-/// Forgets the pending job of a batch's offer, if all of its shares are gone.
-pub(super) fn forget_job(session: &mut Session, BatchId { task, offer, .. }: BatchId) -> Result<()> {
-    match session.get::<PendingJob>(key(task, offer))? {
+/// Forgets the pending job of a batch's stream, if all of its shares are gone.
+pub(super) fn forget_job(session: &mut Session, BatchId { task, stream, .. }: BatchId) -> Result<()> {
+    match session.get::<PendingJob>(key(task, stream))? {
         Some(job) if session.shares(&job.shares)?.is_empty() => {
-            session.remove::<PendingJob>(key(task, offer)).map(drop)
+            session.remove::<PendingJob>(key(task, stream)).map(drop)
         }
         _ => Ok(()),
     }
 }
 
-fn key(task: u32, offer: u8) -> String {
-    format!("{task}/{offer}")
+fn key(task: u32, stream: Stream) -> String {
+    format!("{task}/{}", stream.0)
 }

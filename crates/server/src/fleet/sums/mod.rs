@@ -21,7 +21,7 @@ use crate::internal::{
     helper::Helper,
     records::{
         Act,
-        sums::{BatchId, Due, HelperAccess, HelperNews, Phase, SumKeys, SumProgress},
+        sums::{BatchId, Due, HelperAccess, HelperNews, Phase, Stream, SumKeys, SumProgress},
     },
     refusal::{OrMissing, Refusal},
     store::Session,
@@ -99,8 +99,8 @@ impl<'a> Lead<'a> {
 
     fn take_turn(&self, listening: u64) -> Result<bool> {
         let mut has_more = false;
-        for offer in (0..).take(self.secure.offers.len()) {
-            has_more |= self.run_job(offer)?;
+        for (stream, _) in Stream::all_of(&self.secure) {
+            has_more |= self.run_job(stream)?;
         }
         let is_due = |due| match due {
             Due::Asked => true,
@@ -118,8 +118,8 @@ impl<'a> Lead<'a> {
         Ok(has_more || due.len() == CLOSINGS_PER_TURN)
     }
 
-    fn offer(&self, index: u8) -> &SignedOffer {
-        &self.secure.offers[usize::from(index)]
+    fn offer(&self, stream: Stream) -> &SignedOffer {
+        &self.secure.offers[stream.offer()]
     }
 
     /// Gives up on batches if the helper's refusal is for good, and otherwise passes it on, to be tried again.
@@ -156,7 +156,7 @@ impl<'a> Lead<'a> {
 
 /// The counts of the batches that begin within `starts`, with their explanation.
 pub(super) fn progress(replica: &Replica, task: u32, starts: Range<u64>, now: u64) -> Result<SumProgress> {
-    let is_running = replica.view().groups.values().any(|wanted| wanted.group.task == task);
+    let is_running = replica.view().is_running(task);
     replica.read(|session| {
         let (expires, helper) =
             (secure_part(session, task)?.expires(), session.get(task)?.unwrap_or_default());
@@ -169,7 +169,7 @@ pub(super) fn progress(replica: &Replica, task: u32, starts: Range<u64>, now: u6
 fn ask(change: &mut Change<'_>, task: u32, is_wanted: impl Fn(BatchId) -> bool) -> Result<usize> {
     let (spans, now): (Vec<_>, _) =
         (secure_part(change, task)?.aggregations().map(|sum| sum.span).collect(), change.act.now);
-    let is_over = |id: BatchId| id.start + u64::from(spans[usize::from(id.offer)].seconds()) <= now;
+    let is_over = |id: BatchId| id.start + u64::from(spans[id.stream.offer()].seconds()) <= now;
     let unfinished = change.unfinished_batches(task)?.into_iter();
     let ids = unfinished.filter(|&(id, _, due, _)| due == Due::Unasked && is_over(id) && is_wanted(id));
     let mut batches = change.lock_batches(ids.map(|(id, ..)| id).collect())?;

@@ -1,8 +1,9 @@
 //! The flags of a secure task, and how it gets the helper's offers.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use alpine_dap::{HpkeSecret, OfferRequest, VerifyKey};
+use alpine_diagnostics::printable;
 use alpine_protocol::{
     Budget, PublicKey,
     internal::{Design, Noise, Secure, Task},
@@ -12,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::internal::{
+    fleet::tags,
     helper::Helper,
     records::sums::{HelperAccess, OfferPlace, SumKeys},
     store::Session,
@@ -47,6 +49,12 @@ pub struct NewSecure {
     /// Collect each number as a histogram with so many levels, which gives quantiles
     #[arg(long, value_name = "N")]
     pub bins: Option<u16>,
+    /// Add up the terminals with this tag by themselves, for --where and --compare. All have one key, and each brings its own noise
+    #[arg(long = "cohort", value_name = "KEY=VALUE")]
+    pub cohorts: Vec<String>,
+    /// Also count the values above this, for --above and --below. It costs as much of the budget as the field's mean
+    #[arg(long = "threshold", value_name = "FIELD=X")]
+    pub thresholds: Vec<String>,
     /// How long a batch waits for its reports [default: a quarter of the slot, from 5s to 15m]
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     #[serde(with = "humantime_serde")]
@@ -78,7 +86,19 @@ impl NewSecure {
 
     /// Asks the helper for its offers, and puts them into `task`. Every error is the operator's to mend.
     pub(in super::super) fn obtain(self, task: &mut Task) -> Result<Secrets> {
-        let Self { helper, helper_key, helper_token, helper_ca, budget, noise, bins, wait, uploads } = self;
+        let Self {
+            helper,
+            helper_key,
+            helper_token,
+            helper_ca,
+            budget,
+            noise,
+            bins,
+            cohorts,
+            thresholds,
+            wait,
+            uploads,
+        } = self;
         let ((url, helper_key), budget) = helper.zip(helper_key).zip(budget).context(
             "a secure task needs --helper, --helper-key and --budget. A task with local noise takes none of its flags: each owner sets a budget",
         )?;
@@ -88,7 +108,14 @@ impl NewSecure {
         );
         ensure!(wait.is_none_or(|wait| wait <= MAX_WAIT), "--wait must be at most 30 days");
         let (slot, noise) = (*task.slot.get_or_insert(budget.window()), noise.unwrap_or_default());
-        let aggregations = Design { budget, slot, noise, bins }.aggregations(&task.fields, &task.split)?;
+        check_cohorts(&cohorts)?;
+        ensure!(
+            cohorts.is_empty() || !uploads,
+            "outside clients have no tags, so a task takes either --cohort or --uploads"
+        );
+        let thresholds = thresholds.iter().map(|text| parse_threshold(text)).collect::<Result<_>>()?;
+        let aggregations =
+            Design { budget, slot, noise, bins, thresholds }.aggregations(&task.fields, &task.split)?;
         let access = HelperAccess { token: helper_token, authority: helper_ca };
         let helper = Helper::new(&url, &access)?;
 
@@ -115,10 +142,43 @@ impl NewSecure {
         }
         let wait = wait.map_or((slot.seconds() / WAIT.0).clamp(WAIT.1, WAIT.2), |wait| wait.as_secs() as u32);
         let leader_key = keys.leader.public();
-        task.secure =
-            Some(Secure { budget, noise, helper: helper.url, helper_key, leader_key, wait, uploads, offers });
+        task.secure = Some(Secure {
+            budget,
+            noise,
+            helper: helper.url,
+            helper_key,
+            leader_key,
+            wait,
+            uploads,
+            cohorts,
+            offers,
+        });
         Ok(Secrets(keys, access))
     }
+}
+
+fn parse_threshold(text: &str) -> Result<(String, f64)> {
+    let parsed = text.rsplit_once('=').and_then(|(field, value)| Some((field.into(), value.parse().ok()?)));
+    parsed.with_context(|| format!("{:?} is not FIELD=NUMBER", printable(text, 128)))
+}
+
+/// Cohorts must be apart, since a report is in only one sum.
+fn check_cohorts(cohorts: &[String]) -> Result<()> {
+    ensure!(
+        cohorts.len() <= Secure::MAX_COHORTS,
+        "a secure task has at most {} cohorts",
+        Secure::MAX_COHORTS
+    );
+    let tags: BTreeSet<_> = cohorts
+        .iter()
+        .filter_map(|cohort| cohort.split_once('=').filter(|(_, value)| !value.is_empty()))
+        .collect();
+    tags.iter().try_for_each(|(key, value)| tags::check(key, value))?;
+    ensure!(
+        tags.len() == cohorts.len() && tags.first().map(|tag| tag.0) == tags.last().map(|tag| tag.0),
+        "a secure task's cohorts are KEY=VALUE, with different values of one key"
+    );
+    Ok(())
 }
 
 impl Secrets {

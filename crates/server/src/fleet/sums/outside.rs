@@ -26,7 +26,7 @@ use super::{
 use crate::internal::{
     records::{
         Act,
-        sums::{CollectionJob, Due, OfferPlace, Phase},
+        sums::{CollectionJob, Due, OfferPlace, Phase, Stream},
     },
     store::Session,
 };
@@ -97,7 +97,7 @@ impl Sums {
         let Found { place, task, secure, .. } = self.0.read(|session| find(session, offer))?;
         let rejected = |cause: &str| Problem::new(Kind::ReportRejected, cause);
         ensure!(secure.uploads, rejected("the task was launched without --uploads"));
-        let is_running = self.0.view().groups.values().any(|wanted| wanted.group.task == task.id);
+        let is_running = self.0.view().is_running(task.id);
         ensure!(is_running && act.now <= secure.expires(), rejected("the task has ended"));
         let report = Report::get_decoded(body).map_err(Problem::invalid)?;
         let time = u32::try_from(report.metadata().time().as_seconds_since_epoch()).ok();
@@ -105,7 +105,7 @@ impl Sums {
         let time = time.ok_or(Problem::new(Kind::ReportTooEarly, "the report's time is in the future"))?;
         let hash = Digest::of(report.metadata().id().as_ref()).0;
         let sender = i64::from_le_bytes(std::array::from_fn(|index| hash[index])) | i64::MIN;
-        let arrived = Arrived::under(&task, place.offer, (time, true), sender, body, act.now)
+        let arrived = Arrived::under(&task, (place.offer, |_| 0), (time, true), sender, body, act.now)
             .context("an offer is missing")?;
         let late = self.0.note(act, |change| filed::file(change, &[arrived]))?;
         ensure!(late == 0, rejected("the report's batch has closed"));
@@ -144,12 +144,13 @@ impl Sums {
             self.0.read(|session| Ok((find(session, offer)?, session.get(name(offer, job))?)))?;
         let CollectionJob { start, end, .. } =
             job.ok_or(Problem::invalid("there is no such collection job"))?;
-        let mut batches = self.0.read(|session| session.batches(place.task, place.offer, start..end))?;
+        let mut batches =
+            self.0.read(|session| session.batches(place.task, Stream::new(place.offer, 0), start..end))?;
         batches.retain(|batch| batch.waiting + batch.reports > 0);
         if batches.iter().any(|batch| batch.phase == Phase::Open && batch.due == Due::Unasked) {
             self.0.note(act, |change| {
                 super::ask(change, place.task, |id| {
-                    id.offer == place.offer && (start..end).contains(&id.start)
+                    id.stream == Stream::new(place.offer, 0) && (start..end).contains(&id.start)
                 })
             })?;
         }
@@ -188,6 +189,10 @@ fn find(session: &mut Session, offer: Digest) -> Result<Found> {
         session.get(offer)?.ok_or(Problem::new(Kind::UnrecognizedTask, "there is no such task"))?;
     let task: Task = session.get(place.task)?.context("an offer's task is missing")?;
     let secure = task.secure.clone().context("an offer's task is not a secure one")?;
+    ensure!(
+        secure.cohorts.is_empty(),
+        Problem::new(Kind::InvalidTask, "the task has cohorts, which DAP cannot name")
+    );
     Ok(Found { signed: secure.offers[usize::from(place.offer)].clone(), place, task, secure })
 }
 

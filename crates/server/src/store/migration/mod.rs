@@ -16,6 +16,7 @@ pub(super) fn migrate(db: &mut Session, format: u64) -> Result<()> {
     let effort = if format < 3 { "; this reads every stored report" } else { "" };
     tracing::info!("moving the database to format {FORMAT}, which earlier releases cannot open{effort}");
     db.create_tables(include_str!("../sums.sql"))?;
+    db.script(include_str!("../tags.sql"))?;
     if format < 3 {
         // First, since the counts are made from reports as format 3 has them.
         db.script(include_str!("../identities.sql"))?;

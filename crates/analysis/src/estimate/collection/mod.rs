@@ -1,5 +1,7 @@
 //! A field's reports, gathered from anywhere, and the estimates that they give.
 
+mod findings;
+
 use std::{collections::BTreeMap, sync::Arc};
 
 use alpine_privacy::CheckedTable;
@@ -7,20 +9,22 @@ use alpine_protocol::{Field, Length, Scale};
 use anyhow::{Result, ensure};
 use rayon::prelude::*;
 
+use self::findings::Statistics;
 use super::{
-    Grouping, Weigh,
+    Weigh,
     answer::check_quantiles,
     average::{Average, NORMAL},
     debias::{Scorer, units},
-    distribution::{self, Distribution, MAX_CATEGORY_INTERVALS},
+    distribution::{self, Distribution},
     influence,
-    internal::{Cell, Estimate, Point, Series},
+    internal::{Cell, Estimate, Grouping, Point, Series},
     newton::dot,
     sample::{Sample, Weighted},
+    series::MAX_POINTS,
+    study::Study,
 };
 
 const MAX_TABLES: usize = 10_000;
-const MAX_POINTS: usize = 100_000;
 /// One table's reports share one ε, so their likelihood is sound. With this many its prior pulls
 /// little, and it beats inexact scores. Each table so treated has this much of the weight, so that their
 /// small leans cannot add up.
@@ -37,6 +41,13 @@ pub struct Collection {
     grouping: Option<Grouping>,
     points: BTreeMap<i64, Sample>,
     left_out: u64,
+    study: Study,
+    /// A sample for each side of the study: of each point, and under `None` of the whole.
+    sides: BTreeMap<Option<i64>, Vec<Sample>>,
+    /// How often each table gave each output.
+    outputs: Vec<Vec<u64>>,
+    /// For a map, every cell with its time.
+    pub(super) timed: Option<Vec<(i64, Cell)>>,
 }
 
 /// When some reports were read.
@@ -59,7 +70,17 @@ impl Collection {
             grouping,
             points: BTreeMap::new(),
             left_out: 0,
+            study: Study::default(),
+            sides: BTreeMap::new(),
+            outputs: Vec::new(),
+            timed: None,
         }
+    }
+
+    /// Has it answer a study's questions too. It must have no report yet.
+    #[must_use]
+    pub fn for_study(self, study: Study) -> Self {
+        Self { study, ..self }
     }
 
     /// Like [`Self::new`], for a series and nothing else. That is much quicker.
@@ -67,30 +88,52 @@ impl Collection {
         Self { keeps_whole: false, ..Self::new(field, Some(grouping)) }
     }
 
+    /// Like [`Self::new`], for a map. It keeps each report's time, by which two fields' reports are paired.
+    pub fn for_map(field: Field) -> Self {
+        Self { timed: Some(Vec::new()), ..Self::new(field, None) }
+    }
+
     /// Gives a table its number.
     pub fn add_table(&mut self, table: Arc<CheckedTable>) -> Result<u16> {
         ensure!(table.value_levels() == self.field.domain().levels, "a table does not fit the field");
         ensure!(self.tables.len() < MAX_TABLES, "the reports use more than {MAX_TABLES} different tables");
+        self.outputs.push(vec![0; table.values().len()]);
         self.tables.push(table);
         Ok((self.tables.len() - 1) as u16)
     }
 
     /// Adds reports. An output that their table cannot give is a dishonest terminal's, and left out.
     pub fn add(&mut self, cell: Cell, when: Option<When>) -> Result<()> {
+        self.add_to(None, cell, when)
+    }
+
+    /// Adds reports that are also on one of the study's sides.
+    pub fn add_to(&mut self, side: Option<usize>, cell: Cell, when: Option<When>) -> Result<()> {
         let table = &self.tables[usize::from(cell.table)];
         let output = usize::from(cell.output);
         if cell.reports == 0 || output >= table.values().len() || table.probability(0, output) == 0.0 {
             return Ok(());
         }
         let has_gaps = when.is_none_or(|when| when.slot < Some(Length::DAY));
+        self.outputs[usize::from(cell.table)][output] += cell.reports;
+        if let Some((timed, when)) = self.timed.as_mut().zip(when) {
+            timed.push((when.time, cell));
+        }
+        let mut take_side = |point| {
+            let sides = || self.study.sides.iter().map(|_| Sample::default()).collect();
+            side.into_iter().for_each(|side| self.sides.entry(point).or_insert_with(sides)[side].push(cell));
+        };
         if self.keeps_whole {
+            take_side(None);
             self.whole.has_gaps |= has_gaps;
             self.whole.push(cell);
         }
         match (&mut self.grouping, when) {
             (None, _) => {}
             (Some(grouping), Some(When { time, slot })) if slot <= Some(grouping.length()) => {
-                let point = self.points.entry(grouping.point(time)?).or_default();
+                let key = grouping.point(time)?;
+                take_side(Some(key));
+                let point = self.points.entry(key).or_default();
                 point.has_gaps |= has_gaps;
                 point.push(cell);
                 ensure!(
@@ -139,6 +182,8 @@ impl Collection {
             Some(average.cluster_margin / average.noise_margin).filter(|ratio| *ratio > 1.0).unwrap_or(1.0);
         let distribution =
             Distribution::fit(&sample, &self.tables, &sample.outputs(&self.tables), inflation.powi(2));
+        let is_plain = self.study.sides.is_empty() && field.domain().categorical;
+        let shares = if is_plain { Vec::new() } else { self.scorers_of_shares() };
         let mut estimate = Estimate {
             field: field.name().into(),
             reports: sample.reports,
@@ -147,10 +192,19 @@ impl Collection {
             noise_interval: around([below * noise, above * noise]),
             no_value_share: no_value.map(|(share, _)| share),
             no_value_interval: no_value.map(|(_, interval)| interval),
-            totals: None,
+            unit: None,
+            cohort: None,
+            total: None,
+            cut_off: self.cut_off(true),
+            findings: self.findings(
+                None,
+                &self.whole,
+                weigh,
+                &Statistics { mean: &scorers, shares: &shares },
+            ),
             excluded: 0,
             late: 0,
-            warnings: Vec::new(),
+            warnings: self.warnings(),
             terminals: sample.weights.len(),
             weigh,
             quantiles: Vec::new(),
@@ -177,31 +231,33 @@ impl Collection {
     pub fn series(&self, weigh: Weigh) -> Option<Series> {
         let by = self.grouping.as_ref()?.by;
         let estimate = self.estimator(weigh);
-        let point = |(&key, sample): (&i64, &Sample)| estimate(sample).at(by, key);
-        Some(Series { by, series: self.points.par_iter().map(point).collect(), left_out: self.left_out })
+        let point = |(&key, sample): (&i64, &Sample)| estimate(Some(key), sample).at(by, key);
+        Some(Series {
+            by,
+            series: self.points.par_iter().map(point).collect(),
+            left_out: self.left_out,
+            empty: Vec::new(),
+        })
     }
 
     /// All reports as one point, which has no time; `None` if there are none.
     pub fn as_point(&self, weigh: Weigh) -> Option<Point> {
-        (!self.whole.cells().is_empty()).then(|| self.estimator(weigh)(&self.whole))
+        (!self.whole.cells().is_empty()).then(|| self.estimator(weigh)(None, &self.whole))
     }
 
     /// Prepares the scores of every table, which all points share.
-    fn estimator(&self, weigh: Weigh) -> impl Fn(&Sample) -> Point + Sync {
+    fn estimator(&self, weigh: Weigh) -> impl Fn(Option<i64>, &Sample) -> Point + Sync {
         let levels = self.field.domain().levels;
         let scorers = self.scorers(&units(levels));
-        let labels = match self.field.scale() {
-            Scale::Categorical(labels) if levels <= MAX_CATEGORY_INTERVALS => &labels[..],
-            _ => &[],
-        };
-        let of_category =
-            |index| self.scorers(&(0..levels).map(|level| f64::from(level == index)).collect::<Vec<_>>());
-        let categories: Vec<_> = (0..labels.len()).map(of_category).collect();
+        let shares = self.scorers_of_shares();
 
         let is_gapless = |sample: &Sample| !sample.has_gaps && !sample.cells().is_empty();
         let squares = self.points.values().chain([&self.whole]).any(is_gapless).then(|| self.squares());
 
-        move |sample| {
+        move |key, sample| {
+            let statistics = Statistics { mean: &scorers, shares: &shares };
+            let findings = self.findings(key, sample, weigh, &statistics);
+            let categories = self.categories(sample, weigh, &statistics);
             let squares = squares.as_ref().filter(|_| !sample.has_gaps);
             let mut sample = sample.weighted(weigh, self.tables.len());
             let tables: Vec<usize> = sample.tables().collect();
@@ -209,7 +265,6 @@ impl Collection {
             let average = Average::of(&sample, &scorers, &tables);
             let noise = squares.map_or(1.0, |squares| average.share_of_noise(&sample, &scorers, squares));
             let around = |margin: f64| self.around(average.value, [margin; 2], moved / average.presence);
-            let share = |scorers: &Vec<Scorer>| Average::of(&sample, scorers, &tables).value.clamp(0.0, 1.0);
             Point {
                 start: None,
                 hour: None,
@@ -219,9 +274,15 @@ impl Collection {
                 terminals: sample.weights.len(),
                 reports: sample.reports,
                 no_value_share: self.no_value(&average, &tables, moved).map(|(share, _)| share),
-                totals: None,
+                total: None,
+                cut_off: None,
+                findings,
                 provisional: false,
-                shares: labels.iter().cloned().zip(categories.iter().map(share)).collect(),
+                shares: categories.iter().map(|&(label, share, _)| (label.into(), share)).collect(),
+                share_intervals: categories
+                    .iter()
+                    .map(|&(label, _, interval)| (label.into(), interval))
+                    .collect(),
             }
         }
     }
@@ -277,7 +338,7 @@ impl Collection {
         self.scorers(&units.iter().map(|unit| (2.0 * unit - 1.0).powi(2)).collect::<Vec<_>>())
     }
 
-    fn scorers(&self, target: &[f64]) -> Vec<Scorer> {
+    pub(super) fn scorers(&self, target: &[f64]) -> Vec<Scorer> {
         self.tables.par_iter().map(|table| Scorer::new(table, target)).collect()
     }
 

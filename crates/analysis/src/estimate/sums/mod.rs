@@ -2,6 +2,8 @@
 //!
 //! A sum tells nothing of how terminals differ, so both of a mean's intervals are for these very terminals.
 
+mod findings;
+
 use std::{collections::BTreeMap, ops::Range};
 
 use alpine_protocol::{
@@ -11,12 +13,14 @@ use alpine_protocol::{
 use anyhow::{Result, ensure};
 
 use super::{
-    Category, Grouping, Quantile, Weigh,
-    answer::{Estimate, Totals, check_quantiles},
+    Category, Quantile, Weigh,
+    answer::{CutOff, Estimate, Total, check_quantiles},
     debias::units,
     distribution::MAX_CATEGORY_INTERVALS,
     pool::{Pool, REACH},
-    series::{Point, Series},
+    series::{Grouping, Point, Series},
+    study::{Findings, Study},
+    times::Times,
 };
 
 /// One window's share with no value is remarked on if it is this many standard deviations above nothing.
@@ -26,16 +30,37 @@ const STANDS_OUT: f64 = 4.0;
 pub struct Sums {
     field: Field,
     /// The times that are asked about. A slot counts if its middle does.
-    times: Range<i64>,
+    span: Range<i64>,
+    times: Times,
+    /// The reports whose slots are of those times only in part.
+    pub straddling: u64,
     /// How many levels its histogram or its categories have, if it has either.
     levels: Option<usize>,
+    study: Study,
+    /// The times that are compared with the others, if any.
+    compared: Option<Times>,
     slots: Vec<SlotSum>,
-    /// By the first second of their windows.
-    counts: BTreeMap<i64, Counts>,
+    /// The sums of whether a value is above one of the study's thresholds, each with that.
+    beyond: Vec<(f64, SlotSum)>,
+    /// By their cohorts, and the first second of their windows.
+    counts: BTreeMap<(u8, i64), Counts>,
+}
+
+/// Whose a batch is, and of when.
+#[derive(Clone, Copy)]
+pub struct Origin {
+    /// The number of its cohort. Each cohort's sums have noise of their own.
+    pub cohort: u8,
+    /// If cohorts are compared, whether it is the one that is named.
+    pub is_compared: Option<bool>,
+    /// Its first second.
+    pub start: i64,
 }
 
 /// One slot's sum of places in the range, or its count at each level.
 struct SlotSum {
+    cohort: u8,
+    side: Option<usize>,
     start: i64,
     length: Length,
     reports: u64,
@@ -68,12 +93,20 @@ fn top_of(sum: &Aggregation) -> f64 {
 
 impl Sums {
     /// No sums yet. Those of earlier times may be added too, for their counts.
-    pub fn new(field: Field, times: Range<i64>) -> Self {
-        Self { field, times, levels: None, slots: Vec::new(), counts: BTreeMap::new() }
+    pub fn new(field: Field, span: Range<i64>, times: Times) -> Self {
+        let (study, slots, beyond, counts) = Default::default();
+        Self { field, span, times, straddling: 0, levels: None, study, compared: None, slots, beyond, counts }
     }
 
-    /// Adds the noisy sum of the batch that begins at `start`.
-    pub fn add(&mut self, sum: &Aggregation, start: i64, reports: u64, elements: &[i64]) -> Result<()> {
+    /// Has it answer a study's questions too. It must have no sum yet.
+    #[must_use]
+    pub fn for_study(self, study: Study, compared: Option<Times>) -> Self {
+        Self { study, compared, ..self }
+    }
+
+    /// Adds the noisy sum of a batch.
+    pub fn add(&mut self, sum: &Aggregation, origin: Origin, reports: u64, elements: &[i64]) -> Result<()> {
+        let Origin { cohort, is_compared, start } = origin;
         ensure!(elements.len() == sum.length() && reports > 0, "a stored sum does not fit its offer");
         let (top, variance) = (top_of(sum), variance(sum, reports));
         let elements: Vec<f64> = elements.iter().map(|&element| element as f64 / top).collect();
@@ -87,17 +120,34 @@ impl Sums {
         if let Encoding::OneOf(levels) = sum.encoding {
             self.levels = Some(levels.into());
         }
-        if let Some(counts) = counts {
+        if let Some(counts) = counts.filter(|_| sum.above.is_none()) {
             let Span { end, .. } = sum.span.around(start);
             let count = reports as f64;
             self.counts.insert(
-                start,
+                (cohort, start),
                 Counts { end, shares: counts.map(|sum| sum / count), variance: variance / count.powi(2) },
             );
         }
         for (elements, start) in slots.into_iter().zip((start..).step_by(sum.slot.seconds() as usize)) {
-            let slot = SlotSum { start, length: sum.slot, reports, elements: elements.into(), variance };
-            self.slots.extend(self.times.contains(&slot.middle()).then_some(slot));
+            let time = sum.slot.around(start);
+            let is_of_the_times = self.compared.as_ref().map(|times| times.hold(time));
+            let side = Study::side(is_compared, is_of_the_times.flatten());
+            let slot = SlotSum {
+                cohort,
+                side,
+                start,
+                length: sum.slot,
+                reports,
+                elements: elements.into(),
+                variance,
+            };
+            match (self.times.hold(time), is_of_the_times, sum.above) {
+                _ if !self.span.contains(&slot.middle()) => {}
+                (Some(false), ..) => {}
+                (None, _, above) | (_, Some(None), above) => self.straddling += above.map_or(reports, |_| 0),
+                (.., Some(threshold)) => self.beyond.push((threshold, slot)),
+                (.., None) => self.slots.push(slot),
+            }
         }
         Ok(())
     }
@@ -116,14 +166,9 @@ impl Sums {
     pub fn estimate(&self, quantiles: &[f64]) -> Result<Estimate> {
         check_quantiles(quantiles)?;
         let slots = &Vec::from_iter(&self.slots);
-        let (pool, point) = (self.pool(slots), self.point(slots));
+        let (pool, point) = (self.pool(slots), self.studied(slots, &Vec::from_iter(&self.beyond)));
         let (absence, margin) = pool.sum(&pool.missing());
         let histogram = self.levels.map_or_else(Vec::new, |_| pool.distribution(self.is_numeric()));
-        let category = |(index, label): (usize, &String)| {
-            let (share, (_, [low, high])) =
-                (histogram[index], pool.ratio(&pool.weights(|level| f64::from(level == index), 0.0), 0.0));
-            Category { label: label.clone(), share, interval: Some([low.min(share), high.max(share)]) }
-        };
         let quantiles = quantiles.iter().filter(|_| self.is_numeric() && self.levels.is_some());
         Ok(Estimate {
             field: self.field.name().into(),
@@ -136,7 +181,11 @@ impl Sums {
             no_value_interval: Some(
                 [-margin, margin].map(|margin| (absence.clamp(0.0, 1.0) + margin).clamp(0.0, 1.0)),
             ),
-            totals: point.totals,
+            total: point.total,
+            cut_off: point.cut_off,
+            findings: point.findings,
+            unit: None,
+            cohort: None,
             excluded: 0,
             late: 0,
             warnings: self.warnings(),
@@ -149,7 +198,7 @@ impl Sums {
                 .flatten()
                 .map(|unit| self.field.from_unit(unit))
                 .collect(),
-            categories: self.labels().iter().enumerate().map(category).collect(),
+            categories: self.categories(&pool),
             histogram,
         })
     }
@@ -165,8 +214,19 @@ impl Sums {
                 left_out += slot.reports;
             }
         }
-        let series = points.iter().map(|(&key, slots)| self.point(slots).at(grouping.by, key)).collect();
-        Ok(Series { by: grouping.by, series, left_out })
+        let mut beyond = BTreeMap::<i64, Vec<_>>::new();
+        for sum in &self.beyond {
+            beyond.entry(grouping.point(sum.1.middle())?).or_default().push(sum);
+        }
+        let point = |(key, slots): (i64, Vec<&SlotSum>)| {
+            self.studied(&slots, &beyond.remove(&key).unwrap_or_default()).at(grouping.by, key)
+        };
+        Ok(Series {
+            by: grouping.by,
+            series: points.into_iter().map(point).collect(),
+            left_out,
+            empty: Vec::new(),
+        })
     }
 
     /// All slots as one point, which has no time; `None` if there are none.
@@ -178,14 +238,7 @@ impl Sums {
     pub fn warnings(&self) -> Vec<String> {
         let slots = &Vec::from_iter(&self.slots);
         let (pool, point) = (self.pool(slots), self.point(slots));
-        let (name, top) = (self.field.name(), self.field.range().1);
-        let cut_off = point.totals.filter(|totals| totals.cut_off_interval[0] > 0.0).map(|totals| {
-            format!(
-                "about {:.1}% of the values of `{name}` were above {top}, or above their owner's range, and were cut off; \
-                 so its means and totals are too low",
-                100.0 * totals.cut_off_share
-            )
-        });
+        let (name, cut_off) = (self.field.name(), point.cut_off.and_then(|ends| ends.warning(&self.field)));
         let (absence, margin) = pool.sum(&pool.missing());
         let stands_out = |slot: &SlotSum| {
             self.counts_of(slot)
@@ -216,8 +269,9 @@ impl Sums {
         let rounding = top.filter(|_| is_histogram).map_or(0.0, |top| 0.25 / (top * top * reports as f64));
         let (mean, interval) = pool.ratio(&values, rounding);
         let interval = interval.map(|unit| field.from_unit(unit));
-        let labels =
-            Some(self.labels()).filter(|labels| (1..=MAX_CATEGORY_INTERVALS).contains(&labels.len()));
+        let categories =
+            if self.labels().len() <= MAX_CATEGORY_INTERVALS { self.categories(&pool) } else { Vec::new() };
+        let (cut_off_share, cut_off_interval) = pool.ratio(&pool.weights(|_| 0.0, 1.0), 0.0);
         let is_uncounted =
             |slot: &&SlotSum| self.counts_of(slot).is_none_or(|(_, counts)| counts.end <= slot.start);
         Point {
@@ -226,19 +280,35 @@ impl Sums {
             mean: field.from_unit(mean),
             mean_interval: interval,
             noise_interval: interval,
-            terminals: slots.iter().map(|slot| slot.reports as usize).max().unwrap_or(0),
+            terminals: most_at_once(slots),
             reports,
             no_value_share: Some(pool.sum(&pool.missing()).0.clamp(0.0, 1.0)),
-            totals: self.is_numeric().then(|| self.totals(&pool, &values, rounding, reports as f64)),
-            provisional: self.levels.is_none() && slots.iter().any(is_uncounted),
-            shares: labels
+            total: self.is_numeric().then(|| self.total(&pool, &values, rounding, reports as f64)),
+            cut_off: self.is_numeric().then_some(CutOff {
+                cut_off_share,
+                cut_off_interval,
+                low_end_share: None,
+            }),
+            findings: Findings::default(),
+            share_intervals: categories
                 .iter()
-                .flat_map(|labels| labels.iter().cloned().zip(pool.distribution(false)))
+                .filter_map(|category| Some((category.label.clone(), category.interval?)))
                 .collect(),
+            provisional: self.levels.is_none() && slots.iter().any(is_uncounted),
+            shares: categories.into_iter().map(|category| (category.label, category.share)).collect(),
         }
     }
 
-    fn totals(&self, pool: &Pool, values: &[f64], rounding: f64, slots: f64) -> Totals {
+    fn categories(&self, pool: &Pool) -> Vec<Category> {
+        let shares = if self.is_numeric() { Vec::new() } else { pool.distribution(false) };
+        let category = |(index, (label, share)): (usize, (&String, f64))| {
+            let (_, [low, high]) = pool.ratio(&pool.weights(|level| f64::from(level == index), 0.0), 0.0);
+            Category { label: label.clone(), share, interval: Some([low.min(share), high.max(share)]) }
+        };
+        self.labels().iter().zip(shares).enumerate().map(category).collect()
+    }
+
+    fn total(&self, pool: &Pool, values: &[f64], rounding: f64, slots: f64) -> Total {
         let (low, high) = self.field.range();
         let weights: Vec<f64> = values
             .iter()
@@ -248,8 +318,7 @@ impl Sums {
         let (sum, margin) = pool.sum(&weights);
         let (total, margin) =
             (slots * (low + sum), slots * margin.hypot(REACH * (high - low) * rounding.sqrt()));
-        let (cut_off_share, cut_off_interval) = pool.ratio(&pool.weights(|_| 0.0, 1.0), 0.0);
-        Totals { total, total_interval: [total - margin, total + margin], cut_off_share, cut_off_interval }
+        Total { total, total_interval: [total - margin, total + margin] }
     }
 
     fn pool(&self, slots: &[&SlotSum]) -> Pool {
@@ -262,8 +331,8 @@ impl Sums {
         // The slots of one window share its counts, and their noise.
         let mut windows = BTreeMap::new();
         for slot in slots {
-            if let Some((start, counts)) = self.counts_of(slot) {
-                windows.entry(start).or_insert((counts, 0.0)).1 += slot.reports as f64 / reports;
+            if let Some((window, counts)) = self.counts_of(slot) {
+                windows.entry(window).or_insert((counts, 0.0)).1 += slot.reports as f64 / reports;
             }
         }
         let share =
@@ -273,8 +342,8 @@ impl Sums {
     }
 
     /// The counts of the slot's window, or else the last before it.
-    fn counts_of(&self, slot: &SlotSum) -> Option<(&i64, &Counts)> {
-        self.counts.range(..=slot.start).next_back()
+    fn counts_of(&self, slot: &SlotSum) -> Option<(&(u8, i64), &Counts)> {
+        self.counts.range((slot.cohort, i64::MIN)..=(slot.cohort, slot.start)).next_back()
     }
 
     /// Each level stands for the half step on either side of it.
@@ -301,6 +370,13 @@ impl Sums {
     fn is_numeric(&self) -> bool {
         self.labels().is_empty()
     }
+}
+
+/// The most reports that any one time has, over all cohorts.
+fn most_at_once(slots: &[&SlotSum]) -> usize {
+    let mut by_start = BTreeMap::<i64, u64>::new();
+    slots.iter().for_each(|slot| *by_start.entry(slot.start).or_default() += slot.reports);
+    by_start.into_values().max().unwrap_or(0) as usize
 }
 
 impl SlotSum {
