@@ -20,7 +20,7 @@ cd "$target/fuzz"
 
 seconds=${1:-60}
 parsers=("${@:2}")
-[ ${#parsers[@]} -gt 0 ] || parsers=(report message envelope component model graph table readings stream input-message time)
+[ ${#parsers[@]} -gt 0 ] || parsers=(report message envelope component model graph table readings stream input-message meter export time)
 for parser in "${parsers[@]}"; do
     mkdir -p "$parser"
     if ALPINE_FUZZ=$parser prlimit --as=$((1 << 30)) "$target/debug/examples/fuzz" "$parser" -max_total_time="$seconds" -timeout=10 > "$parser.log" 2>&1; then

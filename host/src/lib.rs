@@ -3,7 +3,8 @@
 //! `input` and `probes` → a `round` → `output`, or the `link` to the edge.
 //!
 //! `sampling` makes a round of each reading, or has `slots` make one of many. A `swap` changes the
-//! components, and the `service` runs the threads. No component, edge or network can make a terminal
+//! components, and the `service` runs the threads. The resident sees what was `sent`, and states their `wishes`, by
+//! commands or on the `page`. No component, edge or network can make a terminal
 //! leak more than its owner allowed. The argument is in [`alpine_privacy`].
 
 mod compat;
@@ -24,12 +25,15 @@ pub mod internal {
     #[cfg(test)]
     mod non_interference;
     pub(crate) mod output;
+    mod page;
     mod preview;
     pub mod probes;
     pub mod round;
     mod sampling;
+    mod sent;
     pub(crate) mod service;
     mod slots;
     pub mod status;
     pub mod swap;
+    mod wishes;
 }

@@ -27,6 +27,7 @@ use crate::internal::{
     probes::Trace,
     round::{EntropySettings, EntropySource},
     sampling::Sampling,
+    sent::Record,
     slots::{self, Slots},
     swap::SharedTerminal,
 };
@@ -252,7 +253,8 @@ impl Bench {
         let mut input = Input::open(input::choose(&mut timed).unwrap(), &timed, health).unwrap();
         let slots = Slots::open(&settings, &shared.lock(), Some(trace), false, START * 1000).unwrap();
         let slots = Arc::new(Mutex::new(slots));
-        let mut output = Output::new(Some(outbox));
+        let mut output =
+            Output::new(Some(outbox), Record::open(&settings.state_dir().unwrap()).unwrap(), true);
         let mut sampling =
             Sampling { shared: shared.clone(), settings, slots: slots.clone(), output: output.clone() };
         let mut ticks = (START..=END + STEP as i64).step_by(STEP).filter(|_| is_live).peekable();

@@ -1,16 +1,24 @@
-//! Where reports go: to the link, or to standard output as lines of JSON.
+//! Where reports go: to the link, or to standard output as lines of JSON. Either way they go on record.
 
 use std::{
     io::{self, Write},
-    sync::Arc,
+    sync::{Arc, Mutex},
 };
 
-use alpine_privacy::CheckedTable;
-use alpine_protocol::{Field, Length};
-use anyhow::Context;
+use alpine_diagnostics::Lock;
+use alpine_privacy::{CheckedTable, Reading};
+use alpine_protocol::{
+    Field, Length, Span,
+    internal::{Encoding, Report},
+};
+use anyhow::{Context, Result};
 use serde::{Serialize, Serializer};
 
-use crate::internal::{link::Outbox, round::Released};
+use crate::internal::{
+    link::Outbox,
+    round::{Plan, Released},
+    sent::{self, Record, Secure, Sent, Values},
+};
 
 const BUFFER_BYTES: usize = 32 << 10;
 
@@ -20,20 +28,75 @@ pub(crate) struct Output {
     /// Standard output if there is none.
     pub outbox: Option<Arc<Outbox>>,
     lines: Vec<u8>,
+    record: Arc<Mutex<Record>>,
+    keeps_true_values: bool,
+    /// The lines that are yet to go on record.
+    noted: Vec<u8>,
 }
 
 impl Output {
-    pub(crate) fn new(outbox: Option<Arc<Outbox>>) -> Self {
-        Self { outbox, lines: Vec::new() }
+    pub(crate) fn new(outbox: Option<Arc<Outbox>>, record: Record, keeps_true_values: bool) -> Self {
+        Self {
+            outbox,
+            lines: Vec::new(),
+            record: Arc::new(record.into()),
+            keeps_true_values,
+            noted: Vec::new(),
+        }
     }
 
-    /// Ends a round, with or without a report. It never waits for a reader.
-    pub(crate) fn put(&mut self, released: Option<Released<'_>>) -> anyhow::Result<()> {
-        match (released, &self.outbox) {
-            (released, Some(outbox)) => outbox.push(released.map(|released| released.report)),
-            (Some(released), None) => Ok(write_line(released, &mut self.lines)?),
-            (None, None) => Ok(()),
+    /// Ends a round, with or without a report of these `readings`. It never waits for a reader.
+    pub(crate) fn put(&mut self, released: Option<Released<'_>>, readings: &[Option<Reading>]) -> Result<()> {
+        let Some(released) = released else {
+            return self.outbox.as_ref().map_or(Ok(()), |outbox| outbox.push(None));
+        };
+        let start = self.noted.len();
+        write_line(released, &mut self.noted)?;
+        match &self.outbox {
+            Some(_) => add_key(&mut self.noted, "task", &released.report.task)?,
+            None => self.lines.extend(&self.noted[start..]),
         }
+        if self.keeps_true_values {
+            add_key(&mut self.noted, "true_values", &true_values(released.sources(), readings))?;
+        }
+        let Some(outbox) = self.outbox.clone() else { return Ok(()) };
+        self.write_record()?;
+        outbox.push(Some(released.report))
+    }
+
+    /// Ends a slot of a secure task, with the reports that are then due.
+    pub(crate) fn put_shares(
+        &mut self,
+        plan: &Plan,
+        slot: Span,
+        readings: &[Option<Reading>],
+        reports: &[Report],
+    ) -> Result<()> {
+        if self.keeps_true_values {
+            let true_values = true_values(plan.sources(), readings);
+            self.note(&sent::Slot { of_task: plan.task(), time: slot.start as u32, true_values })?;
+        }
+        for report in reports {
+            let secure = plan.sum_of(report).map(|sum| Secure {
+                field: sum.field.name().into(),
+                only_counts: sum.encoding == Encoding::Counts,
+                above: sum.above,
+            });
+            self.note(&Sent {
+                seq: report.seq,
+                time: report.time,
+                slot: report.slot.map(Length::seconds),
+                task: report.task,
+                epsilon: report.cost().get(),
+                values: Values::new(),
+                no_value: Vec::new(),
+                true_values: None,
+                secure,
+            })?;
+        }
+        self.write_record()?;
+        let outbox = self.outbox.as_ref().context("secure sums need a fleet")?;
+        reports.iter().try_for_each(|report| outbox.push(Some(report)))
     }
 
     pub(crate) fn has_lines(&self) -> bool {
@@ -44,14 +107,48 @@ impl Output {
         self.lines.len() >= BUFFER_BYTES
     }
 
-    pub(crate) fn flush(&mut self) -> anyhow::Result<()> {
+    pub(crate) fn flush(&mut self) -> Result<()> {
         if !self.has_lines() {
             return Ok(());
         }
+        self.write_record()?;
         let written = io::stdout().write_all(&self.lines);
         self.lines.clear();
         written.context("cannot write to standard output")
     }
+
+    fn note(&mut self, line: &impl Serialize) -> Result<()> {
+        serde_json::to_writer(&mut self.noted, line)?;
+        self.noted.push(b'\n');
+        Ok(())
+    }
+
+    /// Before a report leaves, so that none leaves unrecorded.
+    fn write_record(&mut self) -> Result<()> {
+        let written = self.record.locked().add(&self.noted);
+        self.noted.clear();
+        written
+    }
+}
+
+/// `sources` are fields, each with its index among the `readings`.
+fn true_values<'a>(
+    sources: impl Iterator<Item = (&'a Field, usize)>,
+    readings: &[Option<Reading>],
+) -> Values {
+    sources
+        .map(|(field, index)| {
+            (field.name().into(), sent::true_value(field, readings.get(index).copied().flatten()))
+        })
+        .collect()
+}
+
+/// Adds to the object on the last of some lines.
+fn add_key(lines: &mut Vec<u8>, key: &str, value: &impl Serialize) -> Result<()> {
+    lines.truncate(lines.len() - "}\n".len());
+    write!(lines, ",\"{key}\":")?;
+    serde_json::to_writer(&mut *lines, value)?;
+    Ok(lines.write_all(b"}\n")?)
 }
 
 #[derive(Serialize)]

@@ -8,7 +8,7 @@ use std::{
 };
 
 use alpine_diagnostics::Lock;
-use alpine_privacy::{Reading, internal::Ended};
+use alpine_privacy::internal::Ended;
 use alpine_protocol::{Field, Scale, Span, Summary};
 use alpine_readings::{Counts, Origin};
 use anyhow::{Context, Result};
@@ -16,8 +16,9 @@ use serde_json::{Map, Value, json};
 
 use crate::internal::{
     config::Config,
-    input::{self, Choice, Health, Input, Time},
+    input::{self, Health, Input, Time},
     sampling,
+    sent::true_value,
     slots::{self, Audience, Timekeeper},
 };
 
@@ -27,7 +28,7 @@ const SENSOR_ROWS: u64 = 5;
 /// Prints a line for each row that has a value, and logs what the input was taken for.
 pub(super) fn rows(mut settings: Config, limit: Option<u64>) -> Result<()> {
     let choice = input::choose(&mut settings)?;
-    let is_polled = matches!(choice, Choice::Sensors(_));
+    let is_polled = choice.is_polled();
     let period = sampling::least_period(&settings, &choice);
     let limit = limit.unwrap_or(if is_polled { SENSOR_ROWS } else { u64::MAX });
     let health = Arc::new(Health::new(&settings));
@@ -113,15 +114,15 @@ impl Audience for Printer {
     }
 
     fn end(&mut self, ended: &Ended) -> Result<()> {
-        // A register's rise has fewer good digits than its readings.
-        let short = |(reading, field): (Option<Reading>, &Field)| {
-            let value = reading?.disclose_for_preview();
-            if field.domain().categorical { Some(value) } else { format!("{value:.8e}").parse().ok() }
-        };
-        let row: Vec<_> = ended.readings(|_| self.1).into_iter().zip(&self.0).map(short).collect();
-        let mut line = line(&self.0, &row, Time::Recorded(ended.slot.start));
-        let lacking = self.0.iter().zip(&row).filter(|(_, value)| value.is_none());
-        line["no_value"] = lacking.map(|(field, _)| field.name()).collect();
+        let values = self
+            .0
+            .iter()
+            .zip(ended.readings(|_| self.1))
+            .map(|(field, reading)| (field.name().into(), true_value(field, reading)));
+        let (lacking, values): (Vec<(String, Value)>, Vec<_>) =
+            values.partition(|(_, value)| value.is_null());
+        let lacking: Vec<_> = lacking.into_iter().map(|(name, _)| name).collect();
+        let line = json!({ "time": ended.slot.start, "values": Map::from_iter(values), "no_value": lacking });
         Ok(writeln!(io::stdout(), "{line}")?)
     }
 

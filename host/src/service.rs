@@ -1,9 +1,10 @@
 //! A running terminal: its input, its output, and the threads around its rounds.
 
 use std::{
+    path::Path,
     sync::{Arc, Mutex, mpsc},
     thread,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use alpine_diagnostics::Lock;
@@ -18,20 +19,25 @@ use crate::internal::{
     config::Config,
     input,
     input::{Choice, Health},
-    link,
+    link::{self, leaving},
     output::Output,
+    page,
     probes::{self, Trace},
-    round::{EntropySource, Plan},
+    round::{EntropySource, Plan, Terms},
     sampling,
     sampling::Sampling,
+    sent::Record,
     slots::{self, Slots},
     status::Recorder,
     swap::{SharedTerminal, local},
+    wishes::{Leaving, Wishes},
 };
 
 /// How long a stop waits for the report in hand to be written.
 const STOP_GRACE: Duration = Duration::from_millis(300);
-const OVERVIEW_PERIOD: Duration = Duration::from_secs(1);
+const OVERVIEW_PERIOD: Duration = Duration::from_millis(500);
+/// How long a terminal that is leaving waits before it asks the edge again.
+const LEAVE_AGAIN: Duration = Duration::from_secs(30);
 
 enum End {
     Finished(Result<()>),
@@ -40,6 +46,9 @@ enum End {
 
 /// Runs a terminal until its input ends or the process is told to stop.
 pub(crate) fn run(mut settings: Config) -> Result<()> {
+    let (state, own_budget) = (settings.state_dir()?, settings.budget);
+    let mut wishes = Wishes::read(&state)?;
+    settings.budget = wishes.budget_under(own_budget);
     let input = input::choose(&mut settings)?;
     input.check_times(&settings)?;
     state_exposure(&settings, &input)?;
@@ -53,7 +62,7 @@ pub(crate) fn run(mut settings: Config) -> Result<()> {
     trace.iter().try_for_each(|trace| settings.check_trace_features(trace.features()))?;
     probes::start(&mut signals, &settings.channel, &settings.signals, settings.system_root())?;
     tracing::info!("ε is published, and can give away these signals: {}", signals.names().join(", "));
-    let (state, terms) = (settings.state_dir()?, settings.terms()?);
+    let terms = settings.terms()?;
     link::join_as_service(&state)?;
     let membership = link::Membership::read(&state)?;
     ensure!(
@@ -62,8 +71,15 @@ pub(crate) fn run(mut settings: Config) -> Result<()> {
     );
     settings.mechanism.take_if(|_| membership.is_some());
     let shared = Arc::new(SharedTerminal::open(&settings, signals)?);
+    shared.heed(wishes.clone(), settings.budget);
+    wishes
+        .paused_until()
+        .inspect(|&until| tracing::info!("this terminal is paused until {}", slots::date(until)));
     let health = Arc::new(Health::new(&settings));
     let (ended, end) = mpsc::channel();
+    let own_plan = Plan::everything(&settings.fields, settings.split.clone());
+    let report_alone =
+        |budget| shared.adopt(own_plan.clone().paced(Terms { budget, ..terms.clone() }.pacing(None)));
     let outbox = match membership {
         Some(membership) => {
             input.check_apart_from(&membership.token.broker)?;
@@ -77,8 +93,7 @@ pub(crate) fn run(mut settings: Config) -> Result<()> {
             Some(outbox)
         }
         None => {
-            let plan = Plan::everything(&settings.fields, settings.split.clone());
-            shared.adopt(plan.paced(terms.pacing(None)));
+            report_alone(settings.budget);
             None
         }
     };
@@ -93,11 +108,13 @@ pub(crate) fn run(mut settings: Config) -> Result<()> {
 
     let slots =
         Arc::new(Mutex::new(Slots::open(&settings, &shared.lock(), trace, input.is_stream(), slots::now())?));
-    let mut output = Output::new(outbox.clone());
+    let mut output = Output::new(outbox.clone(), Record::open(&state)?, settings.keep_true_values);
     // Slots are picked before the first reading, and one that ended while the host was down is reported.
     slots.locked().tick(slots::now(), &mut shared.lock(), &mut output)?;
     output.flush()?;
-    let mut recorder = Recorder::new(state, terms, health.clone());
+    let page = settings.page.map(|address| page::serve(address, &state)).transpose()?;
+    let has_page = page.is_some();
+    let mut recorder = Recorder::new(&settings, page, health.clone())?;
     spawn("clock", &ended, {
         let shared = shared.clone();
         let slots = slots.clone();
@@ -108,6 +125,23 @@ pub(crate) fn run(mut settings: Config) -> Result<()> {
     spawn("rounds", &ended, move || End::Finished(sampling.run(input, health)))?;
 
     let outcome = loop {
+        match Wishes::read(&state) {
+            Ok(news) if news == wishes => {}
+            Ok(news) => {
+                let is_rebudgeted = std::mem::replace(&mut wishes, news).budget != wishes.budget;
+                let budget = wishes.budget_under(own_budget);
+                shared.heed(wishes.clone(), budget);
+                match &outbox {
+                    Some(outbox) => outbox.stir(),
+                    None if is_rebudgeted => report_alone(budget),
+                    None => {}
+                }
+            }
+            Err(error) => break Err(error),
+        }
+        if wishes.leaving.is_some() {
+            break Ok(());
+        }
         recorder.record(&shared, &slots, outbox.as_deref());
         match end.recv_timeout(OVERVIEW_PERIOD) {
             Ok(End::Finished(outcome)) => break outcome,
@@ -126,7 +160,31 @@ pub(crate) fn run(mut settings: Config) -> Result<()> {
         slots.locked().save(&mut terminal).and(outbox.as_ref().map_or(Ok(()), |outbox| outbox.sync()));
     drop(terminal);
     recorder.finish(&shared, &slots, outbox.as_deref());
-    outcome.and(settled)
+    outcome.and(settled)?;
+    wishes.leaving.map_or(Ok(()), |leaving| leave(&state, leaving, has_page, &end))
+}
+
+/// Asks the edge until it has answered, or the host is told to stop. A page is served on, to show the answer.
+fn leave(state: &Path, mut how: Leaving, has_page: bool, end: &mpsc::Receiver<End>) -> Result<()> {
+    let is_interrupted_within = |time: Duration| {
+        let until = Instant::now() + time;
+        std::iter::from_fn(|| end.recv_timeout(until.saturating_duration_since(Instant::now())).ok())
+            .any(|end| matches!(end, End::Interrupted))
+    };
+    // The session's connection has the same name at the broker, and ends first.
+    let mut pause = STOP_GRACE;
+    while !is_interrupted_within(pause) {
+        match leaving::leave(state, how) {
+            Ok(parting) => {
+                tracing::info!("{parting}");
+                let _ = has_page && end.iter().any(|end| matches!(end, End::Interrupted));
+                break;
+            }
+            Err(error) => tracing::warn!("this terminal is leaving, and asks again soon: {error:#}"),
+        }
+        (how, pause) = (Wishes::read(state)?.leaving.unwrap_or(how), LEAVE_AGAIN);
+    }
+    Ok(())
 }
 
 /// Tells the owner, once, of settings that give much away.

@@ -57,7 +57,7 @@ pub mod internal {
         grid::{Grid, Position},
         report::{Report, Sharded},
         secure::{Aggregation, Design, Encoding, HpkeKey, Noise, Offer, Scale, Secure, Shape, SignedOffer},
-        standing::{Coming, Standing},
+        standing::{Coming, Farewell, Standing},
         status::{Received, Status, StatusMessage},
         task::Task,
         token::JoinToken,

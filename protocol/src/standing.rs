@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Document, Name};
+use crate::{DeviceId, Document, Name};
 
 /// Whether the edge accepts what one device sends.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,6 +31,23 @@ pub struct Coming {
 
 impl Document for Standing {
     const KIND: &'static str = "standing";
+}
+
+/// The edge's word that a device has left. Its owner keeps it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Farewell {
+    /// The name that it had.
+    pub terminal: Name,
+    /// The device.
+    pub device: DeviceId,
+    /// Whether all that the edge had of it is deleted.
+    pub erased: bool,
+    /// When that was done, in seconds since 1970.
+    pub time: u64,
+}
+
+impl Document for Farewell {
+    const KIND: &'static str = "farewell";
 }
 
 /// Why a device is not heard. The text is for its owner and the operator alike.

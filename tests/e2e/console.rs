@@ -28,14 +28,14 @@ fn visit(browser: &Browser, path: &str) {
     });
 }
 
-fn sign_in(browser: &Browser, url: &str, token: &str) {
+pub(crate) fn sign_in(browser: &Browser, url: &str, token: &str) {
     browser.open(&format!("{url}/#{token}"));
     browser.until_shows("#caller", "Sign out");
     assert_eq!(browser.evaluate("location.hash"), "#/");
 }
 
 /// Checks that the view fits a desktop and a phone, and has thrown nothing.
-fn look_at(browser: &Browser, name: &str) {
+pub(crate) fn look_at(browser: &Browser, name: &str) {
     for (device, width) in [("phone", 375), ("desktop", 1360)] {
         browser.resize(width, 800);
         until(&format!("{name} fits a {device}"), || {

@@ -1,10 +1,11 @@
 //! Runs the manual. On each page, the blocks marked `sh` make one script; those marked `shell` need
 //! more than a test has. A block that quotes a file must match it.
 
-use std::fs;
+use std::{fs, thread, time::Duration};
 
 use alpine_tests::{
     assert_says, free_port,
+    meter::{Cable, telegram},
     process::{Outcome, Scratch, programs},
     repo, until,
 };
@@ -21,12 +22,17 @@ fn blocks(page: &str) -> Vec<(String, String)> {
 }
 
 fn run(page: &str) -> Outcome {
+    run_in(&Scratch::default(), page)
+}
+
+fn run_in(scratch: &Scratch, page: &str) -> Outcome {
     let script: String =
         blocks(page).into_iter().filter(|(kind, _)| kind == "sh").map(|(_, body)| body).collect();
     assert!(!script.is_empty());
     let script = script
         .replace(":8080", &format!(":{}", free_port()))
         .replace(":8090", &format!(":{}", free_port()))
+        .replace("/dev/ttyUSB0", "ttyUSB0")
         .replace("alpine-host init", "alpine-host init --system-root repo/tests/fixtures/readings")
         .replace("alpine-edge serve", "alpine-edge serve --broker-listen 127.0.0.1:0");
     let target = programs().join("test-guests");
@@ -34,7 +40,7 @@ fn run(page: &str) -> Outcome {
         "trap 'kill $(jobs -p) 2> /dev/null || true; wait' EXIT; export CARGO_TARGET_DIR={}; cp -RL repo/examples repo/policies .",
         target.display()
     );
-    Scratch::default().run(&format!("{prelude}\n{script}"))
+    scratch.run(&format!("{prelude}\n{script}"))
 }
 
 #[test]
@@ -82,6 +88,28 @@ fn tutorial() {
         r#""slot":2,"#,
         "budget      ε 4/2s"
     );
+}
+
+#[test]
+fn meter_tutorial() {
+    let page = "docs/tutorial-meter.md";
+    assert!(blocks(page).iter().map(|(_, commands)| commands.lines().count()).sum::<usize>() <= 5);
+    let scratch = Scratch::default();
+    let mut cable = Cable::plug_in(&scratch.path("ttyUSB0"));
+    let shown = thread::scope(|scope| {
+        let tutorial = scope.spawn(|| run_in(&scratch, page).stdout);
+        while !tutorial.is_finished() {
+            cable.send(&telegram(420));
+            thread::sleep(Duration::from_millis(200));
+        }
+        tutorial.join().unwrap()
+    });
+    assert_says!(shown, "420.00 W", r#"{"values":{"power":420.0}}"#, r#""slot":2,"#, "(truly 420)");
+}
+
+#[test]
+fn residents() {
+    assert_says!(run("docs/residents.md").stdout, "truly", "Paused until", "ε 2/day");
 }
 
 #[test]

@@ -178,3 +178,38 @@ fn the_owner_alone_hears_of_readings_that_cannot_be_right() {
             && !terminal.to_string().contains("range")
     );
 }
+
+#[test]
+fn init_pins_a_sensor_so_that_it_is_found_when_the_kernel_numbers_it_anew() {
+    let scratch = Scratch::default();
+    scratch.run(
+        r#"mkdir -p sys/class/hwmon
+        chip() { mkdir -p sys/devices/$1/hwmon; (cd sys/devices/$1/hwmon; echo $2 > name; echo $3 > temp1_input; ln -s .. device); }
+        chip cpu cpu_thermal 52000; chip i2c-1/1-0044 sht3x 21500; chip i2c-1/1-0045 sht3x 4000
+        cd sys/class/hwmon; ln -s ../../devices/cpu/hwmon hwmon0; ln -s ../../devices/i2c-1/1-0044/hwmon hwmon1
+        ln -s ../../devices/i2c-1/1-0045/hwmon hwmon2; cd -
+        alpine-host init --system-root ."#,
+    );
+    assert_says!(
+        String::from_utf8(scratch.read("host.toml")).unwrap(),
+        r#"temperature = "sht3x@1-0044/temp1_input""#
+    );
+    let running = scratch.start("alpine-host preview --config host.toml --period 5ms --rows 100000");
+    alpine_tests::until("it reads", || !running.lines().is_empty());
+    running.signal("STOP");
+    scratch.run("cd sys/class/hwmon; mv hwmon1 hwmon3; mv hwmon0 hwmon1");
+    let before = running.lines().len();
+    running.signal("CONT");
+    alpine_tests::until("it reads on", || running.lines().len() > before + 3);
+    assert_eq!(running.lines().last().unwrap()["values"]["temperature"], 21.5);
+    assert_eq!(
+        scratch.run("alpine-host preview --config host.toml --rows 1").numbers("/values/temperature"),
+        [21.5]
+    );
+    let by_path = scratch.run("alpine-host preview --system-root . --field t:0:99 --sensor t=sys/class/hwmon/hwmon2/temp1_input --rows 1");
+    assert_says!(by_path.stderr, "may be another sensor; name it as sht3x@1-0045/temp1_input");
+    assert_says!(
+        scratch.fail("rm sys/class/hwmon/hwmon3; alpine-host preview --config host.toml"),
+        "no sensor is sht3x@1-0044/temp1_input"
+    );
+}

@@ -4,7 +4,7 @@ use alpine_tests::{
     assert_says,
     broker::Mosquitto,
     fleet::{Broker, Fleet},
-    free_port,
+    free_port, needs,
     process::Scratch,
     tool, until,
 };
@@ -104,7 +104,7 @@ fn an_address_that_cannot_work_is_refused() {
     scratch.write("password", "secret");
     for (flags, cause) in [
         ("mqtt://127.0.0.1:1", "mqtt://HOST[:PORT]/TOPIC"),
-        ("http://127.0.0.1:1/a", "mqtt://HOST[:PORT]/TOPIC"),
+        ("ftp://127.0.0.1:1/a", "mqtt://HOST[:PORT]/TOPIC"),
         ("'mqtt://127.0.0.1:1/a/#/b'", "`#` the whole last one"),
         ("mqtt://me:secret@127.0.0.1:1/a", "use --password-file"),
         ("mqtt://127.0.0.1:1/a --password-file password", "a password needs a user"),
@@ -115,4 +115,56 @@ fn an_address_that_cannot_work_is_refused() {
         assert_says!(refusal, cause);
         assert!(!refusal.contains("secret"));
     }
+}
+
+/// Aedes, which speaks only MQTT 3.1.1. It lets in one user, and on one topic marks live messages as ioBroker does.
+const AEDES: &str = "
+const { Aedes } = await import(process.env.AEDES);
+const { createServer } = await import('node:net');
+const broker = await Aedes.createBroker({
+  authenticate: (_, user, password, done) => done(null, user === 'me@home' && String(password) === 'secret'),
+  authorizeForward: (_, packet) => Object.assign(packet, { retain: packet.retain || packet.topic.endsWith('marked') }),
+});
+createServer(broker.handle).listen(process.env.PORT, '127.0.0.1', () => console.error('listening'));
+";
+
+#[test]
+fn a_broker_of_mqtt_3_1_1_is_read_and_a_user_is_percent_decoded() {
+    let scratch = Scratch::default();
+    // The checkers for JavaScript are installed beside it.
+    let beside = tool("tsc").and_then(|tsc| Some(tsc.parent()?.with_file_name("aedes").join("aedes.js")));
+    let Some(aedes) = needs("Aedes", beside.filter(|file| file.exists())) else { return };
+    let port = free_port();
+    scratch.write("broker.mjs", AEDES);
+    let mut broker = scratch.start(&format!("env AEDES={} PORT={port} node broker.mjs", aedes.display()));
+    broker.until_says("listening", 1);
+    let publish = |message: &str| {
+        scratch
+            .run(&format!("mosquitto_pub -V 311 -h 127.0.0.1 -p {port} -u me@home -P secret -q 1 {message}"))
+    };
+    publish(r#"-r -t home/marked -m '{"w": 99}'"#);
+    scratch.run("echo secret > right; echo other > wrong");
+    let preview =
+        format!("alpine-host preview --input 'mqtt://me%40home@127.0.0.1:{port}/home/#' --field w:0:500");
+    scratch.start(&format!("{preview} --password-file wrong")).until_says("the broker refuses the login", 1);
+    let mut host = scratch.start(&format!("{preview} --password-file right"));
+    host.until_says("listening to home/#", 1);
+    publish(r#"-t home/plain -m '{"w": 1}'"#);
+    publish(r#"-t home/marked -m '{"w": 2}'"#);
+    until("both arrive", || host.lines().len() == 2);
+    assert_eq!(values(host.lines()), json!([{"w": 1.0}, {"w": 2.0}]));
+    assert!(!host.log().contains("MQTT 5"), "{}", host.log());
+}
+
+#[test]
+fn a_victrons_need_for_a_keep_alive_is_named() {
+    let scratch = Scratch::default();
+    let Some(broker) = Mosquitto::open(&scratch) else { return };
+    let input = format!("mqtt://127.0.0.1:{}/N/c0619ab/system/0/Ac/Grid/L1/Power", broker.port);
+    let mut host =
+        scratch.start(&format!("alpine-host preview --input {input} --field w:0:500 --from w=Power"));
+    host.until_says("listening to", 1);
+    assert_says!(host.log(), "R/c0619ab/keepalive");
+    scratch.run(&format!(r#"mosquitto_pub -L {input} -q 1 -m '{{"value": 230}}'"#));
+    until("it arrives", || values(host.lines()) == json!([{"w": 230.0}]));
 }

@@ -8,6 +8,7 @@ pub mod fleet;
 pub mod history;
 pub mod homes;
 pub mod inputs;
+pub mod meter;
 pub mod parsers;
 pub mod postgres;
 pub mod process;

@@ -20,14 +20,16 @@ pub fn decode_text(bytes: Vec<u8>, limit: usize) -> Result<String> {
     Ok(text.trim_start_matches('\u{feff}').trim_end_matches('\x1a').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
+/// Undoes gzip, if it was used.
+#[doc(hidden)]
+pub fn gunzipped(bytes: Bytes) -> io::Result<Bytes> {
+    let (start, bytes) = peek(bytes)?;
+    Ok(if start.starts_with(&[0x1f, 0x8b]) { Box::new(MultiGzDecoder::new(bytes)) } else { bytes })
+}
+
 /// Undoes gzip and UTF-16.
 pub fn to_ascii_compatible(bytes: Bytes) -> Result<Bytes> {
-    let (start, bytes) = peek(bytes)?;
-    let (start, bytes) = if start.starts_with(&[0x1f, 0x8b]) {
-        peek(Box::new(MultiGzDecoder::new(bytes)))?
-    } else {
-        (start, bytes)
-    };
+    let (start, bytes) = peek(gunzipped(bytes)?)?;
     let encoding = match start[..] {
         [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
             bail!("it is a workbook or an archive; save it as CSV")

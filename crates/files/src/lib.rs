@@ -12,5 +12,5 @@ pub use durable::{
     create_secret, read_record, read_record_up_to, replace, replace_secret, write_record, write_record_in,
     write_secret_record,
 };
-pub use encoding::{Bytes, decode_text, to_ascii_compatible};
+pub use encoding::{Bytes, decode_text, gunzipped, to_ascii_compatible};
 pub use folders::{create_private_dir, service_credential, user_dir};

@@ -3,6 +3,7 @@
 
 mod link;
 mod login;
+mod older;
 mod trouble;
 mod version;
 

@@ -8,8 +8,8 @@ use std::{
 use alpine_diagnostics::{Lock, Throttle};
 use rand::Rng;
 use rumqttc::{
-    AsyncClient, ConnAck, ConnectionError, EventLoop, Incoming, MqttOptions, Publish, PublishOptions,
-    PublishResult, QoS, SubAck, SubscribeFilterInput,
+    AsyncClient, ConnAck, ConnectReturnCode, ConnectionError, EventLoop, Incoming, MqttOptions, Publish,
+    PublishOptions, PublishResult, QoS, SubAck, SubscribeFilterInput,
 };
 use tokio::{
     sync::mpsc,
@@ -17,6 +17,7 @@ use tokio::{
 };
 
 use crate::{
+    older,
     trouble::{NOT_MQTT_5, Trouble},
     version,
 };
@@ -63,6 +64,8 @@ struct State {
     max_packet_bytes: usize,
     max_qos: QoS,
     can_retain: bool,
+    /// Whether MQTT 3.1.1 will do, since nothing is published.
+    only_listens: bool,
     /// Why it is not up.
     down: Option<Trouble>,
     refused: Option<(Instant, Trouble)>,
@@ -107,6 +110,12 @@ impl Link {
         (Self::open_into(options, filters, qos, queues.0, events), received)
     }
 
+    /// Only listens, by MQTT 3.1.1 if the broker speaks no other. `queue` bounds the messages that wait.
+    #[doc(hidden)]
+    pub fn listen(options: MqttOptions, filter: String, queue: usize) -> mpsc::Receiver<Event> {
+        Self::open(options, vec![filter], QoS::AtMostOnce, (0, queue)).1
+    }
+
     /// Like [`Self::open`], for a queue of events that the caller has made.
     pub fn open_into(
         options: MqttOptions,
@@ -115,13 +124,14 @@ impl Link {
         outgoing: usize,
         events: mpsc::Sender<Event>,
     ) -> Self {
-        let (client, connection) = AsyncClient::builder(options).capacity(outgoing).build();
+        let (client, connection) = AsyncClient::builder(options).capacity(outgoing.max(1)).build();
         let state = State {
             filters,
             qos,
             max_packet_bytes: usize::MAX,
             max_qos: QoS::AtLeastOnce,
             can_retain: true,
+            only_listens: outgoing == 0,
             down: Some(Trouble::outage("the broker has not answered yet")),
             refused: None,
             short_lives: 0,
@@ -246,11 +256,8 @@ impl Keeper {
                 Ok(_) => continue,
                 Err(ConnectionError::RequestsDone) => return,
                 Err(error) => {
-                    let hung_up = self.accepted.is_none() && matches!(error, ConnectionError::MqttState(_));
-                    if hung_up && self.is_too_old.is_none() {
-                        self.is_too_old = Some(version::is_too_old(&connection.options).await);
-                    }
-                    (Some(Event::Down), Some(self.fail(&error)))
+                    let trouble = self.diagnose(&error, &connection.options, &events).await;
+                    (Some(Event::Down), Some(self.fail(trouble)))
                 }
             };
             if let Some(event) = event
@@ -321,13 +328,40 @@ impl Keeper {
         });
     }
 
-    /// Notes why the connection ended, and returns how long to wait before the next.
-    fn fail(&mut self, error: &ConnectionError) -> Duration {
-        let life = self.accepted.take().map(|at| at.elapsed());
-        let mut trouble = match error {
+    /// Finds why a connection ended. If that may be its version, a link that only listens has one by the older first.
+    async fn diagnose(
+        &mut self,
+        error: &ConnectionError,
+        options: &MqttOptions,
+        events: &mpsc::Sender<Event>,
+    ) -> Trouble {
+        let hung_up = self.accepted.is_none() && matches!(error, ConnectionError::MqttState(_));
+        let is_refused = matches!(
+            error,
+            ConnectionError::ConnectionRefused(
+                ConnectReturnCode::RefusedProtocolVersion | ConnectReturnCode::UnsupportedProtocolVersion
+            )
+        );
+        let filters = Some(self.link.state.locked())
+            .filter(|state| state.only_listens)
+            .map(|state| state.filters.clone());
+        if let Some(filters) = filters.filter(|_| hung_up || is_refused)
+            && let Some(trouble) = older::listen(options, &filters, events).await
+        {
+            return trouble;
+        }
+        if hung_up && self.is_too_old.is_none() {
+            self.is_too_old = Some(version::is_too_old(options).await);
+        }
+        match error {
             ConnectionError::MqttState(_) if self.is_too_old == Some(true) => Trouble::refusal(NOT_MQTT_5),
-            _ => Trouble::of_connection(error, life.is_some()),
-        };
+            _ => Trouble::of_connection(error, self.accepted.is_some()),
+        }
+    }
+
+    /// Notes why the connection ended, and returns how long to wait before the next.
+    fn fail(&mut self, mut trouble: Trouble) -> Duration {
+        let life = self.accepted.take().map(|at| at.elapsed());
         let mut state = self.link.state.locked();
         match life {
             Some(life) if life < SHORT_LIFE => state.short_lives += 1,

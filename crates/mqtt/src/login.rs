@@ -4,12 +4,13 @@ use std::{path::PathBuf, time::Duration};
 
 use alpine_protocol::Access;
 use anyhow::{Context, Result, bail, ensure};
+use percent_encoding::percent_decode_str;
 use rumqttc::{MqttOptions, NetworkOptions, TlsConfiguration, Transport};
 use serde::{Deserialize, Serialize};
 use url::Url;
 
 /// Room for the largest envelope or chunk. The broker is told, and drops anything larger.
-const MAX_PACKET_BYTES: u32 = 256 << 10;
+pub(crate) const MAX_PACKET_BYTES: u32 = 256 << 10;
 /// A name, TCP, TLS and MQTT take five round trips, after a sleeping modem has woken.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(60);
 const USAGE: &str = "the broker must be mqtt://HOST[:PORT] or mqtts://HOST[:PORT]";
@@ -117,8 +118,10 @@ impl Login {
         // The client allocates for this many at once.
         options.set_outgoing_inflight_upper_limit(64);
         if let Some(password) = self.password {
-            let user = Some(url.username()).filter(|user| !user.is_empty()).unwrap_or(user);
-            options.set_credentials(user, password);
+            let named = percent_decode_str(url.username())
+                .decode_utf8()
+                .context("the user in the broker's URL is not text")?;
+            options.set_credentials(if named.is_empty() { user } else { &named }, password);
         }
         Ok(options)
     }

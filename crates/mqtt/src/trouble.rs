@@ -61,6 +61,12 @@ impl Trouble {
         Some(Self::refusal(format!("the broker refuses a message: {cause}")))
     }
 
+    pub(crate) fn of_login(code: impl std::fmt::Debug) -> Self {
+        Self::refusal(format!(
+            "the broker refuses the login ({code:?}): the password is wrong or missing, or the user is unknown or retired"
+        ))
+    }
+
     pub(crate) fn refusal(cause: impl Into<String>) -> Self {
         Self { cause: cause.into(), is_refusal: true }
     }
@@ -72,10 +78,7 @@ impl Trouble {
     fn of_connack(code: ConnectReturnCode) -> Self {
         use ConnectReturnCode as Code;
         match code {
-            Code::BadUserNamePassword | Code::NotAuthorized | Code::Banned => Self::refusal(format!(
-                "the broker refuses the login ({code:?}): the password is wrong or missing, or the user is \
-                 unknown or retired"
-            )),
+            Code::BadUserNamePassword | Code::NotAuthorized | Code::Banned => Self::of_login(code),
             Code::RefusedProtocolVersion | Code::UnsupportedProtocolVersion => Self::refusal(NOT_MQTT_5),
             Code::ServiceUnavailable
             | Code::ServerUnavailable

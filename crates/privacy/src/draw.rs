@@ -29,9 +29,9 @@ impl Reading {
         self.place_in(field)
     }
 
-    /// The value that would be drawn from, for the owner's eyes. Only `preview` may call this.
+    /// The value that would be drawn from, for the owner's eyes. Only `preview` and the record of what was sent may show it.
     #[doc(hidden)]
-    pub fn disclose_for_preview(self) -> f64 {
+    pub fn disclose_to_the_owner(self) -> f64 {
         self.clamped()
     }
 

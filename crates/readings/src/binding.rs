@@ -3,6 +3,7 @@
 use alpine_diagnostics::printable;
 
 use crate::{
+    Column,
     names::{Likeness, Wanted, slug},
     record::Shape,
 };
@@ -57,6 +58,9 @@ impl Shape {
             wanted.likeness_of_ending(path).or_else(|| wanted.likeness_of_ending(holder?.0))
         };
         let closeness = |name: &String| -> Option<(u8, Likeness)> {
+            if self.is_coded {
+                return wanted.likeness_of_code(name).map(|likeness| (0, likeness));
+            }
             let whole = || Some((0, wanted.likeness(name)?));
             // `Power` and `power` at two depths are two quantities, whichever is spelt as it was asked for.
             let ending = || Some((1, of_path(name).filter(|_| self.is_nested)?.max(Likeness::Loose)));
@@ -67,6 +71,16 @@ impl Shape {
         let Some(closest) = matches.iter().flatten().min().copied() else { return Place::Nowhere };
         let tied: Vec<usize> = (0..matches.len()).filter(|&index| matches[index] == Some(closest)).collect();
         if let [only] = tied[..] { Place::Cell(only) } else { Place::Ambiguous(tied) }
+    }
+
+    /// Whether it has a cell for any wanted column but the time, or rows that may be labelled with one.
+    pub(crate) fn has_any(&self, wanted: &[Column]) -> bool {
+        wanted.iter().any(|column| !column.is_time() && self.place(&column.wanted) != Place::Nowhere)
+    }
+
+    /// Whether it has a cell that is called as any wanted column but the time.
+    pub(crate) fn names_any(&self, wanted: &[Column]) -> bool {
+        wanted.iter().any(|column| !column.is_time() && self.named(&column.wanted) != Place::Nowhere)
     }
 
     /// Why `wanted` cannot be read from these `tied` cells.

@@ -45,6 +45,12 @@ impl Cells {
         (0..self.len()).filter_map(|index| self.get(index))
     }
 
+    /// Becomes a copy of other cells, in the room that it has.
+    pub(crate) fn copy(&mut self, other: &Self) {
+        self.text.clone_from(&other.text);
+        self.places.clone_from(&other.places);
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.places.len()
     }

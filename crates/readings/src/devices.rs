@@ -1,11 +1,11 @@
-//! Notices when one field's values come from several devices, whose mixture would mean nothing.
+//! Notices when one field's values come from several devices or registers, whose mixture would mean nothing.
 
 use alpine_diagnostics::printable;
 
-use crate::{Record, names::slug, record::Shape};
+use crate::{Record, cells::Cells, names::slug, number::starts_like_number, record::Shape};
 
-/// Names of cells that say which device a row is from, most telling first.
-const KEYS: [&str; 24] = [
+/// Names of cells that say which device or register a row is from, most telling first.
+const KEYS: [&str; 38] = [
     "entity-id",
     "device-id",
     "sensor-id",
@@ -30,6 +30,20 @@ const KEYS: [&str; 24] = [
     "field",
     "measurement",
     "name",
+    "meter-number",
+    "meter-serial-number",
+    "ean-code",
+    "mprn",
+    "nmi",
+    "register",
+    "suffix",
+    "direction",
+    "flow",
+    "flow-direction",
+    "read-type",
+    "unit",
+    "uom",
+    "list",
 ];
 
 /// Where one field's last value came from.
@@ -37,7 +51,50 @@ const KEYS: [&str; 24] = [
 pub(crate) struct Sender {
     /// The name of the field's cell, and each telling cell's name and text.
     last: Option<(String, Vec<(String, String)>)>,
-    is_voiced: bool,
+    pub is_voiced: bool,
+}
+
+/// The last row that had a time. Two rows of one time are of two registers, whatever column says so.
+#[derive(Default)]
+pub(crate) struct Twin {
+    time: String,
+    cells: Cells,
+    /// For each wanted column, whether the row had it.
+    fields: Vec<bool>,
+}
+
+impl Twin {
+    /// Notes a row. If the one before had its time and one of its fields, says how the two differ, other than in the
+    /// cells that are `known`.
+    pub(crate) fn note(
+        &mut self,
+        time: &str,
+        record: &Record,
+        fields: impl Iterator<Item = bool> + Clone,
+        known: impl Fn(usize) -> bool,
+    ) -> Option<String> {
+        let is_twin = self.time == time
+            && !time.trim().is_empty()
+            && self.cells.len() == record.cells.len()
+            && fields.clone().zip(&self.fields).any(|(now, &before)| now && before);
+        let differs = |(index, (before, now)): (usize, (&str, &str))| {
+            let is_word = |cell: &str| !cell.is_empty() && !starts_like_number(cell);
+            let key = record.shape.names.get(index).filter(|_| before != now && !known(index))?;
+            (is_word(before) && is_word(now)).then(|| printable(&choice(key, before, now), 512))
+        };
+        let difference = is_twin
+            .then(|| self.cells.iter().zip(record.cells.iter()).enumerate().find_map(differs))
+            .flatten();
+        time.clone_into(&mut self.time);
+        self.cells.copy(&record.cells);
+        self.fields.clear();
+        self.fields.extend(fields);
+        difference
+    }
+}
+
+fn choice(key: &str, one: &str, other: &str) -> String {
+    format!("{key}={one} and {key}={other}; choose one with --where")
 }
 
 /// The cells of a record that tell devices apart.
@@ -72,8 +129,7 @@ impl Sender {
         let (last_name, last) = self.last.replace(current)?;
         let differs = |(key, text): (&String, &str)| {
             let (_, before) = last.iter().find(|(other, before)| other == key && before != text)?;
-            (!numbers_rows(key, before, text))
-                .then(|| format!("{key}={before} and {key}={text}; choose one with --where"))
+            (!numbers_rows(key, before, text)).then(|| choice(key, before, text))
         };
         let by_path = || {
             (slug(&last_name) != slug(name) && record.shape.is_nested)

@@ -1,14 +1,16 @@
-//! Works out a file's form from its first lines: records that name their own values, or a delimiter
-//! and a header.
+//! Works out a file's form from its first lines: records that name their own values, a delimiter and a
+//! header, a meter's frames, or a utility's export.
 
 use alpine_diagnostics::spelling;
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use crate::{
-    Column, Lines, Record,
+    Column, Lines, MAX_LINE_BYTES, Record,
     binding::Place,
     cells::{Cells, DELIMITERS},
-    number::{Numbers, is_missing},
+    export::{self, Export},
+    meter::{self, Meter},
+    number::{Numbers, is_missing, starts_like_number},
     picker::lacks,
     record::{Shape, Syntax},
     unit::Unit,
@@ -28,6 +30,8 @@ pub(crate) struct Layout {
 pub(crate) enum Form {
     Keyed(Syntax),
     Delimited(Header),
+    Meter(Meter),
+    Export(Export),
 }
 
 /// A line, split one way.
@@ -40,12 +44,29 @@ pub(crate) struct Header {
 }
 
 pub(crate) fn detect(lines: &mut Lines, given: &[String], wanted: &[Column]) -> Result<Layout> {
+    match detect_in_text(lines, given, wanted) {
+        // What is no text may be frames, or the noise before them.
+        Err(error) if lines.tape.has_heard(meter::is_binary) => Meter::find(&lines.tape)?
+            .map(|meter| Layout { form: Form::Meter(meter), at_row: false })
+            .ok_or(error),
+        layout => layout,
+    }
+}
+
+fn detect_in_text(lines: &mut Lines, given: &[String], wanted: &[Column]) -> Result<Layout> {
     let mut search = Search::default();
     while search.lines <= MAX_PREAMBLE && search.rows < MAX_ROWS && lines.advance()? {
-        ensure!(search.lines > 0 || !lines.is_cut(), "it is not text");
-        if lines.starts_json_document() {
-            lines.split_objects();
-            return Ok(Layout { form: Form::Keyed(Syntax::Json), at_row: false });
+        if let Some(hinted) = Meter::hinted_by(lines) {
+            let meter = Meter::find(&lines.tape)?.with_context(|| hinted.describe_failure())?;
+            return Ok(Layout { form: Form::Meter(meter), at_row: false });
+        }
+        ensure!(search.lines > 0 || !lines.is_cut() || lines.is_port, "it is not text");
+        if let Some(layout) = detect_json_document(lines, wanted)? {
+            return Ok(layout);
+        }
+        let width_above = search.last.as_ref().map(|last| last.shape.names.len());
+        if let Some(export) = Export::begun_by(lines, width_above, wanted).filter(|_| given.is_empty()) {
+            return Ok(Layout { form: Form::Export(export), at_row: false });
         }
         let line = lines.text().unwrap_or_default();
         if let Some(syntax) = Syntax::of(line).filter(|&syntax| given.is_empty() || syntax == Syntax::Json) {
@@ -67,6 +88,31 @@ pub(crate) fn detect(lines: &mut Lines, given: &[String], wanted: &[Column]) -> 
         return Ok(Layout { form: Form::Delimited(Header::given("", given)), at_row: false });
     }
     search.conclude(wanted)
+}
+
+/// JSON that is not laid out as a record on each line. The first object shows whether each holds many rows.
+fn detect_json_document(lines: &mut Lines, wanted: &[Column]) -> Result<Option<Layout>> {
+    let holds_rows = |lines: &Lines| lines.text().is_some_and(|text| export::holds_rows(text, wanted));
+    let is_one_line = lines.raw().trim_ascii_start().starts_with(b"{") && lines.text().is_none();
+    if !lines.starts_json_document() && !holds_rows(lines) {
+        return Ok(None);
+    }
+    lines.split_objects();
+    lines.limit_objects(export::MAX_DOCUMENT_BYTES);
+    let at_row = lines.advance()?;
+    ensure!(
+        lines.raw().len() <= export::MAX_DOCUMENT_BYTES,
+        "its first object is longer than {} bytes",
+        export::MAX_DOCUMENT_BYTES
+    );
+    if at_row && holds_rows(lines) {
+        return Ok(Some(Layout { form: Form::Export(Export::Documents), at_row }));
+    }
+    lines.limit_objects(MAX_LINE_BYTES);
+    if is_one_line {
+        lines.take_singly();
+    }
+    Ok(Some(Layout { form: Form::Keyed(Syntax::Json), at_row }))
 }
 
 impl Header {
@@ -230,12 +276,5 @@ impl Search {
 
 fn has_any(syntax: Syntax, line: &str, wanted: &[Column]) -> bool {
     let mut record = Record::default();
-    let is_there = |record: &Record, column: &Column| {
-        !column.is_time() && record.shape.named(&column.wanted) != Place::Nowhere
-    };
-    record.read(syntax, line).is_ok() && wanted.iter().any(|column| is_there(&record, column))
-}
-
-pub(crate) fn starts_like_number(cell: &str) -> bool {
-    cell.trim_start_matches(['-', '+', '−', '.', '<', '>']).starts_with(|c: char| c.is_ascii_digit())
+    record.read(syntax, line).is_ok() && record.shape.names_any(wanted)
 }

@@ -8,11 +8,15 @@ use std::{
     path::Path,
 };
 
-use alpine_files::{Bytes, to_ascii_compatible};
+use alpine_files::{Bytes, gunzipped, to_ascii_compatible};
 use anyhow::{Context, Result};
 use encoding_rs::WINDOWS_1252;
 
-use crate::cells::{DELIMITERS, Quotes, opens_array, quotes};
+use crate::{
+    cells::{DELIMITERS, Quotes, opens_array, quotes},
+    objects,
+    tape::{Tape, is_gap},
+};
 
 /// The most bytes in one line. The rest of a longer line is passed over, not held.
 pub const MAX_LINE_BYTES: usize = 64 << 10;
@@ -32,6 +36,14 @@ pub struct Lines {
     /// What ended the last line.
     ending: Ending,
     splitting: Splitting,
+    /// The most bytes in a line or an object.
+    limit: usize,
+    pub(crate) tape: Tape,
+    /// Whether the bytes come from a port, which may begin with noise.
+    pub(crate) is_port: bool,
+    /// Whether a port has just been opened, and whether that was before the current line.
+    is_after_gap: bool,
+    follows_gap: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -68,9 +80,21 @@ impl Lines {
 
     /// Reads from any source.
     pub fn new(bytes: Box<dyn Read + Send>) -> Result<Self> {
-        let bytes = BufReader::with_capacity(64 << 10, to_ascii_compatible(bytes)?);
-        Ok(Self {
-            bytes,
+        let tape = Tape::new(gunzipped(bytes)?);
+        Ok(Self::over(to_ascii_compatible(Box::new(tape.clone()))?, tape, false))
+    }
+
+    /// Reads from a serial port or a socket. It fails with [`io::ErrorKind::ConnectionReset`] where bytes are missing,
+    /// and can be read on from there.
+    #[doc(hidden)]
+    pub fn of_port(port: Box<dyn Read + Send>) -> Self {
+        let tape = Tape::new(port);
+        Self::over(Box::new(tape.clone()), tape, true)
+    }
+
+    fn over(bytes: Bytes, tape: Tape, is_port: bool) -> Self {
+        Self {
+            bytes: BufReader::with_capacity(64 << 10, bytes),
             raw: Vec::new(),
             text: String::new(),
             number: 0,
@@ -78,7 +102,12 @@ impl Lines {
             ahead: VecDeque::new(),
             ending: Ending::Newline,
             splitting: Splitting::Rows,
-        })
+            limit: MAX_LINE_BYTES,
+            tape,
+            is_port,
+            is_after_gap: is_port,
+            follows_gap: false,
+        }
     }
 
     /// Moves to the next line that is not blank; `false` at the end.
@@ -102,7 +131,7 @@ impl Lines {
 
     /// The current line, or `None` if it is over [`MAX_LINE_BYTES`] or was cut off by zero bytes.
     pub fn text(&self) -> Option<&str> {
-        (self.raw.len() <= MAX_LINE_BYTES && !self.is_cut()).then_some(&self.text)
+        (self.raw.len() <= self.limit && !self.is_cut()).then_some(&self.text)
     }
 
     /// The current line's number, from 1.
@@ -113,7 +142,10 @@ impl Lines {
     /// Whether the current line begins JSON that is not laid out as one object on each line.
     pub fn starts_json_document(&self) -> bool {
         let line = self.text.trim();
-        self.splitting != Splitting::Objects && (opens_array(line) || line == "{")
+        let is_too_long = line.starts_with('{') && self.raw.len() > self.limit;
+        let opens_lists = line.strip_prefix('[').is_some_and(opens_array);
+        self.splitting != Splitting::Objects
+            && (opens_array(line) || opens_lists || is_too_long || objects::is_begun_by(line))
     }
 
     /// From the start of the current line on, gives each JSON object as a line.
@@ -129,6 +161,21 @@ impl Lines {
     /// From now on, never joins lines for an open quote.
     pub(crate) fn take_singly(&mut self) {
         self.splitting = Splitting::Lines;
+    }
+
+    /// From now on, gives objects of up to this many bytes whole.
+    pub(crate) fn limit_objects(&mut self, bytes: usize) {
+        self.limit = bytes;
+    }
+
+    /// As much of the current line as is held, undecoded.
+    pub(crate) fn raw(&self) -> &[u8] {
+        &self.raw
+    }
+
+    /// Whether the current line may have begun before its port was open.
+    pub(crate) fn follows_gap(&self) -> bool {
+        self.follows_gap
     }
 
     pub(crate) fn is_cut(&self) -> bool {
@@ -211,6 +258,15 @@ impl Lines {
         loop {
             let buffer = match self.bytes.fill_buf() {
                 Err(e) if e.kind() == io::ErrorKind::Interrupted => continue,
+                Err(e) if self.is_port && is_gap(&e) => {
+                    self.is_after_gap = true;
+                    self.ending = Ending::Newline;
+                    if self.raw.is_empty() {
+                        continue;
+                    }
+                    self.raw.push(0);
+                    return Ok(true);
+                }
                 other => other?,
             };
             let Some(&first) = buffer.first() else { return Ok(!self.raw.is_empty()) };
@@ -247,39 +303,21 @@ impl Lines {
             };
             if length >= room || end.is_some() {
                 self.raw.extend((self.ending == Ending::ZeroBytes).then_some(0));
+                self.follows_gap = std::mem::take(&mut self.is_after_gap);
                 return Ok(true);
             }
         }
     }
 
-    /// Reads from the next `{` to the `}` that closes it, or to the end.
     fn read_object(&mut self) -> io::Result<bool> {
         self.raw.clear();
-        let mut depth = 0_usize;
-        let mut in_text = false;
-        let mut is_escaped = false;
-        for byte in self.bytes.by_ref().bytes() {
-            let byte = byte?;
-            self.joined += usize::from(byte == b'\n');
-            if depth == 0 && byte != b'{' {
-                continue;
+        match objects::read(&mut self.bytes, &mut self.raw, self.limit) {
+            Ok(breaks) => {
+                self.number += (std::mem::replace(&mut self.joined, breaks.within) + breaks.before) as u64;
+                Ok(!self.raw.is_empty())
             }
-            if depth == 0 {
-                self.number += std::mem::take(&mut self.joined) as u64;
-            }
-            if self.raw.len() <= MAX_LINE_BYTES {
-                self.raw.push(byte);
-            }
-            match byte {
-                _ if std::mem::take(&mut is_escaped) => {}
-                b'\\' => is_escaped = in_text,
-                b'"' => in_text = !in_text,
-                b'{' if !in_text => depth += 1,
-                b'}' if !in_text && depth == 1 => break,
-                b'}' if !in_text => depth -= 1,
-                _ => {}
-            }
+            Err(error) if self.is_port && is_gap(&error) => Ok(true),
+            Err(error) => Err(error),
         }
-        Ok(!self.raw.is_empty())
     }
 }

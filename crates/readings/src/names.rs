@@ -64,6 +64,15 @@ impl Wanted {
         }
     }
 
+    /// How it matches a meter's code. An OBIS code is also found without its medium and channel, as `1.8.0`.
+    pub(crate) fn likeness_of_code(&self, code: &str) -> Option<Likeness> {
+        let name = self.name.trim_end_matches("*255");
+        let is_short_form = code.split_once(':').is_some_and(|(_, short)| short == name);
+        code.eq_ignore_ascii_case(name)
+            .then_some(Likeness::Exact)
+            .or(is_short_form.then_some(Likeness::Loose))
+    }
+
     /// The closest match of any ending of a path such as `ENERGY.Power` or `home/hall/temperature`.
     pub(crate) fn likeness_of_ending(&self, path: &str) -> Option<Likeness> {
         let starts = path.match_indices(['.', '/']).map(|(at, _)| at + 1).chain([0]);

@@ -80,6 +80,10 @@ pub(crate) fn is_missing(cell: &str) -> bool {
     is_among(cell, &MISSING) || is_among(cell, &NO_NUMBER)
 }
 
+pub(crate) fn starts_like_number(cell: &str) -> bool {
+    cell.trim_start_matches(['-', '+', '−', '.', '<', '>']).starts_with(|c: char| c.is_ascii_digit())
+}
+
 pub(crate) fn is_among(cell: &str, words: &[impl AsRef<str>]) -> bool {
     words.iter().any(|word| word.as_ref().eq_ignore_ascii_case(cell))
 }

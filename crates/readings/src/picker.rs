@@ -8,7 +8,7 @@ use anyhow::{Result, bail, ensure};
 use crate::{
     Column, Decimal, Record,
     binding::Place,
-    devices::{self, Sender},
+    devices::{self, Sender, Twin},
     names::{Wanted, unit_of},
     number::{Numbers, is_among},
     record::Shape,
@@ -61,6 +61,7 @@ pub struct Picker {
     names_seen: Vec<String>,
     /// The last row's cells in the columns of time, between spaces.
     pub(crate) time: String,
+    twin: Twin,
     pub(crate) counts: Counts,
     has_met_conditions: bool,
     pub(crate) warnings: Throttle,
@@ -130,6 +131,7 @@ impl Picker {
             bindings: HashMap::new(),
             names_seen: Vec::new(),
             time: String::new(),
+            twin: Twin::default(),
             counts: Counts::default(),
             has_met_conditions: false,
             warnings: Throttle::new(100.0, 1.0),
@@ -184,14 +186,17 @@ impl Picker {
             return known.clone();
         }
         shape.names.iter().for_each(|name| self.see(name));
-        let place = |Sought { column, .. }: &Sought| {
-            if column.is_time() { shape.named(&column.wanted) } else { shape.place(&column.wanted) }
+        let mut own_time = shape.time;
+        let place = |Sought { column, .. }: &Sought| match (column.is_time(), shape.time) {
+            (true, Some(_)) => own_time.take().map_or(Place::Nowhere, Place::Cell),
+            (true, None) => shape.named(&column.wanted),
+            (false, _) => shape.place(&column.wanted),
         };
         let places: Vec<Place> = self.wanted.iter().map(place).collect();
-        let conditions = self.conditions.iter().map(|(key, _)| shape.named(key)).collect();
-        // A wanted cell is a reading, which is never logged.
+        let conditions: Vec<Place> = self.conditions.iter().map(|(key, _)| shape.named(key)).collect();
+        // A wanted cell is a reading, which is never logged. And what a condition lets through, the owner has chosen.
         let mut telling = devices::telling_cells(shape);
-        telling.retain(|&cell| !places.contains(&Place::Cell(cell)));
+        telling.retain(|&cell| !places.iter().chain(&conditions).any(|place| *place == Place::Cell(cell)));
         if self.bindings.len() >= MAX_BINDINGS {
             self.bindings.clear();
         }
@@ -247,7 +252,29 @@ impl Picker {
             };
             row.push(value);
         }
+        if is_ours && !self.time.is_empty() {
+            self.look_for_twin(record, binding);
+        }
         if is_ours { Ok(()) } else { Err(Refusal::Foreign) }
+    }
+
+    fn look_for_twin(&mut self, record: &Record, binding: &Binding) {
+        if self.wanted.iter().any(|sought| sought.sender.is_voiced) {
+            return;
+        }
+        let is_known = |cell| {
+            binding.places.iter().chain(&binding.conditions).any(|place| match place {
+                Place::Labelled(pairs) => pairs.iter().any(|&(_, value)| value == cell),
+                place => *place == Place::Cell(cell),
+            })
+        };
+        let fields = self.wanted.iter().map(|sought| sought.is_in_last_row);
+        if let Some(senders) = self.twin.note(&self.time, record, fields, is_known)
+            && let Some(sought) = self.wanted.iter_mut().find(|sought| sought.is_in_last_row)
+        {
+            sought.sender.is_voiced = true;
+            warn_of_pool(&self.source, &sought.column, &senders);
+        }
     }
 
     /// Counts a row that was read, and warns of each column's first guess.
@@ -370,11 +397,7 @@ impl Picker {
         if (record.shape.is_nested || !telling.is_empty())
             && let Some(senders) = sender.note(record, cell, telling)
         {
-            tracing::warn!(
-                "{}: `{}` seems to pool several devices, such as {senders}",
-                self.source,
-                column.name()
-            );
+            warn_of_pool(&self.source, column, &senders);
         }
         Ok(value.filter(|number| !(column.is_numeric() && self.missing_numbers.contains(number))))
     }
@@ -397,7 +420,11 @@ impl Picker {
         let conditions =
             self.conditions.iter().map(|(key, texts)| format!("{}={}", key.name, texts.join(" or ")));
         let unmet = is_unmet.then(|| format!("no row has {}", conditions.collect::<Vec<_>>().join(" and ")));
-        let unfound = self.wanted.iter().filter(move |sought| sought.found.is_none() && !is_unmet);
+        // A format's own time stands for both of two time columns.
+        let has_own_time = self.bindings.keys().any(|shape| shape.time.is_some());
+        let is_lacking =
+            move |sought: &Sought| sought.found.is_none() && !(has_own_time && sought.column.is_time());
+        let unfound = self.wanted.iter().filter(move |sought| is_lacking(sought) && !is_unmet);
         unmet.into_iter().chain(unfound.map(|sought| lacks(sought.column.name(), &self.names_seen)))
     }
 }
@@ -410,6 +437,13 @@ impl Sought {
             self.column.unit = self.column.unit.or(self.column.named_unit);
         }
     }
+}
+
+fn warn_of_pool(source: &str, column: &Column, senders: &str) {
+    tracing::warn!(
+        "{source}: `{}` seems to pool several devices or registers, such as {senders}",
+        column.name()
+    );
 }
 
 /// The message for a wanted column that is not among `names`.

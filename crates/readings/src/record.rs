@@ -1,13 +1,13 @@
 //! One row or message, as cells with names. A nested value's name is its path, such as `ENERGY.Power`.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, io};
 
 use influxdb_line_protocol::FieldValue;
 use serde_json::value::RawValue;
 
-use crate::{MAX_LINE_BYTES, cells::Cells};
+use crate::{MAX_LINE_BYTES, cells::Cells, unit::Unit};
 
-const MAX_DEPTH: usize = 32;
+pub(crate) const MAX_DEPTH: usize = 32;
 /// A longer list is a waveform or the like, and its items get no names.
 const MAX_ITEMS: usize = 64;
 /// The paths of one record take at most this much.
@@ -33,6 +33,24 @@ pub(crate) struct Shape {
     pub topic: Option<String>,
     /// The cells that are known to say where it was measured.
     pub tags: Vec<usize>,
+    /// Whether the names are a meter's codes, in which every character counts.
+    pub is_coded: bool,
+    /// The cell that its format keeps the time in, whatever the owner calls it.
+    pub time: Option<usize>,
+}
+
+/// Records that do not stand one on each line: a meter's frames, or the values of an export.
+pub(crate) trait Records: Send {
+    /// The next record, or why it is none; `None` at the end.
+    fn next(&mut self) -> io::Result<Option<Result<Record, String>>>;
+    /// Where the last one was, such as `("frame", 3)`.
+    fn position(&self) -> (&'static str, u64);
+    /// What kind of input it is, in words.
+    fn form(&self) -> &'static str;
+    /// What stands between the cells in the file, which hints at its decimal mark.
+    fn delimiter(&self) -> u8 {
+        b','
+    }
 }
 
 /// The ways in which a line can name its own values.
@@ -90,6 +108,40 @@ impl Record {
         if self.shape.topic.as_ref() == self.shape.names.first() {
             self.shape.names[0] = name.into();
         }
+    }
+
+    /// A record with no cells yet, whose names may differ from the next one's.
+    pub(crate) fn keyed() -> Self {
+        Self { shape: Shape { is_nested: true, ..Shape::default() }, ..Self::default() }
+    }
+
+    /// Adds a cell of text.
+    pub(crate) fn push_text(&mut self, name: &str, text: &str) {
+        self.push(name.into(), text, false);
+    }
+
+    /// Adds a number that a machine wrote. A unit that is known stays with it.
+    pub(crate) fn push_measure(&mut self, name: &str, number: f64, unit: &str) {
+        match Unit::parse(unit) {
+            Some(unit) => self.push(name.into(), &format!("{number} {unit}"), false),
+            None => self.push(name.into(), &number.to_string(), true),
+        }
+    }
+
+    /// Adds the time that the format gives it.
+    pub(crate) fn push_time(&mut self, name: &str, time: &str) {
+        self.shape.time = Some(self.cells.len());
+        self.push_text(name, time);
+    }
+
+    /// Adds a cell for each value in some JSON, under `path`.
+    pub(crate) fn push_json(&mut self, path: &str, value: &RawValue) -> Result<(), String> {
+        self.flatten(path, value, usize::from(!path.is_empty()), &mut 0)
+    }
+
+    /// The text of the cell with exactly this name.
+    pub(crate) fn get(&self, name: &str) -> Option<&str> {
+        self.cells.get(self.shape.names.iter().position(|other| other == name)?)
     }
 
     /// Becomes the record on a line. No error quotes the line, which may hold a reading.
@@ -222,7 +274,7 @@ impl Record {
         Ok(())
     }
 
-    fn push(&mut self, name: String, cell: &str, is_exact: bool) {
+    pub(crate) fn push(&mut self, name: String, cell: &str, is_exact: bool) {
         self.shape.names.push(name);
         self.cells.push(cell);
         self.is_exact.push(is_exact);

@@ -1,7 +1,7 @@
 //! Chosen columns of a file or a stream, row by row.
 
 use std::{
-    fmt,
+    fmt, io,
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -11,12 +11,12 @@ use anyhow::{Context, Result, bail, ensure};
 
 use crate::{
     Column, Decimal, Lines, MAX_LINE_BYTES, Picker, Record, Selection,
-    binding::Place,
-    cells,
-    layout::{self, Form, Header, Layout, starts_like_number},
-    number::{Numbers, is_among, may_be_one_number},
+    fit::{fit, has_row_name},
+    layout::{self, Form, Header, Layout},
+    meter::{Frames, Quantity},
+    number::{Numbers, is_among, starts_like_number},
     picker::{Binding, Refusal},
-    record::Syntax,
+    record::{Records, Syntax},
     time::{TimeError, Times},
 };
 
@@ -47,7 +47,7 @@ pub struct Table {
     picker: Picker,
 }
 
-/// How a line becomes a record.
+/// How the input becomes records.
 enum Rows {
     Keyed(Syntax),
     Delimited {
@@ -56,10 +56,12 @@ enum Rows {
         /// Whether the next row is the first below its header.
         is_first: bool,
     },
+    /// Not by the line. These have taken the input over.
+    Apart(Box<dyn Records>),
 }
 
-/// A line, as messages name it.
-struct LineOf<'a>(&'a Path, u64);
+/// A line or a frame, as messages name it.
+struct Position<'a>(&'a Path, (&'static str, u64));
 
 impl Table {
     /// Opens a file, or standard input for `-`, and finds the `wanted` columns in it.
@@ -105,6 +107,13 @@ impl Table {
                 let binding = table.adopt(header);
                 table.picker.check_header(&table.record.shape, &binding).with_context(|| name(path))?;
             }
+            Form::Meter(meter) => table.rows = Rows::Apart(Box::new(Frames::new(meter, &table.lines.tape))),
+            Form::Export(export) => {
+                let lines = std::mem::replace(&mut table.lines, Lines::of_port(Box::new(io::empty())));
+                let records = export.read(lines, &table.wanted).with_context(|| name(path))?;
+                table.picker.numbers = Numbers::new(format.decimal, records.delimiter());
+                table.rows = Rows::Apart(records);
+            }
         }
         Ok(table)
     }
@@ -112,19 +121,29 @@ impl Table {
     /// Reads the next row's wanted cells, with `None` for an empty one; `false` at the end.
     pub fn read(&mut self, row: &mut Vec<Option<f64>>) -> Result<bool> {
         loop {
-            let cut_off =
-                |lines: &Lines| format!("{}: cannot read past line {}", name(&self.path), lines.number());
-            if !std::mem::take(&mut self.at_row)
-                && !self.lines.advance().with_context(|| cut_off(&self.lines))?
-            {
+            let cut_off = |(unit, number)| format!("{}: cannot read past {unit} {number}", name(&self.path));
+            let picked = match &mut self.rows {
+                Rows::Apart(records) => {
+                    records.next().with_context(|| cut_off(records.position()))?.map(|record| {
+                        self.record = record.map_err(Refusal::Malformed)?;
+                        let binding = self.picker.bind(&self.record.shape);
+                        self.picker.pick(&self.record, &binding, row)
+                    })
+                }
+                _ => {
+                    let has_line = std::mem::take(&mut self.at_row)
+                        || self.lines.advance().with_context(|| cut_off(("line", self.lines.number())))?;
+                    has_line.then(|| self.parse(row))
+                }
+            };
+            let Some(picked) = picked else {
                 return self.picker.finish().with_context(|| self.name()).map(|()| false);
-            }
-            let picked = self.parse(row);
+            };
             if (picked.is_err() || self.picker.is_in_doubt()) && self.is_no_row() {
                 self.picker.drop_doubts();
                 continue;
             }
-            let line = LineOf(&self.path, self.lines.number());
+            let line = Position(&self.path, self.position());
             match picked {
                 Ok(()) => {
                     self.picker.accept(&line);
@@ -140,7 +159,7 @@ impl Table {
     /// Reads the next row that has a time, and gives that in seconds since 1970; `None` at the end.
     pub fn read_timed(&mut self, row: &mut Vec<Option<f64>>, times: &mut Times) -> Result<Option<i64>> {
         while self.read(row)? {
-            let line = LineOf(&self.path, self.lines.number());
+            let line = Position(&self.path, self.position());
             match times.parse(self.picker.time.trim()) {
                 Ok(time) => return Ok(Some(time)),
                 Err(TimeError::Ambiguous(why)) => bail!("{line}: {why}"),
@@ -206,13 +225,32 @@ impl Table {
 
     /// What kind of file it is, in words.
     pub fn form(&self) -> &'static str {
-        match self.rows {
+        match &self.rows {
+            Rows::Apart(records) => records.form(),
             Rows::Keyed(Syntax::Json) => "JSON objects",
             Rows::Keyed(Syntax::Message) => "topics with messages",
             Rows::Keyed(Syntax::Influx) => "InfluxDB line protocol",
             Rows::Keyed(Syntax::Pairs) => "keys with values",
             Rows::Delimited { .. } => "a table",
         }
+    }
+
+    /// Whether its format gives each row a time, so that no column has to be named for that.
+    #[doc(hidden)]
+    pub fn has_own_times(mut self) -> bool {
+        matches!(self.rows, Rows::Apart(_))
+            && self.read(&mut Vec::new()).unwrap_or(false)
+            && self.record.shape.time.is_some()
+    }
+
+    /// What the last row measures, if it is a meter's frame.
+    #[doc(hidden)]
+    pub fn quantities(&self) -> Vec<Quantity> {
+        Quantity::all_in(&self.record)
+    }
+
+    fn position(&self) -> (&'static str, u64) {
+        if let Rows::Apart(records) = &self.rows { records.position() } else { ("line", self.lines.number()) }
     }
 
     /// Reads the rows from here on by this header.
@@ -226,10 +264,16 @@ impl Table {
 
     fn parse(&mut self, row: &mut Vec<Option<f64>>) -> Result<(), Refusal> {
         let line = self.lines.text().ok_or_else(|| match self.lines.is_cut() {
+            true if self.lines.is_port => Refusal::Malformed("it is cut off".into()),
             true => Refusal::Malformed("it is cut off by zero bytes".into()),
             false => Refusal::Malformed(format!("it is longer than {MAX_LINE_BYTES} bytes")),
         })?;
+        // What is left of a number is a number still. What is left of an object is none.
+        if self.lines.follows_gap() && !matches!(self.rows, Rows::Keyed(Syntax::Json)) {
+            return Err(Refusal::Malformed("it may have begun before the port was open".into()));
+        }
         match &mut self.rows {
+            Rows::Apart(_) => unreachable!("these records are not read by the line"),
             Rows::Keyed(syntax) => {
                 self.record.read(*syntax, line).map_err(Refusal::Malformed)?;
                 let binding = self.picker.bind(&self.record.shape);
@@ -253,7 +297,7 @@ impl Table {
                         .collect();
                 }
                 if fit(&mut self.record, *delimiter, binding)? && self.picker.warnings.admit() {
-                    let line = LineOf(&self.path, self.lines.number());
+                    let line = Position(&self.path, ("line", self.lines.number()));
                     tracing::warn!(
                         "{line} has too many cells, which are read as numbers with unquoted thousands"
                     );
@@ -265,7 +309,9 @@ impl Table {
 
     /// Whether a line that did not read well is a comment or a further header, which is then adopted.
     fn is_no_row(&mut self) -> bool {
-        let Some(line) = self.lines.text() else { return false };
+        let Some(line) = self.lines.text().filter(|_| !matches!(self.rows, Rows::Apart(_))) else {
+            return false;
+        };
         let is_comment = line.starts_with('#') && !line.starts_with("##");
         let Rows::Delimited { delimiter, .. } = self.rows else { return is_comment };
         // Most lines that come here are rows of another device, which a number gives away at once.
@@ -282,49 +328,17 @@ impl Table {
         if is_header {
             let binding = self.adopt(header);
             if let Err(error) = self.picker.check_header(&self.record.shape, &binding) {
-                tracing::warn!("{} is a new header, but {error}", LineOf(&self.path, self.lines.number()));
+                tracing::warn!("{} is a new header, but {error}", Position(&self.path, self.position()));
             }
         }
         is_header || is_comment
     }
 }
 
-/// Whether a first row has a name in front that the header does not count, as R writes them.
-fn has_row_name(line: &str, record: &Record) -> bool {
-    let cells: Vec<&str> = record.cells.iter().collect();
-    let may_be_cut = cells.windows(2).any(|pair| may_be_one_number(pair[0], pair[1]));
-    let has_one_more = cells.len() == record.shape.names.len() + 1 && cells.last() != Some(&"");
-    let is_name = match (line.starts_with('"'), cells.first()) {
-        (true, Some(first)) => !may_be_cut || first.parse::<u64>().is_ok(),
-        (_, first) => !may_be_cut && matches!(first, Some(&"0" | &"1")),
-    };
-    has_one_more && is_name
-}
-
-/// Refuses a row that does not fit its header. Returns whether numbers had to be joined to make it fit.
-fn fit(record: &mut Record, delimiter: u8, binding: &Binding) -> Result<bool, Refusal> {
-    let Record { shape, cells, .. } = record;
-    let width = shape.names.len();
-    let is_wanted = |index| binding.places.contains(&Place::Cell(index));
-    let is_total = |cell: &str| {
-        !cell.starts_with(|c: char| c.is_ascii_digit()) && is_among(cell, &["total", "totals", "grand total"])
-    };
-    let is_long = cells.len() > width && cells.iter().skip(width).any(|cell| !cell.is_empty());
-    let is_short = shape.names.iter().skip(cells.len()).any(|name| !name.is_empty());
-    let is_mended =
-        is_long && matches!(delimiter, b',' | b' ') && cells::rejoin_thousands(cells, width, is_wanted);
-    if is_short || (is_long && !is_mended) {
-        return Err(Refusal::Malformed(format!("it has {} cells, not {width}", cells.len())));
-    }
-    if cells.get(0).is_some_and(is_total) && !is_wanted(0) {
-        return Err(Refusal::Malformed("it is a row of totals".into()));
-    }
-    Ok(is_mended)
-}
-
-impl fmt::Display for LineOf<'_> {
+impl fmt::Display for Position<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} line {}", name(self.0), self.1)
+        let Self(path, (unit, number)) = self;
+        write!(f, "{} {unit} {number}", name(path))
     }
 }
 

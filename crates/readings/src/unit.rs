@@ -30,11 +30,12 @@ const PLAIN: [&[&str]; 22] = [
     &["mmHg"],
     &["inHg"],
 ];
-const PREFIXES: [(&str, f64); 9] = [
+const PREFIXES: [(&str, f64); 10] = [
     ("", 1.0),
     ("k", 1e3),
     ("K", 1e3),
     ("M", 1e6),
+    ("G", 1e9),
     ("h", 1e2),
     ("c", 1e-2),
     ("m", 1e-3),

@@ -49,7 +49,7 @@ export const empty = (title, advice, ...actions) => h("section", "card empty", h
 /** @type {Record<string, string[]>} */
 const TONES = {
   good: ["ok", "live", "running", "recovered"],
-  busy: ["trial", "pending", "feedback", "retraining", "retrained"],
+  busy: ["paused", "trial", "pending", "feedback", "retraining", "retrained"],
   warn: ["no budget", "stopped", "offline", "silent", "no-fields", "reverted", "restored"],
   bad: ["conflict", "out-of-step", "broker-refuses", "spool-full", "dead-sensor", "faulty", "halted", "privacy-miss", "error", "undelivered"],
 };

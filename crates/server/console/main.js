@@ -7,6 +7,7 @@ import { enrol } from "./views/enrol.js";
 import { events } from "./views/events.js";
 import { launch } from "./views/launch.js";
 import { privacy } from "./views/privacy.js";
+import { publication, published } from "./views/published.js";
 import { release } from "./views/release.js";
 import { releases } from "./views/releases.js";
 import { results } from "./views/results.js";
@@ -20,6 +21,7 @@ import { upload } from "./views/upload.js";
 /** @type {[string, string, Role][]} */
 const MENU = [
   ["Results", "", "viewer"],
+  ["Published", "published", "reader"],
   ["Tasks", "tasks", "viewer"],
   ["Terminals", "terminals", "viewer"],
   ["Releases", "releases", "viewer"],
@@ -34,6 +36,8 @@ const MENU = [
  */
 const VIEWS = [
   [/^(?:results\/(\d+))?$/, "Results", "viewer", results],
+  [/^published$/, "Published", "reader", published],
+  [/^published\/(\d+)$/, "Published", "reader", publication],
   [/^tasks$/, "Tasks", "viewer", tasks],
   [/^launch$/, "Tasks", "operator", launch],
   [/^terminals$/, "Terminals", "viewer", terminals],
@@ -96,6 +100,7 @@ async function show() {
   try {
     const caller = await get("caller");
     if (visit !== visits) return;
+    if (caller.role === "reader" && path === "") return location.replace("#/published");
     page = new Page(path, new URLSearchParams(query), caller);
     showHeader(caller, section);
     /** @type {Child} */

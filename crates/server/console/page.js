@@ -3,7 +3,7 @@
 import { get, withQuery } from "./api.js";
 import { fill, h, link, note, problem } from "./dom.js";
 
-const ROLES = ["viewer", "operator", "admin"];
+const ROLES = ["reader", "viewer", "operator", "admin"];
 const FOCUSABLE = "a, button, input, select, summary";
 const PAGE_SIZE = 25;
 

@@ -3,7 +3,7 @@
 /// <reference types="uplot" />
 
 type Child = Node | string | number | null | undefined | false | Child[];
-type Role = "viewer" | "operator" | "admin";
+type Role = "reader" | "viewer" | "operator" | "admin";
 type Query = Record<string, string | number | boolean | null | undefined>;
 type Interval = [number, number];
 
@@ -51,6 +51,7 @@ interface Estimate extends Findings {
   levels: number[];
   categories?: { label: string; share: number; interval: Interval | null }[];
 }
+interface Publication { id: number; title: string; created: number; task: number; question: Record<string, string | number | string[]>; estimates: Estimate[]; series: Series[]; typical: Series[]; withheld: number }
 interface Outlook { portion: string; reports_per_window: number; epsilon: number; questions: { title: string; error: number | null; verdict: string }[]; comparison: Comparison }
 interface Comparison { slot: string; mean: number; designs: { title: string; error: number; advised_high: number; advised_error: number }[] }
 

@@ -1,25 +1,13 @@
 //! A client of the edge's API.
 
-use std::{
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::{path::PathBuf, time::Duration};
 
 use alpine_diagnostics::certificates;
-use alpine_https as tls;
 use anyhow::{Context, Result, bail};
-use rustls::pki_types::CertificateDer;
 use serde::{Serialize, de::DeserializeOwned};
-use ureq::{
-    Agent,
-    config::ConfigBuilder,
-    http,
-    tls::{Certificate, RootCerts, TlsConfig},
-    typestate::AgentScope,
-};
-use url::{Host, Url};
+use ureq::{Agent, http};
 
-use crate::internal::api::Page;
+use crate::internal::{api::Page, calls::tls_for};
 
 const MAX_ANSWER_BYTES: u64 = 256 << 20;
 
@@ -121,43 +109,6 @@ impl Client {
             }
         }
     }
-}
-
-/// The settings for calling another system, which is trusted under its `own` authority too.
-pub(crate) fn outward(
-    url: &Url,
-    own: Option<Vec<CertificateDer<'static>>>,
-) -> Result<ConfigBuilder<AgentScope>> {
-    let is_local = match url.host() {
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.is_loopback(),
-        other => other == Some(Host::Domain("localhost")),
-    };
-    Ok(Agent::config_builder()
-        .http_status_as_error(false)
-        .max_redirects(0)
-        .proxy(ureq::Proxy::try_from_env().filter(|_| !is_local))
-        .tls_config(tls_for(url.as_str(), None, own.unwrap_or_default())?))
-}
-
-/// How to speak TLS with `url`, if it needs that. It trusts the system's authorities, the one that `ALPINE_CA` names
-/// or else the data folder's own, and `others`.
-fn tls_for(url: &str, data: Option<&Path>, mut others: Vec<CertificateDer<'static>>) -> Result<TlsConfig> {
-    let config = TlsConfig::builder().unversioned_rustls_crypto_provider(tls::provider());
-    if !url.starts_with("https:") {
-        return Ok(config.build());
-    }
-    let own = data.map(|data| data.join(tls::AUTHORITY)).filter(|file| file.is_file());
-    let file = std::env::var_os("ALPINE_CA").map(PathBuf::from).or(own);
-    let mut all = rustls_native_certs::load_native_certs().certs;
-    all.extend(file.as_deref().map(tls::read_certificates).transpose()?.into_iter().flatten());
-    let roots = if all.is_empty() && others.is_empty() {
-        RootCerts::WebPki
-    } else {
-        all.append(&mut others);
-        all.iter().map(|certificate| Certificate::from_der(certificate).to_owned()).into()
-    };
-    Ok(config.root_certs(roots).build())
 }
 
 /// `path` with those of `parameters` that have a value.

@@ -15,7 +15,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use ureq::{Agent, http};
 use url::Url;
 
-use crate::internal::{client, records::sums::HelperAccess};
+use crate::internal::{calls, records::sums::HelperAccess};
 
 const TO_CONNECT: Duration = Duration::from_secs(5);
 const TO_ANSWER: Duration = Duration::from_secs(60);
@@ -47,7 +47,7 @@ impl Helper {
             .map(|pem| alpine_https::parse_certificates(pem, "the helper's authority"))
             .transpose()?;
         let config =
-            client::outward(&url, own)?.timeout_connect(Some(TO_CONNECT)).timeout_global(Some(TO_ANSWER));
+            calls::outward(&url, own)?.timeout_connect(Some(TO_CONNECT)).timeout_global(Some(TO_ANSWER));
         Ok(Self {
             url: url.as_str().trim_end_matches('/').into(),
             token: token.clone(),

@@ -15,6 +15,7 @@ pub use compat::paths::*;
 #[path = ""]
 pub mod internal {
     pub mod api;
+    mod calls;
     pub mod client;
     pub mod edge;
     pub(crate) mod feedback;

@@ -1,6 +1,8 @@
 //! The flags that stand for settings, and how they override a file's.
 
-use std::{collections::BTreeMap, fmt::Display, path::PathBuf, str::FromStr, time::Duration};
+use std::{
+    collections::BTreeMap, fmt::Display, net::SocketAddr, path::PathBuf, str::FromStr, time::Duration,
+};
 
 use alpine_mqtt::Credentials;
 use alpine_privacy::internal::{Kind, Quota, Stamps};
@@ -10,7 +12,7 @@ use anyhow::{Result, ensure};
 use clap::Args;
 
 use crate::internal::{
-    config::{Config, Texts},
+    config::{Config, Framing, Texts},
     probes::OwnerSignal,
 };
 
@@ -26,9 +28,15 @@ pub(super) struct Place {
 
 #[derive(Args)]
 pub(super) struct Run {
-    /// Readings: a table or a log, a sensor file, mqtt://HOST/TOPIC, or - for standard input
+    /// Readings: a table or a log, a sensor file, a serial port, tcp://HOST:PORT, an http(s) address, mqtt://HOST/TOPIC, or - for standard input
     #[arg(long, value_name = "FILE")]
     input: Option<PathBuf>,
+    /// The serial port's speed and framing, such as 115200,8N1 or 9600,7E1 [default: as the port is set]
+    #[arg(long, value_name = "SPEED,FRAME")]
+    serial: Option<Framing>,
+    /// A file that holds the bearer token for an http(s) input
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
     /// A field to report, with its range; NAME:A|B|C for categories; or NAME:h3:LAT,LON:RESOLUTION:RINGS for a place
     #[arg(long = "field", value_name = "NAME:LOW:HIGH")]
     fields: Vec<Field>,
@@ -67,13 +75,13 @@ pub(super) struct Run {
     /// The zone of times that name none, such as Europe/Zurich [default: UTC]
     #[arg(long, value_name = "ZONE", allow_hyphen_values = true)]
     time_zone: Option<Zone>,
-    /// Poll a field from a thermal, hwmon, IIO, power supply or 1-wire file
+    /// Poll a field from a thermal, hwmon, IIO, power supply or 1-wire file, or from DRIVER@ADDRESS/FILE as `init` names it
     #[arg(long = "sensor", value_name = "NAME=FILE", value_parser = pair)]
     sensors: Vec<(String, String)>,
     /// A field's kind of data: location, health, environment or your own
     #[arg(long = "category", value_name = "NAME=KIND", value_parser = pair)]
     categories: Vec<(String, String)>,
-    /// The least time between readings [default: 2s for sensors, otherwise none]
+    /// The least time between readings [default: 2s for sensors and http, otherwise none]
     #[arg(long, value_parser = humantime::parse_duration)]
     period: Option<Duration>,
 
@@ -114,6 +122,13 @@ pub(super) struct Run {
     /// Refuse every task but secure sums
     #[arg(long, help_heading = "Secure sums")]
     secure_only: bool,
+
+    /// Serve the resident's page, at this address
+    #[arg(long, value_name = "ADDR", num_args = 0..=1, default_missing_value = "127.0.0.1:8470", help_heading = "The resident")]
+    page: Option<SocketAddr>,
+    /// Keep each report's true values in the state folder, for `sent` and the page; they never leave
+    #[arg(long, help_heading = "The resident")]
+    keep_true_values: bool,
 
     /// A component, or builtin:NAME; it takes the role that it exports
     #[arg(long = "component", value_name = "FILE", help_heading = "Components")]
@@ -175,8 +190,11 @@ impl Run {
         let mut s = self.place.settings()?;
         if self.input.is_some() {
             s.sensors.clear();
+            (s.serial, s.token_file) = (None, None);
         }
         s.input = self.input.or(s.input.filter(|_| self.sensors.is_empty()));
+        s.serial = self.serial.or(s.serial);
+        s.token_file = self.token_file.or(s.token_file);
         s.fields = prefer(self.fields, s.fields);
         s.columns = prefer(self.format.columns, s.columns);
         s.decimal = self.format.decimal.or(s.decimal);
@@ -222,6 +240,8 @@ impl Run {
         s.mechanism = self.mechanism.or(s.mechanism);
         s.ceiling = self.ceiling.or(s.ceiling);
         s.required_authors = prefer(self.required_authors, s.required_authors);
+        s.page = self.page.or(s.page);
+        s.keep_true_values |= self.keep_true_values;
         s.watch |= self.watch;
         s.helper_key = self.helper_key.or(s.helper_key);
         s.secure_only |= self.secure_only;

@@ -1,6 +1,7 @@
 //! The command line of `alpine-host`.
 
 mod flags;
+mod resident;
 
 use std::io::{self, Read, Write};
 
@@ -65,6 +66,8 @@ enum Command {
         #[command(flatten)]
         place: Place,
     },
+    #[command(flatten)]
+    Resident(resident::Command),
     /// Prints a shell's completions
     Completions { shell: Shell },
 }
@@ -86,6 +89,7 @@ impl Cli {
                 let text = if json { serde_json::to_string(&overview)? } else { overview.to_string() };
                 Ok(writeln!(io::stdout(), "{text}")?)
             }
+            Some(Command::Resident(command)) => command.run(),
             Some(Command::Completions { shell }) => print_completions(shell, Self::command()),
         }
     }

@@ -3,8 +3,9 @@
 use std::{collections::BTreeSet, path::PathBuf};
 
 use alpine_mqtt::Credentials;
-use alpine_protocol::Field;
-use alpine_readings::Selection;
+use alpine_privacy::internal::Stamps;
+use alpine_protocol::{Field, Length};
+use alpine_readings::{Column, Format, Selection, Times, internal::Stamping};
 use anyhow::{Result, ensure};
 use serde::Deserialize;
 
@@ -73,6 +74,36 @@ impl Config {
     /// What a field's values are multiplied by.
     pub(crate) fn scale_of(&self, field: &Field) -> f64 {
         self.scale.get(field.name()).copied().unwrap_or(1.0)
+    }
+
+    /// The name of the only field, if a bare value can be of nothing else.
+    pub(crate) fn only_plain_field(&self) -> Option<String> {
+        let [only] = &self.fields[..] else { return None };
+        (self.from.is_empty() && self.sum.is_empty()).then(|| only.name().into())
+    }
+
+    /// What is read for a field.
+    pub(crate) fn columns_of(&self, field: &Field) -> Result<Vec<Column>> {
+        let degrees = field.grid().map(|_| "degrees:-180:180".parse()).transpose()?;
+        let column =
+            |name| Column::of(degrees.as_ref().unwrap_or(field)).named(name).scaled(self.scale_of(field));
+        Ok(self.sources_of(field).into_iter().map(column).collect())
+    }
+
+    pub(crate) fn format(&self) -> Format {
+        Format { columns: self.columns.clone(), decimal: self.decimal }
+    }
+
+    /// How to read the rows' times, if they have any.
+    pub(crate) fn times(&self) -> Option<Times> {
+        let stamping = Stamping {
+            is_end: self.stamps == Some(Stamps::End),
+            has_daily_slots: self.has_slots() && self.slot.is_none_or(|slot| slot >= Length::DAY),
+            budget: self.budget,
+        };
+        self.time_column
+            .as_ref()
+            .map(|_| Times::new(self.time_format, self.time_zone.clone()).stamped(stamping))
     }
 
     pub(crate) fn selection(&self) -> Selection {

@@ -1,11 +1,13 @@
 //! The owner's settings, as one TOML file holds them. Nothing from the network changes them.
 
+mod framing;
 mod input;
 mod pace;
 mod signals;
 
 use std::{
     collections::BTreeMap,
+    net::SocketAddr,
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -13,12 +15,15 @@ use std::{
 use alpine_diagnostics::spelling;
 use alpine_privacy::internal::{Kind, Quota, Stamps};
 use alpine_protocol::{Budget, ComponentSettings, Epsilon, Field, Length, Split, Summary};
-use alpine_readings::{Decimal, TimeFormat, Zone, read_toml, slug};
+use alpine_readings::{Decimal, TimeFormat, Zone, internal::Pin, read_toml, slug};
 use alpine_runtime::sandbox;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::Deserialize;
 
-pub use self::input::{BrokerAccess, Texts};
+pub use self::{
+    framing::Framing,
+    input::{BrokerAccess, Texts},
+};
 use crate::internal::{
     probes::{ChannelSettings, OwnerSignal},
     round::EntropySettings,
@@ -29,6 +34,8 @@ use crate::internal::{
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     pub input: Option<PathBuf>,
+    pub serial: Option<Framing>,
+    pub token_file: Option<PathBuf>,
     pub columns: Vec<String>,
     pub decimal: Option<Decimal>,
     pub from: BTreeMap<String, String>,
@@ -78,6 +85,9 @@ pub struct Config {
     pub signals: BTreeMap<String, OwnerSignal>,
     pub limits: Resources,
 
+    pub keep_true_values: bool,
+    pub page: Option<SocketAddr>,
+
     pub state: Option<PathBuf>,
     pub system_root: Option<PathBuf>,
 }
@@ -110,7 +120,7 @@ impl Config {
         let mut s: Self = read_toml(path)?;
         let single = [&mut s.input, &mut s.ceiling, &mut s.channel.trace, &mut s.state, &mut s.system_root]
             .into_iter()
-            .chain([&mut s.mechanism, &mut s.helper_key])
+            .chain([&mut s.mechanism, &mut s.helper_key, &mut s.token_file])
             .chain([&mut s.mqtt.password_file, &mut s.mqtt.ca, &mut s.mqtt.cert, &mut s.mqtt.key])
             .chain(s.signals.values_mut().map(|signal| &mut signal.file));
         let lists = [&mut s.components, &mut s.trust_keys, &mut s.required_authors].into_iter().flatten();
@@ -120,7 +130,8 @@ impl Config {
                 && !text.contains("://")
                 && text.parse::<alpine_protocol::PublicKey>().is_err()
         };
-        for file in single.flatten().chain(s.sensors.values_mut()).chain(lists) {
+        let is_pin = |file: &Path| Pin::parse(file).is_some() && !path.with_file_name(file).exists();
+        for file in single.flatten().chain(s.sensors.values_mut().filter(|file| !is_pin(file))).chain(lists) {
             if file.to_str().is_none_or(is_path) {
                 *file = path.with_file_name(&*file);
             }

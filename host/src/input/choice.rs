@@ -7,15 +7,19 @@ use std::{
 };
 
 use alpine_protocol::Field;
-use alpine_readings::Sensor;
+use alpine_readings::{Lines, Sensor, Table, internal::Pin};
 use anyhow::{Context, Result, bail, ensure};
+use tracing::subscriber::{NoSubscriber, with_default};
+use url::Url;
 
-use super::subscription::Address;
-use crate::internal::config::Config;
+use super::{Port, serial::Serial, subscription::Address, web};
+use crate::internal::config::{BrokerAccess, Config, Framing};
 
 /// A source that is chosen but not opened, since opening a stream waits for its first line.
 pub(crate) enum Choice {
     Table(PathBuf),
+    Port(Port),
+    Web(Url),
     Broker(Address),
     /// One for each field.
     Sensors(Vec<Sensor>),
@@ -25,17 +29,29 @@ pub(crate) enum Choice {
 /// contradict one another, or that source.
 pub(crate) fn choose(settings: &mut Config) -> Result<Choice> {
     let choice = pick(settings)?;
+    if settings.time_column.is_none() && settings.period.is_none() && choice.has_own_times(settings) {
+        settings.time_column = Some("time".into());
+    }
     settings.validate()?;
-    let is_table = matches!(choice, Choice::Table(_));
-    let is_broker = matches!(choice, Choice::Broker(_));
+    let clocked = match choice {
+        Choice::Table(_) | Choice::Port(_) => None,
+        Choice::Web(_) => Some("polled address"),
+        Choice::Broker(_) => Some("broker"),
+        Choice::Sensors(_) => Some("sensor"),
+    };
+    if let Some(source) = clocked {
+        ensure!(settings.time_column.is_none(), "a {source} has no --time-column; it is read by the clock");
+    }
+    let is_web = matches!(choice, Choice::Web(_));
+    let unused = BrokerAccess { ca: settings.mqtt.ca.clone().filter(|_| !is_web), ..settings.mqtt.clone() };
     ensure!(
-        is_table || settings.time_column.is_none(),
-        "a {} has no --time-column; it is read by the clock",
-        if is_broker { "broker" } else { "sensor" }
-    );
-    ensure!(
-        is_broker || settings.mqtt.is_empty(),
+        matches!(choice, Choice::Broker(_)) || unused.is_empty(),
         "a password and certificates are for --input mqtt://HOST/TOPIC"
+    );
+    ensure!(is_web || settings.token_file.is_none(), "--token-file is for an --input of HTTP");
+    ensure!(
+        matches!(choice, Choice::Port(Port::Serial(..))) || settings.serial.is_none(),
+        "--serial is for a serial port, and the --input is none, or is not plugged in"
     );
     if let Choice::Sensors(sensors) = &choice {
         ensure!(
@@ -69,7 +85,29 @@ impl Choice {
 
     /// Whether its rows come when they come, rather than wait until they are asked for.
     pub(crate) fn is_stream(&self) -> bool {
-        !self.is_file() && !matches!(self, Self::Sensors(_))
+        !self.is_file() && !self.is_polled()
+    }
+
+    /// Whether it has a current value at any time, and never ends.
+    pub(crate) fn is_polled(&self) -> bool {
+        matches!(self, Self::Sensors(_) | Self::Web(_))
+    }
+
+    /// Whether it is a file in a format that gives each row a time. What is wrong with it is said when it is read.
+    fn has_own_times(&self, settings: &Config) -> bool {
+        let Self::Table(path) = self else { return false };
+        let open = || {
+            let columns =
+                settings.fields.iter().map(|field| settings.columns_of(field)).collect::<Result<Vec<_>>>()?;
+            Table::selecting(
+                path,
+                Lines::open(path)?,
+                &settings.format(),
+                &settings.selection(),
+                columns.concat(),
+            )
+        };
+        self.is_file() && with_default(NoSubscriber::new(), || open().is_ok_and(Table::has_own_times))
     }
 
     /// Refuses a file whose readings would be filed under the wrong times.
@@ -105,13 +143,25 @@ fn pick(settings: &mut Config) -> Result<Choice> {
         settings.validate()?;
         let open = |field: &Field| {
             let file = settings.sensors.get(field.name());
-            Sensor::open(file.with_context(|| format!("the field `{}` has no --sensor", field.name()))?)
+            open_sensor(
+                file.with_context(|| format!("the field `{}` has no --sensor", field.name()))?,
+                settings.system_root(),
+            )
         };
         return settings.fields.iter().map(open).collect::<Result<_>>().map(Choice::Sensors);
     }
+    if let Some(port) =
+        settings.input.as_deref().map(|input| choose_port(input, settings.serial)).transpose()?.flatten()
+    {
+        return Ok(Choice::Port(port));
+    }
     if let Some(url) = settings.input.as_deref().and_then(Path::to_str).filter(|input| input.contains("://"))
     {
-        return url.parse().map(Choice::Broker);
+        return if url.starts_with("http") {
+            web::parse(url).map(Choice::Web)
+        } else {
+            url.parse().map(Choice::Broker)
+        };
     }
     let sensor = match &settings.input {
         Some(path) if Sensor::is_sensor_file(path) => Sensor::open(path)?,
@@ -127,6 +177,29 @@ fn pick(settings: &mut Config) -> Result<Choice> {
     );
     settings.input = Some(sensor.path().into());
     Ok(Choice::Sensors(vec![sensor]))
+}
+
+/// The port that an input names, if it is one.
+pub(crate) fn choose_port(input: &Path, framing: Option<Framing>) -> Result<Option<Port>> {
+    let Some(address) = input.to_str().and_then(|input| input.strip_prefix("tcp://")) else {
+        return Ok(Serial::is_at(input).then(|| Port::Serial(input.into(), framing)));
+    };
+    let address = address.trim_end_matches('/');
+    ensure!(
+        address.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok()),
+        "a bridge's --input is tcp://HOST:PORT"
+    );
+    Ok(Some(Port::Bridge(address.into())))
+}
+
+fn open_sensor(setting: &Path, root: &Path) -> Result<Sensor> {
+    if let Some(pin) = Pin::parse(setting) {
+        return Sensor::pinned(pin, root);
+    }
+    if let Some(pin) = Pin::of(setting).filter(|pin| pin.find(root).is_ok()) {
+        tracing::warn!("after a restart, {} may be another sensor; name it as {pin}", setting.display());
+    }
+    Sensor::open(setting)
 }
 
 fn default_sensor(settings: &mut Config) -> Result<Sensor> {

@@ -1,23 +1,32 @@
-//! The source of readings: a file, a stream, sensors, or the home's own broker.
+//! The source of readings: a file, a stream, a meter's port, sensors, an address to ask, or the home's own broker.
 
 mod choice;
 mod health;
+mod port;
+mod recording;
 mod sensor_watch;
+mod serial;
 mod subscription;
+mod web;
 
-use std::{ops::Range, sync::Arc};
+use std::{ops::Range, path::Path, sync::Arc};
 
 use alpine_diagnostics::Throttle;
 use alpine_privacy::{Reading, internal::Entry};
 use alpine_protocol::{Field, internal::Position};
-use alpine_readings::{Column, Counts, Format, Lines, Origin, Picker, Selection, Sensor, Table, Times};
+use alpine_readings::{Column, Counts, Lines, Origin, Picker, Selection, Sensor, Table};
 use anyhow::Result;
 
-use self::subscription::Subscription;
 pub(super) use self::{
-    choice::{Choice, choose},
+    choice::{Choice, choose, choose_port},
     health::Health,
+    port::Port,
     sensor_watch::SensorWatch,
+};
+use self::{
+    recording::{Check, Recording},
+    subscription::Subscription,
+    web::Web,
 };
 use crate::internal::config::Config;
 
@@ -40,7 +49,9 @@ struct Sourced {
 }
 
 enum Source {
-    Table(Box<Table>, Option<Times>),
+    Table(Box<Table>),
+    Recording(Box<Recording>),
+    Web(Box<Web>),
     Broker(Box<Subscription>),
     Sensors(Sensors),
 }
@@ -69,11 +80,10 @@ impl Input {
         let mut fields = Vec::new();
         for field in &settings.fields {
             let (first, scale) = (columns.len(), settings.scale_of(field));
-            let degrees = field.grid().map(|_| "degrees:-180:180".parse()).transpose()?;
-            let column = |name| Column::of(degrees.as_ref().unwrap_or(field)).named(name).scaled(scale);
-            columns.extend(settings.sources_of(field).into_iter().map(column));
+            columns.extend(settings.columns_of(field)?);
             fields.push(Sourced { field: field.clone(), columns: first..columns.len(), scale });
         }
+        let cells = vec![None; columns.len()];
         columns.extend(settings.time_column.iter().flat_map(|names| names.split(',')).map(Column::time));
         let source = match choice {
             Choice::Sensors(sensors) => {
@@ -84,23 +94,28 @@ impl Input {
                 let picker = Picker::new(address.to_string(), columns, &selection, settings.decimal);
                 Source::Broker(Subscription::start(&address, settings, picker)?.into())
             }
+            Choice::Web(url) => {
+                let picker = Picker::new(web::name(&url).into(), columns, &selection, settings.decimal);
+                Source::Web(Web::new(url, settings, picker)?.into())
+            }
             Choice::Table(path) => {
-                let format = Format { columns: settings.columns.clone(), decimal: settings.decimal };
-                let table = Table::selecting(&path, Lines::open(&path)?, &format, &selection, columns)?;
-                let times = settings
-                    .time_column
-                    .as_ref()
-                    .map(|_| Times::new(settings.time_format, settings.time_zone.clone()));
-                Source::Table(table.into(), times)
+                Source::of_lines(&path, Lines::open(&path)?, settings, columns, is_stream)?
+            }
+            Choice::Port(port) => {
+                Source::of_lines(port.to_string().as_ref(), port.listen()?, settings, columns, is_stream)?
             }
         };
-        Ok(Self { source, is_stream, fields, cells: Vec::new(), row: Vec::new(), health })
+        Ok(Self { source, is_stream, fields, cells, row: Vec::new(), health })
     }
 
     /// Gives what the next row says of each field, and when. Gives no time at the end.
     pub(super) fn read(&mut self, entries: &mut Vec<Entry>) -> Result<Option<Time>> {
         let time = self.next_row()?;
-        let is_mentioned = |column| self.picker().is_none_or(|picker| picker.mentions(column));
+        let is_mentioned = |column| match &self.source {
+            Source::Recording(recording) => recording.mentions(column),
+            Source::Web(web) if web.is_down => true,
+            _ => self.picker().is_none_or(|picker| picker.mentions(column)),
+        };
         let entry = |(value, Sourced { field, columns, .. }): (&Option<f64>, &Sourced)| match value
             .and_then(|value| Reading::new(value, field))
         {
@@ -121,8 +136,9 @@ impl Input {
     fn next_row(&mut self) -> Result<Option<Time>> {
         let row = &mut self.cells;
         let time = match &mut self.source {
-            Source::Table(table, None) => table.read(row)?.then_some(Time::Now),
-            Source::Table(table, Some(times)) => read_timed(table, row, times)?,
+            Source::Table(table) => table.read(row)?.then_some(Time::Now),
+            Source::Recording(recording) => recording.read(row)?.map(Time::Recorded),
+            Source::Web(web) => web.read(row, row.len()).map(|()| Some(Time::Now))?,
             Source::Broker(subscription) => subscription.read(row).map(|()| Some(Time::Now))?,
             Source::Sensors(sensors) => Some(sensors.read(row)),
         };
@@ -153,8 +169,11 @@ impl Input {
     }
 
     pub(super) fn describe(&self) -> String {
+        let of_table = |table: &Table| format!("{}, as {}", table.name(), table.form());
         match &self.source {
-            Source::Table(table, _) => format!("{}, as {}", table.name(), table.form()),
+            Source::Table(table) => of_table(table),
+            Source::Recording(recording) => of_table(&recording.table),
+            Source::Web(web) => format!("the answers of {}", web.picker.source()),
             Source::Broker(subscription) => format!("the messages of {}", subscription.picker.source()),
             Source::Sensors(_) => "sensors".into(),
         }
@@ -171,10 +190,29 @@ impl Input {
 
     fn picker(&self) -> Option<&Picker> {
         match &self.source {
-            Source::Table(table, _) => Some(table.picker()),
+            Source::Table(table) => Some(table.picker()),
+            Source::Recording(recording) => Some(recording.table.picker()),
+            Source::Web(web) => Some(&web.picker),
             Source::Broker(subscription) => Some(&subscription.picker),
             Source::Sensors(_) => None,
         }
+    }
+}
+
+impl Source {
+    fn of_lines(
+        path: &Path,
+        lines: Lines,
+        settings: &Config,
+        columns: Vec<Column>,
+        is_stream: bool,
+    ) -> Result<Self> {
+        let table = Table::selecting(path, lines, &settings.format(), &settings.selection(), columns)?;
+        let check = settings.has_slots().then_some(if is_stream { Check::Stream } else { Check::File });
+        Ok(match settings.times() {
+            Some(times) => Self::Recording(Recording::new(table, times, check).into()),
+            None => Self::Table(table.into()),
+        })
     }
 }
 
@@ -194,13 +232,4 @@ impl Sensors {
         }
         Time::Now
     }
-}
-
-fn read_timed(table: &mut Table, row: &mut Vec<Option<f64>>, times: &mut Times) -> Result<Option<Time>> {
-    let was_said = times.assumed_utc();
-    let time = table.read_timed(row, times)?;
-    if times.assumed_utc() && !was_said {
-        tracing::info!("the times name no zone, so they are read as UTC; --time-zone says otherwise");
-    }
-    Ok(time.map(Time::Recorded))
 }

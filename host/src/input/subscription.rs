@@ -9,11 +9,11 @@ use std::{
 };
 
 use alpine_diagnostics::Throttle;
-use alpine_mqtt::Event;
+use alpine_mqtt::{Event, Link};
 use alpine_readings::{Picker, Record};
 use anyhow::{Context, Result, ensure};
 use percent_encoding::percent_decode_str;
-use rumqttc::{MqttOptions, Publish, QoS};
+use rumqttc::{MqttOptions, Publish};
 use tokio::sync::mpsc;
 use url::Url;
 
@@ -43,7 +43,7 @@ impl FromStr for Address {
 
     /// In a URL, `#` would begin a fragment, so the topic is cut off by hand.
     fn from_str(text: &str) -> Result<Self> {
-        let usage = "a broker's --input is mqtt://HOST[:PORT]/TOPIC, or the same with mqtts";
+        let usage = "an address for --input is mqtt://HOST[:PORT]/TOPIC, the same with mqtts, tcp://HOST:PORT, or one of HTTP";
         let (scheme, rest) = text
             .split_once("://")
             .filter(|(scheme, _)| matches!(*scheme, "mqtt" | "mqtts"))
@@ -96,19 +96,20 @@ impl Subscription {
         );
         let options = alpine_mqtt::options(&address.broker, &client, "", &credentials)?;
 
+        if let Some(portal) = address.filter.strip_prefix("N/").and_then(|rest| rest.split('/').next()) {
+            tracing::warn!(
+                "a Victron device publishes under N/ only while it is sent a message on R/{portal}/keepalive each minute. The host \
+                 never publishes there; inputs.md, in the manual, has a line that does"
+            );
+        }
+
         let (sender, messages) = mpsc::channel(QUEUE);
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let listening = listen(options, address.filter.clone(), sender);
         thread::Builder::new().name("input".into()).spawn(move || runtime.block_on(listening))?;
 
         let is_one_quantity = !address.filter.ends_with(['#', '+']);
-        let bare_name = match &settings.fields[..] {
-            [only] if is_one_quantity && settings.from.is_empty() && settings.sum.is_empty() => {
-                Some(only.name().into())
-            }
-            _ => None,
-        };
-        Ok(Self { picker, messages, bare_name })
+        Ok(Self { picker, messages, bare_name: settings.only_plain_field().filter(|_| is_one_quantity) })
     }
 
     /// Waits for a message with a wanted value.
@@ -129,7 +130,7 @@ impl Subscription {
 }
 
 async fn listen(options: MqttOptions, filter: String, messages: mpsc::Sender<(Instant, Publish)>) {
-    let (_client, mut events) = alpine_mqtt::connect(options, vec![filter.clone()], QoS::AtMostOnce, (4, 64));
+    let mut events = Link::listen(options, filter.clone(), 64);
     let mut warnings = Throttle::once_every(Duration::from_secs(600));
     let mut has_room = true;
     while let Some(event) = events.recv().await {

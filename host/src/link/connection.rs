@@ -16,7 +16,7 @@ const SPOOL_SYNC: Duration = Duration::from_secs(30);
 const IDLE: Duration = Duration::from_secs(2);
 const BUSY: Duration = Duration::from_millis(2);
 
-/// Runs until the disk or the connection's task fails.
+/// Runs until the terminal is to leave, or the disk or the connection's task fails.
 pub(super) async fn run(
     mut driver: Driver,
     name: Name,
@@ -35,7 +35,7 @@ pub(super) async fn run(
     let mut synced = Instant::now();
     // A message for which the client's queue had no room.
     let mut waiting: Option<Outgoing> = None;
-    loop {
+    while !driver.is_leaving() {
         driver.catch_up(link.trouble())?;
         if let Some(swap) = driver.take_swap() {
             swaps.spawn_blocking(move || swap.run());
@@ -75,4 +75,5 @@ pub(super) async fn run(
             () = tokio::time::sleep(pause) => {}
         }
     }
+    Ok(())
 }

@@ -97,6 +97,11 @@ impl Driver {
         self.session.next_message(spool.reports(), |seq| spool.mark_of(seq), Instant::now())
     }
 
+    /// Whether the resident has asked to leave, for which this connection makes way.
+    pub(crate) fn is_leaving(&self) -> bool {
+        self.shared.wishes().leaving.is_some()
+    }
+
     /// Whether a message will be due in a moment.
     pub(crate) fn is_behind(&self) -> bool {
         self.session.holds_back_status()
@@ -148,7 +153,10 @@ impl Driver {
             dead_sensors: self.sensors.dead(),
             spool_full: self.outbox.is_full(),
             broker_refuses: self.trouble.as_ref().is_some_and(|trouble| trouble.is_refusal),
+            paused: self.shared.wishes().is_silent(),
         };
+        let budget = self.shared.lock().ledger.budget();
+        self.tell(Event::Budgeted(budget));
         self.tell(Event::Observed(self.shared.observe().into(), obstacles));
     }
 

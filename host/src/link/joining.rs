@@ -17,6 +17,7 @@ use super::{
     Membership, Order, Verifier,
     membership::{PROGRESS, SPOOL},
 };
+use crate::internal::wishes::Wishes;
 
 const BROKER_PATIENCE: Duration = Duration::from_secs(30);
 /// The edge is asked this many times, and each answer awaited this long.
@@ -73,6 +74,12 @@ pub fn join(state: &Path, token: JoinToken, how: Joining) -> Result<()> {
         fs::remove_file(file).with_context(|| format!("cannot remove {}", file.display()))?;
     }
     membership.write(state)?;
+    if Wishes::read(state)?.leaving.is_some() {
+        Wishes::change(state, |wishes| {
+            wishes.leaving = None;
+            Ok(())
+        })?;
+    }
     let (group, checked) = match &tried {
         Some(Tried::Accepted(group)) => (group.as_ref(), "; the edge has accepted this device"),
         Some(Tried::Connected) => (None, "; the broker has accepted it"),
@@ -105,24 +112,36 @@ pub(crate) fn join_as_service(state: &Path) -> Result<()> {
 }
 
 fn try_out(token: &JoinToken, options: MqttOptions, signer: Option<Signer>) -> Result<Tried> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    // The connection's own warnings would promise retries that do not come.
-    let _quiet = tracing::subscriber::set_default(tracing::subscriber::NoSubscriber::new());
-    let tried = runtime.block_on(async {
-        let filters = Topic::DOWN.map(|topic| topic.of(&token.terminal)).into();
-        let (link, mut events) = Link::open(options, filters, QoS::AtMostOnce, (4, 64));
-        if !matches!(timeout(BROKER_PATIENCE, events.recv()).await, Ok(Some(Event::Up))) {
-            return judge(link.trouble());
-        }
+    let tried = converse(token, options, async |link, events| {
         let Some(mut signer) = signer else {
             // A request for nothing shows whether the ACL lets this terminal publish.
             let request = Outgoing::Request(ChunkRequest { digest: Digest([0; 32]), offset: 0 });
-            return send(&link, token, &request, None).await.map_or_else(judge, |()| Ok(Tried::Connected));
+            return send(link, token, &request, None).await.map_or_else(judge, |()| Ok(Tried::Connected));
         };
-        ask_the_edge(&link, &mut events, token, &mut signer).await
+        ask_the_edge(link, events, token, &mut signer).await
+    });
+    tried?.unwrap_or_else(judge).with_context(|| format!("not joined at {}", token.broker))
+}
+
+/// Connects for the length of one `conversation`. The inner error is that of a broker that did not let it begin.
+pub(super) fn converse<T>(
+    token: &JoinToken,
+    options: MqttOptions,
+    conversation: impl AsyncFnOnce(&Link, &mut mpsc::Receiver<Event>) -> T,
+) -> Result<Result<T, Option<Trouble>>> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    // The connection's own warnings would promise retries that do not come.
+    let _quiet = tracing::subscriber::set_default(tracing::subscriber::NoSubscriber::new());
+    let outcome = runtime.block_on(async {
+        let filters = Topic::DOWN.map(|topic| topic.of(&token.terminal)).into();
+        let (link, mut events) = Link::open(options, filters, QoS::AtMostOnce, (4, 64));
+        match timeout(BROKER_PATIENCE, events.recv()).await {
+            Ok(Some(Event::Up)) => Ok(conversation(&link, &mut events).await),
+            _ => Err(link.trouble()),
+        }
     });
     runtime.shutdown_background();
-    tried.with_context(|| format!("not joined at {}", token.broker))
+    Ok(outcome)
 }
 
 async fn ask_the_edge(
@@ -149,7 +168,7 @@ async fn ask_the_edge(
 }
 
 /// Fails with no trouble if the broker is silent.
-async fn send(
+pub(super) async fn send(
     link: &Link,
     token: &JoinToken,
     message: &Outgoing,

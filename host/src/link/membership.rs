@@ -1,6 +1,9 @@
 //! What a state folder holds of the fleet that its terminal has joined.
 
-use std::path::Path;
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use alpine_mqtt::Credentials;
 use alpine_protocol::{Access, DeviceKey, Signer, internal::JoinToken};
@@ -57,6 +60,16 @@ impl Membership {
             ),
             None => alpine_files::write_record(&path, self),
         }
+    }
+
+    /// Deletes all that the state folder holds of the fleet. The membership goes first, since the rest is nothing
+    /// without it.
+    pub(super) fn end(state: &Path) -> Result<()> {
+        let files = [MEMBERSHIP, DEVICE_KEY, PROGRESS, SPOOL].map(|name| state.join(name));
+        let remove = |file: &PathBuf| {
+            fs::remove_file(file).with_context(|| format!("cannot remove {}", file.display()))
+        };
+        files.iter().filter(|file| file.exists()).try_for_each(remove)
     }
 
     /// How to connect. The files named at joining come first, then a service's credentials, then the token's.

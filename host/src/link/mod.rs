@@ -8,6 +8,7 @@ mod connection;
 pub(crate) mod driver;
 mod installation;
 mod joining;
+pub(crate) mod leaving;
 mod membership;
 mod outbox;
 pub(crate) mod session;
@@ -30,7 +31,7 @@ use self::driver::Driver;
 use crate::internal::{config::Config, input::SensorWatch, swap::SharedTerminal};
 
 /// Restores the task and the release from before a restart. Returns where to put reports, and the
-/// job that talks to the edge, which runs until it fails.
+/// job that talks to the edge, which runs until it fails or the terminal is to leave.
 pub(crate) fn start(
     shared: Arc<SharedTerminal>,
     sensors: Arc<SensorWatch>,

@@ -74,6 +74,11 @@ impl Outbox {
         self.news.locked().clone()
     }
 
+    /// Has the link look at the terminal now.
+    pub(crate) fn stir(&self) {
+        self.stirred.notify_one();
+    }
+
     /// Keeps the link quiet for as long as the spool has room, or lets it speak again.
     pub(crate) fn hold_back(&self, is_held_back: bool) {
         self.is_held_back.store(is_held_back, Ordering::Relaxed);

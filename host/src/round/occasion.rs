@@ -14,6 +14,15 @@ pub enum Occasion {
 }
 
 impl Occasion {
+    /// The time that it tells of, unless that is the present.
+    pub(super) fn span(self) -> Option<Span> {
+        match self {
+            Self::Now => None,
+            Self::Recorded(time) => Some(Span { start: time, end: time + 1 }),
+            Self::Slot { slot, .. } => Some(slot),
+        }
+    }
+
     pub(super) fn why_unpaid(self, ledger: &Ledger) -> &'static str {
         match self {
             Self::Slot { slot, timeline: Timeline::Live, .. } if !ledger.is_earned(slot) => {

@@ -3,7 +3,10 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use alpine_privacy::internal::{CheckedOffer, Portion};
-use alpine_protocol::{Domain, Field, Length, Pacing, Split, Summary};
+use alpine_protocol::{
+    Domain, Field, Length, Pacing, Split, Summary,
+    internal::{Aggregation, Report},
+};
 
 /// The fields to report, and how often.
 #[derive(Debug, Clone, Default)]
@@ -92,6 +95,21 @@ impl Plan {
 
     pub(crate) fn portion(&self) -> Portion {
         self.portion
+    }
+
+    /// Each field that it serves, with its index in the owner's offer.
+    pub(crate) fn sources(&self) -> impl Iterator<Item = (&Field, usize)> {
+        self.served.iter().map(|served| (&served.field, served.offered))
+    }
+
+    /// The sum that one of its secure reports goes into.
+    pub(crate) fn sum_of(&self, report: &Report) -> Option<&Aggregation> {
+        let index = report.sharded.as_ref()?.offer;
+        self.secure
+            .iter()
+            .flatten()
+            .find(|accepted| accepted.offer.index() == index)
+            .map(|accepted| accepted.offer.aggregation())
     }
 
     /// The summary that it asks of the owner's field with this index.

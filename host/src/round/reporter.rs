@@ -19,9 +19,12 @@ use super::{
     plan::{Accepted, Plan, Served},
     succession::Succession,
 };
+use crate::internal::wishes::Wishes;
 
 /// Makes the reports of a plan. Whoever calls it lends it the terminal's chooser and ledger.
 pub struct Reporter {
+    /// No report is made against them.
+    pub(crate) wishes: Wishes,
     plan: Arc<Plan>,
     sampler: Sampler,
     tables: Tables,
@@ -78,6 +81,11 @@ impl<'a> Released<'a> {
         self.report.no_value.map(|_| lacking.map(|(served, _)| &served.field).collect())
     }
 
+    /// Each field that is present, with its index in the owner's offer.
+    pub(crate) fn sources(self) -> impl Iterator<Item = (&'a Field, usize)> {
+        self.draws.iter().map(|(served, _)| (&served.field, served.offered))
+    }
+
     /// Each field that is present, with its mechanism's table and the output that was drawn.
     pub fn fields(self) -> impl Iterator<Item = (&'a Field, &'a CheckedTable, u8)> {
         let drawn = self.draws.iter().zip(&self.report.outputs);
@@ -89,6 +97,7 @@ impl Reporter {
     /// A reporter that reports nothing until it has a [`Plan`].
     pub fn new() -> Result<Self> {
         Ok(Self {
+            wishes: Wishes::default(),
             plan: Arc::default(),
             sampler: Sampler::new()?,
             tables: Tables::default(),
@@ -139,7 +148,7 @@ impl Reporter {
     ) -> Result<Option<Released<'_>>> {
         let all = self.plan.clone();
         let plan = all.spending(occasion.portion());
-        if plan.is_secure() {
+        if plan.is_secure() || self.wishes.forbids(occasion.span()) {
             return Ok(None);
         }
         let reading = |served: &Served| readings.get(served.offered).copied().flatten();
@@ -215,6 +224,9 @@ impl Reporter {
     ) -> Result<Vec<Report>> {
         let all = self.plan.clone();
         let plan = all.spending(portion);
+        if self.wishes.forbids(Some(slot)) {
+            return Ok(Vec::new());
+        }
         let accepted = plan.secure.iter().flatten();
         if accepted.clone().any(|accepted| accepted.offer.expires() < unix_time()) {
             self.withhold(1, || "the helper's offer has expired, by this terminal's clock");

@@ -9,7 +9,7 @@ use std::{
 };
 
 use alpine_diagnostics::{Lock, Throttle};
-use alpine_privacy::{Reading, Timeline};
+use alpine_privacy::{Reading, Timeline, internal::Entry};
 use anyhow::{Result, ensure};
 
 use self::turns::Turns;
@@ -26,6 +26,8 @@ use crate::internal::{
 const SENSOR_PERIOD: Duration = Duration::from_secs(2);
 const MIN_SENSOR_PERIOD: Duration = Duration::from_millis(1);
 const TEN_MINUTES: Duration = Duration::from_secs(600);
+const PAUSED: &str =
+    "this terminal is paused, so the file is read no further; run it again after `alpine-host resume`";
 
 pub(super) struct Sampling {
     pub shared: Arc<SharedTerminal>,
@@ -37,9 +39,10 @@ pub(super) struct Sampling {
 
 /// The least time between two readings that the owner allows.
 pub(super) fn least_period(settings: &Config, choice: &Choice) -> Duration {
-    match choice {
-        Choice::Sensors(_) => settings.period.unwrap_or(SENSOR_PERIOD).max(MIN_SENSOR_PERIOD),
-        Choice::Table(_) | Choice::Broker(_) => settings.period.unwrap_or_default(),
+    if choice.is_polled() {
+        settings.period.unwrap_or(SENSOR_PERIOD).max(MIN_SENSOR_PERIOD)
+    } else {
+        settings.period.unwrap_or_default()
     }
 }
 
@@ -64,6 +67,10 @@ impl Sampling {
         let least = least_period(&self.settings, &choice);
         let is_replay = choice.is_file() || self.settings.timeline() == Timeline::Recorded;
         let is_hurried = choice.is_file() && least.is_zero();
+        if choice.is_file() && self.shared.wishes().is_silent() {
+            tracing::warn!("{PAUSED}");
+            return Ok(());
+        }
         let mut input = Input::open(choice, &self.settings, health)?;
         if let Some(outbox) =
             self.output.outbox.as_ref().filter(|_| is_replay && self.wait_until_due(|_| None))
@@ -87,7 +94,7 @@ impl Sampling {
             counters.withheld(),
             input.counts().malformed
         );
-        if let Some(outbox) = &self.output.outbox {
+        if let Some(outbox) = self.output.outbox.as_ref().filter(|_| !self.shared.wishes().is_silent()) {
             outbox.drain(&self.shared)?;
         }
         ensure!(
@@ -148,6 +155,13 @@ impl Sampling {
             if shared.is_stopping() {
                 continue;
             }
+            if terminal.reporter.wishes.is_silent() {
+                if !is_stream && self.settings.timeline() == Timeline::Recorded {
+                    tracing::warn!("{PAUSED}");
+                    return Ok(());
+                }
+                entries.fill(Entry::Unknown);
+            }
             let now = Instant::now();
             let has_slots = terminal.plan().pacing().is_some();
             is_by_the_clock = has_slots && matches!(time, Time::Now);
@@ -181,7 +195,7 @@ impl Sampling {
     ) -> Result<()> {
         self.slots.locked().advance_trace(terminal)?;
         let occasion = if let Time::Recorded(time) = time { Occasion::Recorded(time) } else { Occasion::Now };
-        self.output.put(terminal.release(row, occasion)?)
+        self.output.put(terminal.release(row, occasion)?, row)
     }
 
     /// The owner's period also runs from the last report before a restart. In slots, a reading is no report.

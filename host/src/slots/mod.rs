@@ -16,7 +16,7 @@ use alpine_privacy::{
     internal::{self as privacy, Ended, Entry, Pacer, Portion, Sharder},
 };
 use alpine_protocol::{Epsilon, Pacing, Span};
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 pub(crate) use self::{
     clock::{Audience, date, now},
@@ -126,7 +126,7 @@ impl Slots {
             }
             terminal.rehearse();
             self.keeper.tick(now, &mut Reporting { rounds: &mut self.rounds, terminal, output })?;
-            output.put(None)?;
+            output.put(None, &[])?;
         }
         if self.rounds.saved.is_none_or(|saved| saved.elapsed() >= CHECKPOINT) {
             self.save(terminal)?;
@@ -220,7 +220,7 @@ impl Reporting<'_> {
         let share = pacer.share_of(portion, slot);
         // A secure task has every slot reported.
         let is_reported = if plan.is_secure() { !pacer.rests() } else { share.is_some() };
-        if !is_reported {
+        if !is_reported || self.terminal.reporter.wishes.forbids(Some(slot)) {
             return Ok(());
         }
         // A replay waits for room. The clock cannot, and spends nothing on a report that cannot be kept.
@@ -232,14 +232,14 @@ impl Reporting<'_> {
         self.rounds.saved = None;
         let readings = &ended.readings(|offered| plan.summary_of(offered));
         if let Some(share) = share.filter(|_| !plan.is_secure()) {
-            return self
-                .output
-                .put(self.terminal.release(readings, Occasion::Slot { slot, timeline, portion, share })?);
+            return self.output.put(
+                self.terminal.release(readings, Occasion::Slot { slot, timeline, portion, share })?,
+                readings,
+            );
         }
         let Terminal { reporter, ledger, .. } = self.terminal;
         let reports =
             reporter.shard(&mut self.rounds.sharder, ledger, readings, (slot, timeline, portion))?;
-        let outbox = self.output.outbox.as_ref().context("secure sums need a fleet")?;
-        reports.iter().try_for_each(|report| outbox.push(Some(report)))
+        self.output.put_shares(plan, slot, readings, &reports)
     }
 }

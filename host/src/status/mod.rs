@@ -11,16 +11,19 @@ use std::{
 
 use alpine_diagnostics::Lock;
 use alpine_privacy::{Ledger, Statement};
+use alpine_protocol::Budget;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use self::outlook::Outlook;
+pub(crate) use self::outlook::Outlook;
 use crate::internal::{
+    config::Config,
     input::Health,
-    link::{Membership, News, Outbox},
+    link::{Membership, News, Outbox, leaving::Parting},
     round::{Counters, Terms},
     slots::{Slots, date},
     swap::SharedTerminal,
+    wishes::Wishes,
 };
 
 const SUMMARY: &str = "summary.json";
@@ -31,44 +34,68 @@ const COUNTS_PERIOD: Duration = Duration::from_secs(10);
 #[derive(Serialize)]
 pub struct Overview {
     running: bool,
-    ledger: Statement,
-    fleet: Option<Membership>,
+    pub(crate) ledger: Statement,
+    pub(crate) fleet: Option<Membership>,
+    /// When the pause that is under way ends, in seconds since 1970.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) paused_until: Option<i64>,
+    #[serde(skip)]
+    pub(crate) wishes: Wishes,
+    /// How it last left a fleet, if it is in none now.
+    #[serde(skip)]
+    pub(crate) parting: Option<Parting>,
     #[serde(flatten)]
-    summary: Option<Summary>,
+    pub(crate) summary: Option<Summary>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-struct Summary {
+pub(crate) struct Summary {
     format: u32,
     pid: u32,
-    as_of: u64,
+    pub as_of: u64,
     release: u32,
     components: Vec<String>,
-    fields: Vec<String>,
+    pub fields: Vec<String>,
     /// What its reports tell, a field to a line.
     #[serde(default)]
-    answers: Vec<String>,
+    pub answers: Vec<String>,
     max_epsilon: f64,
     /// The window's limit, and its length in seconds.
     window: Option<(f64, u64)>,
     #[serde(default)]
-    budget: Option<Outlook>,
-    spent: f64,
+    pub budget: Option<Outlook>,
+    pub spent: f64,
     #[serde(flatten)]
     counters: Counters,
-    spooled: usize,
+    pub spooled: usize,
     /// What seems wrong with the settings, the task or the readings.
     #[serde(default)]
-    warnings: Vec<String>,
+    pub warnings: Vec<String>,
     #[serde(default)]
-    link: News,
+    pub link: News,
+    /// The wishes that it keeps to. A host before release 0.3 knows none.
+    heeds: Option<Wishes>,
+    #[serde(flatten)]
+    pub choices: Choices,
+}
+
+/// The owner's settings that the resident is shown.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Choices {
+    /// The keys that the owner trusts: the helper's, and the authors' of which one must sign each component.
+    pub helper: Option<String>,
+    pub authors: Vec<String>,
+    pub keeps_true_values: bool,
+    /// The address of the resident's page.
+    page: Option<String>,
 }
 
 impl Summary {
     /// Whether the two differ in what an owner waits to see, and not only in their counts.
     fn is_news_after(&self, last: &Self) -> bool {
-        (self.release, &self.components, &self.answers, &self.link)
-            != (last.release, &last.components, &last.answers, &last.link)
+        (self.release, &self.components, &self.answers, &self.link, &self.heeds)
+            != (last.release, &last.components, &last.answers, &last.link, &last.heeds)
     }
 }
 
@@ -81,7 +108,27 @@ impl Overview {
             .ok()
             .and_then(|bytes| serde_json::from_slice(&bytes).ok());
         summary.iter_mut().flat_map(|summary| &mut summary.budget).for_each(Outlook::catch_up);
-        Ok(Self { running: Ledger::is_held(state), ledger, fleet: Membership::read(state)?, summary })
+        let (fleet, wishes) = (Membership::read(state)?, Wishes::read(state)?);
+        let parting = Parting::read(state)?.filter(|_| fleet.is_none());
+        Ok(Self {
+            running: Ledger::is_held(state),
+            ledger,
+            fleet,
+            paused_until: wishes.paused_until(),
+            wishes,
+            parting,
+            summary,
+        })
+    }
+
+    /// The budget of the last run.
+    pub(crate) fn budget(&self) -> Option<Budget> {
+        Some(self.summary.as_ref()?.budget.as_ref()?.limit)
+    }
+
+    /// Whether the host has taken note of the resident's latest wishes.
+    pub(crate) fn is_heeded(&self) -> bool {
+        self.summary.as_ref().is_some_and(|summary| summary.heeds.as_ref() == Some(&self.wishes))
     }
 
     pub fn counters(&self) -> Option<Counters> {
@@ -100,11 +147,20 @@ impl fmt::Display for Overview {
             }
             None => writeln!(f, "fleet       not joined; reports go to standard output")?,
         }
+        self.paused_until.iter().try_for_each(|&until| writeln!(f, "paused      until {}", date(until)))?;
+        self.wishes.leaving.iter().try_for_each(|_| {
+            writeln!(f, "leaving     it reports nothing, and waits for the edge to confirm")
+        })?;
         if let Some(cause) = news.rejection.or(news.trouble) {
             writeln!(f, "link        {cause}")?;
         }
         if let Some(s) = &self.summary {
             writeln!(f, "as of       {}", date(s.as_of.min(u32::MAX.into()) as i64))?;
+            s.choices
+                .page
+                .iter()
+                .filter(|_| self.running)
+                .try_for_each(|page| writeln!(f, "page        {page}"))?;
             writeln!(f, "release     {}", s.release)?;
             writeln!(f, "components  {}", s.components.join("\n            "))?;
             writeln!(f, "offers      {}", s.fields.join(", "))?;
@@ -142,14 +198,24 @@ impl fmt::Display for Overview {
 pub(crate) struct Recorder {
     state: PathBuf,
     terms: Terms,
+    choices: Choices,
     health: Arc<Health>,
     /// The last summary that was written, without its time, and when that was.
     last: Option<(Summary, Instant)>,
 }
 
 impl Recorder {
-    pub(crate) fn new(state: PathBuf, terms: Terms, health: Arc<Health>) -> Self {
-        Self { state, terms, health, last: None }
+    pub(crate) fn new(settings: &Config, page: Option<String>, health: Arc<Health>) -> Result<Self> {
+        let terms = settings.terms()?;
+        let authors =
+            settings.required_authors.iter().filter_map(|key| alpine_files::read_public_key(key).ok());
+        let choices = Choices {
+            helper: terms.helper.map(|key| key.to_string()),
+            authors: authors.map(|key| key.to_string()).collect(),
+            keeps_true_values: settings.keep_true_values,
+            page,
+        };
+        Ok(Self { state: settings.state_dir()?, terms, choices, health, last: None })
     }
 
     /// Records the end of a run, however recent the last summary is.
@@ -160,6 +226,7 @@ impl Recorder {
 
     pub(crate) fn record(&mut self, shared: &SharedTerminal, slots: &Mutex<Slots>, outbox: Option<&Outbox>) {
         let terminal = shared.lock();
+        self.terms.budget = terminal.ledger.budget();
         let limits = terminal.ledger.limits();
         let set = terminal.chooser.sets.active();
         let counters = terminal.counters();
@@ -184,6 +251,8 @@ impl Recorder {
             spooled: outbox.map_or(0, Outbox::spooled),
             link: outbox.map(Outbox::news).unwrap_or_default(),
             warnings,
+            heeds: Some(terminal.reporter.wishes.clone()),
+            choices: self.choices.clone(),
         };
         drop((slots, terminal));
         let is_due = self.last.as_ref().is_none_or(|(last, written)| {

@@ -13,15 +13,15 @@ use crate::internal::{
 
 /// Where a budget stands. Times are seconds since 1970.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub(super) struct Outlook {
-    limit: Budget,
+pub(crate) struct Outlook {
+    pub limit: Budget,
     slot: Length,
     summary: Summary,
     timeline: Timeline,
     /// The ε that is left until `window_end`.
-    left: f64,
+    pub left: f64,
     /// Unknown before the first recorded time.
-    window_end: Option<i64>,
+    pub window_end: Option<i64>,
     /// The end of the next slot that is reported; with no pick yet, the earliest that it can be.
     next_report: Option<i64>,
     is_picked: bool,

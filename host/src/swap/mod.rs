@@ -12,7 +12,7 @@ use std::{
 
 use alpine_diagnostics::Lock;
 use alpine_privacy::Ledger;
-use alpine_protocol::Preference;
+use alpine_protocol::{Budget, Preference};
 use alpine_runtime::{
     components::{Loader, Release},
     sandbox::{Role, Sandbox, Surroundings},
@@ -23,6 +23,7 @@ use anyhow::{Context, Result};
 use crate::internal::{
     config::Config,
     round::{Chooser, Entropies, Plan, Reporter, Running, Terminal},
+    wishes::Wishes,
 };
 
 /// A terminal, shared between its rounds and whatever instructs it.
@@ -112,6 +113,17 @@ impl SharedTerminal {
     pub fn adopt(&self, plan: Plan) {
         self.lock().reporter.adopt(plan);
         self.changed.notify_all();
+    }
+
+    /// Keeps to the resident's wishes from the next round on, and to the `budget` that follows from them.
+    pub(crate) fn heed(&self, wishes: Wishes, budget: Option<Budget>) {
+        let mut terminal = self.lock();
+        terminal.ledger.keep_to(budget);
+        terminal.reporter.wishes = wishes;
+    }
+
+    pub(crate) fn wishes(&self) -> Wishes {
+        self.lock().reporter.wishes.clone()
     }
 
     /// Has the policies follow the edge's feedback.

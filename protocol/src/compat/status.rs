@@ -166,7 +166,7 @@ impl From<&StatusMessage> for Bulletin {
     fn from(message: &StatusMessage) -> Self {
         match *message {
             StatusMessage::Status(ref status) => Self::Status(Box::new((&**status).into())),
-            StatusMessage::Gone => Self::Gone,
+            StatusMessage::Gone | StatusMessage::Leave { .. } => Self::Gone,
             StatusMessage::Hello { trust } => Self::Hello { trust },
         }
     }

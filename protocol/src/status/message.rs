@@ -10,6 +10,7 @@ const STATUS: u8 = 1;
 const SEALED: u8 = 2;
 const GONE: u8 = 3;
 const HELLO: u8 = 4;
+const LEAVE: u8 = 5;
 const TAG_BYTES: usize = 16;
 /// Goes into each tag, so it can never change.
 const PURPOSE: &str = "bulletin";
@@ -25,6 +26,13 @@ pub enum StatusMessage {
     Hello {
         /// The version of the delegation that it has.
         trust: u32,
+    },
+    /// It leaves the fleet. Only a sealed one is believed.
+    Leave {
+        /// The version of the delegation that it has.
+        trust: u32,
+        /// Whether all that the edge has of it is to be deleted.
+        erase: bool,
     },
 }
 
@@ -63,6 +71,7 @@ impl StatusMessage {
             Self::Status(status) => [&[STATUS], crate::to_json(status).as_bytes()].concat(),
             Self::Gone => vec![GONE],
             Self::Hello { trust } => [&[HELLO][..], &trust.to_le_bytes()].concat(),
+            &Self::Leave { trust, erase } => [&[LEAVE][..], &trust.to_le_bytes(), &[erase.into()]].concat(),
         }
     }
 
@@ -70,6 +79,9 @@ impl StatusMessage {
         Ok(match *bytes {
             [GONE] => Self::Gone,
             [HELLO, a, b, c, d] => Self::Hello { trust: u32::from_le_bytes([a, b, c, d]) },
+            [LEAVE, a, b, c, d, erase @ 0..=1] => {
+                Self::Leave { trust: u32::from_le_bytes([a, b, c, d]), erase: erase == 1 }
+            }
             _ => {
                 let (&format, json) = bytes.split_first().unwrap_or((&STATUS, &[]));
                 crate::check_format("the status", format.into())?;
@@ -83,6 +95,12 @@ impl Signer {
     /// The signer of `device` under a token. `run` must be random.
     pub fn new(device: &DeviceKey, offer: &KeyOffer, run: u64) -> Result<Self> {
         Ok(Self { key: device.agree(offer)?, last: Sender { device: device.id(), run, number: 0 } })
+    }
+
+    /// The device that signs.
+    #[doc(hidden)]
+    pub fn device(&self) -> DeviceId {
+        self.last.device
     }
 
     /// The number of the run.
@@ -136,9 +154,12 @@ mod tests {
     #[test]
     fn each_message_round_trips_and_no_flipped_bit_passes() {
         let mut signer = Signer::new(&DeviceKey::generate(), &InvitationKey::generate().offer(), 7).unwrap();
-        for message in
-            [StatusMessage::Status(Box::default()), StatusMessage::Gone, StatusMessage::Hello { trust: 3 }]
-        {
+        for message in [
+            StatusMessage::Status(Box::default()),
+            StatusMessage::Gone,
+            StatusMessage::Hello { trust: 3 },
+            StatusMessage::Leave { trust: 3, erase: true },
+        ] {
             let plain = Received::decode(&message.encode()).unwrap();
             assert!(plain.message == message && !plain.is_sealed_by(&signer.key));
             let sealed = signer.sign(&message);

@@ -47,6 +47,9 @@ pub struct Status {
     /// Whether its owner's quota lets it report on some days only.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub has_quota: bool,
+    /// Whether its owner has paused it. It does not say for how long.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub paused: bool,
     /// Whether its reports have slots or recorded times that its task does not let it tell.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub withholds_timing: bool,

@@ -19,7 +19,7 @@ use alpine_runtime::inference::Vetted;
 pub type Target = (&'static str, fn(&[u8]) -> bool);
 
 /// Every parser.
-pub const TARGETS: [Target; 11] = [
+pub const TARGETS: [Target; 13] = [
     ("report", report),
     ("message", message),
     ("envelope", envelope),
@@ -31,6 +31,8 @@ pub const TARGETS: [Target; 11] = [
     ("time", time),
     ("stream", readings),
     ("input-message", input_message),
+    ("meter", meter),
+    ("export", export),
 ];
 
 static KEY: LazyLock<SecretKey> = LazyLock::new(SecretKey::generate);
@@ -71,6 +73,9 @@ pub fn seeds(name: &str) -> Vec<Vec<u8>> {
             "Mon, 29 Oct 2018 13:05:00 GMT",
             "1540818300123",
             "20181029130500",
+            "181029140500W",
+            "2018-10-28 02:30-02:45",
+            "28/10/2018 2:00 AM to 3:00 AM",
         ]
         .map(Vec::from)
         .into(),
@@ -81,6 +86,24 @@ pub fn seeds(name: &str) -> Vec<Vec<u8>> {
             "a=1 kW, b=x\n",
             "#group,false\n_field,_value\na,1\nb,x\n",
             "\0\0Name,x\nA (W),b\n\"1\",1 W,x\nb;a\ny;2\0\0x;3\n",
+        ]
+        .map(Vec::from)
+        .into(),
+        "meter" => [
+            &include_bytes!("../../fixtures/cases/p1-telegrams.txt")[..],
+            include_bytes!("../../fixtures/cases/tic-frames.txt"),
+            include_bytes!("../../fixtures/cases/tic-historic.txt"),
+            include_bytes!("../../fixtures/cases/sml-frames.bin"),
+            // DSMR 2.2 has no checksum, so that changes to it get further.
+            b"/ABC5\r\n\r\n1-0:1.7.0(0000.40*kW)\r\n0-1:24.3.0(250114080000)(00)(60)(1)(0-1:24.2.1)(m3)\r\n(00812.345)\r\n!\r\n",
+        ]
+        .map(Vec::from)
+        .into(),
+        "export" => [
+            &include_bytes!("../../fixtures/cases/nem12.csv")[..],
+            include_bytes!("../../fixtures/cases/day-per-row.csv"),
+            include_bytes!("../../fixtures/cases/green-button.xml"),
+            include_bytes!("../../fixtures/cases/wrapped-list.json"),
         ]
         .map(Vec::from)
         .into(),
@@ -95,6 +118,7 @@ pub fn seeds(name: &str) -> Vec<Vec<u8>> {
                 StatusMessage::Status(Box::default()).encode(),
                 signer().sign(&StatusMessage::Status(Box::default())),
                 signer().sign(&StatusMessage::Hello { trust: 1 }),
+                signer().sign(&StatusMessage::Leave { trust: 1, erase: true }),
                 chunk,
                 token.to_string().into(),
             ]
@@ -237,6 +261,39 @@ fn readings(bytes: &[u8]) -> bool {
         && row[0].is_none_or(|a| !a.is_nan())
         && row[1].is_none_or(|b| b == 0.0 || b == 1.0)));
     !rows.is_empty()
+}
+
+/// From a port, as `init` reads it.
+fn meter(bytes: &[u8]) -> bool {
+    let lines = Lines::of_port(Box::new(Cursor::new(bytes.to_vec())));
+    let Ok(mut table) = Table::new(Path::new("port"), lines, &Format::default(), Vec::new()) else {
+        return false;
+    };
+    let mut quantities = Vec::new();
+    while table.read(&mut Vec::new()).unwrap_or(false) {
+        quantities.extend(table.quantities());
+    }
+    assert!(quantities.iter().all(|quantity| quantity.value.is_finite()));
+    !quantities.is_empty()
+}
+
+fn export(bytes: &[u8]) -> bool {
+    let read = |name| {
+        let lines = Lines::new(Box::new(Cursor::new(bytes.to_vec())))?;
+        let mut table = Table::new(
+            Path::new("input"),
+            lines,
+            &Format::default(),
+            vec![Column::number(name), Column::time("date")],
+        )?;
+        let (mut times, mut row, mut count) = (Times::new(None, "Europe/Zurich".parse().ok()), Vec::new(), 0);
+        while let Some(time) = table.read_timed(&mut row, &mut times)? {
+            assert!(u32::try_from(time).is_ok() && row[0].is_none_or(|value| !value.is_nan()));
+            count += 1;
+        }
+        anyhow::Ok(count)
+    };
+    ["KWH", "Wh", "value"].into_iter().any(|name| read(name).is_ok_and(|count| count > 0))
 }
 
 fn time(bytes: &[u8]) -> bool {

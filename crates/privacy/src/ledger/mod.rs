@@ -151,6 +151,12 @@ impl Ledger {
         }
     }
 
+    /// The budget that it keeps to.
+    #[doc(hidden)]
+    pub fn budget(&self) -> Option<Budget> {
+        self.budget
+    }
+
     /// Sets the owner's quota, which counts beside a budget.
     #[doc(hidden)]
     pub fn keep_within(&mut self, quota: Option<Quota>) {

@@ -38,6 +38,11 @@ impl CheckedOffer {
         self.id
     }
 
+    /// Its place in its task.
+    pub fn index(&self) -> u8 {
+        self.index
+    }
+
     /// What it adds up, and with which noise.
     pub fn aggregation(&self) -> &Aggregation {
         &self.offer.aggregation

@@ -33,7 +33,7 @@ impl Summaries {
     }
 
     fn hours(&mut self, count: usize) -> Vec<Option<f64>> {
-        let round = |reading: Reading| (reading.disclose_for_preview() * 100.0).round() / 100.0;
+        let round = |reading: Reading| (reading.disclose_to_the_owner() * 100.0).round() / 100.0;
         let summary = self.open[0].pacing.summary;
         (0..count).map(|_| self.close().unwrap().readings(|_| summary)[0].map(round)).collect()
     }

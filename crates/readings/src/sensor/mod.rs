@@ -1,6 +1,7 @@
 //! Linux sensor files, in natural units: thermal zones, hwmon, IIO, power supplies and 1-wire probes.
 
 mod abi;
+mod pin;
 mod survey;
 
 use std::{
@@ -12,7 +13,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 
 use self::abi::{Interface, Measure};
-pub use self::survey::Found;
+pub use self::{pin::Pin, survey::Found};
 
 /// What a 1-wire thermometer gives, in thousandths of a degree, before its first conversion and with
 /// too little power.
@@ -23,6 +24,8 @@ const NOT_CONVERTED: [f64; 3] = [85_000.0, 127_937.0, 127_938.0];
 pub struct Sensor {
     path: PathBuf,
     interface: Interface,
+    /// What it must stay, and the folder that holds `sys`.
+    pinned: Option<(Pin, PathBuf)>,
 }
 
 impl Sensor {
@@ -34,7 +37,14 @@ impl Sensor {
             "{}: it is a folder",
             cannot_read()
         );
-        Ok(Self { path: path.into(), interface: Interface::of(path) })
+        Ok(Self { path: path.into(), interface: Interface::of(path), pinned: None })
+    }
+
+    /// Opens the sensor that has this pin, and follows it if the kernel numbers it anew.
+    #[doc(hidden)]
+    pub fn pinned(pin: Pin, root: &Path) -> Result<Self> {
+        let sensor = Self::open(&pin.find(root)?)?;
+        Ok(Self { pinned: Some((pin, root.into())), ..sensor })
     }
 
     /// Whether `path` is one of the kernel's sensor files, rather than a table.
@@ -59,6 +69,11 @@ impl Sensor {
 
     /// The current value. An error never quotes the file, which may hold a reading.
     pub fn read(&self) -> Result<f64> {
+        if let Some((pin, root)) =
+            self.pinned.as_ref().filter(|(pin, _)| Pin::of(&self.path).as_ref() != Some(pin))
+        {
+            return Self::open(&pin.find(root)?)?.read();
+        }
         self.convert().with_context(|| format!("cannot read the sensor {}", self.path.display()))
     }
 

@@ -62,8 +62,7 @@ impl Found {
     }
 
     fn of_device(device: &Path) -> Vec<Self> {
-        let named = ["name", "type"].iter().find_map(|file| read_small(&device.join(file)).ok());
-        let driver = named.unwrap_or_else(|| file_name(device).into());
+        let driver = driver_of(device);
         // The 1-wire bus has listed this probe already.
         if driver == "w1_slave_temp" && device.join("device/w1_slave").exists() {
             return Vec::new();
@@ -90,6 +89,12 @@ impl Found {
         };
         sensors.into_iter().filter_map(describe).collect()
     }
+}
+
+/// A device's driver, or else its own name.
+pub(super) fn driver_of(device: &Path) -> String {
+    let named = ["name", "type"].iter().find_map(|file| read_small(&device.join(file)).ok());
+    named.unwrap_or_else(|| file_name(device).into())
 }
 
 /// Whether a file is the best one for its channel's current value, rather than a limit or a second form.

@@ -31,6 +31,19 @@ pub(super) struct Parts {
     pub seconds: i64,
     /// The seconds by which it is ahead of UTC, if it says.
     pub offset: Option<i64>,
+    pub season: Option<Season>,
+    pub has_date: bool,
+    pub has_clock: bool,
+}
+
+/// What a time says of summer time.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Season {
+    /// It is standard time all year.
+    Standard,
+    /// A European meter's letter for winter, and for summer.
+    Winter,
+    Summer,
 }
 
 /// What a text holds, in any order.
@@ -41,6 +54,27 @@ struct Found<'a> {
     clock: Option<[i16; 3]>,
     is_afternoon: Option<bool>,
     offset: Option<i64>,
+    season: Option<Season>,
+}
+
+/// Whether a text is a date with a time of day.
+pub(crate) fn is_time(text: &str) -> bool {
+    match text.parse::<f64>() {
+        Ok(number) => number >= 1e9 || is_compact_date(text),
+        Err(_) => Found::scan(text).is_some_and(|found| found.is_dated()),
+    }
+}
+
+/// The text of a date that has no time of day but midnight, without that.
+pub(crate) fn date_alone(text: &str) -> Option<&str> {
+    let is_midnight = |found: &Found<'_>| match found.clock {
+        Some([12, 0, 0]) => found.is_afternoon == Some(false),
+        clock => clock.is_none_or(|clock| clock == [0; 3]),
+    };
+    let found = Found::scan(text).filter(|found| found.is_dated() && is_midnight(found))?;
+    let before_clock = text.split_once(':').filter(|_| found.clock.is_some());
+    let date = before_clock.map_or(text, |(start, _)| start.trim_end_matches(|c: char| c.is_ascii_digit()));
+    Some(date.trim_end_matches([' ', 'T', ',']))
 }
 
 /// Whether a number is a date such as 20181029, or one with a time such as 20181029130500.
@@ -53,13 +87,36 @@ pub(super) fn is_compact_date(text: &str) -> bool {
 impl Parts {
     pub(super) fn of(time: DateTime) -> Self {
         let hour = [time.year(), time.month().into(), time.day().into(), time.hour().into()];
-        Self { hour, seconds: i64::from(time.minute()) * 60 + i64::from(time.second()), offset: None }
+        let seconds = i64::from(time.minute()) * 60 + i64::from(time.second());
+        Self { hour, seconds, offset: None, season: None, has_date: true, has_clock: true }
     }
 
     /// Reads a text. If it shows which of day and month comes first, `format` learns that.
     pub(super) fn parse(text: &str, format: &mut Option<TimeFormat>) -> Result<Self, TimeError> {
-        let found = Found::scan(text).ok_or(NO_TIME)?;
-        let [year, month, day] = found.date(format)?;
+        let found = Found::of_meter(text).or_else(|| Found::scan(text)).ok_or(NO_TIME)?;
+        Self::on(found.date(format)?, &found)
+    }
+
+    /// Reads a start and an end. The end may leave out the date, and either may leave the zone to the other.
+    pub(super) fn parse_range(
+        start: &str,
+        end: &str,
+        format: &mut Option<TimeFormat>,
+    ) -> Result<[Self; 2], TimeError> {
+        let (mut start, mut end) = Found::scan(start).zip(Found::scan(end)).ok_or(NO_TIME)?;
+        if start.is_afternoon.is_some() != end.is_afternoon.is_some()
+            || start.clock.is_some() != end.clock.is_some()
+        {
+            return Err(NO_TIME);
+        }
+        (start.offset, end.offset) = (start.offset.or(end.offset), end.offset.or(start.offset));
+        end.season = start.season;
+        let first = start.date(format)?;
+        let last = if end.numbers.is_empty() { first } else { end.date(format)? };
+        Ok([Self::on(first, &start)?, Self::on(last, &end)?])
+    }
+
+    fn on([year, month, day]: [i16; 3], found: &Found<'_>) -> Result<Self, TimeError> {
         let [hours, minutes, seconds] = found.clock.unwrap_or_default();
         let hours = match found.is_afternoon {
             Some(afternoon) if hours <= 12 => hours % 12 + 12 * i16::from(afternoon),
@@ -72,11 +129,47 @@ impl Parts {
             (0..24, 0..60, 0..=60) => minutes * 60 + seconds.min(59),
             _ => return Err(NO_TIME),
         };
-        Ok(Self { hour: [year, month, day, hours.min(23)], seconds: seconds.into(), offset: found.offset })
+        Ok(Self {
+            hour: [year, month, day, hours.min(23)],
+            seconds: seconds.into(),
+            offset: found.offset,
+            season: found.season,
+            has_date: !found.numbers.is_empty(),
+            has_clock: found.clock.is_some(),
+        })
     }
 }
 
 impl<'a> Found<'a> {
+    /// `YYMMDDhhmmss`, with `W` or `S` after it as in DSMR, or with `H` or `E` before it as in a Linky's frames.
+    fn of_meter(text: &'a str) -> Option<Self> {
+        let (digits, season) = match text.as_bytes() {
+            [b'H' | b'h', digits @ ..] if digits.len() == 12 => (&text[1..], Season::Winter),
+            [b'E' | b'e', digits @ ..] if digits.len() == 12 => (&text[1..], Season::Summer),
+            [digits @ .., b'W'] if digits.len() == 12 => (&text[..12], Season::Winter),
+            [digits @ .., b'S'] if digits.len() == 12 => (&text[..12], Season::Summer),
+            _ => return None,
+        };
+        let digits = Some(digits).filter(|digits| digits.bytes().all(|byte| byte.is_ascii_digit()))?;
+        Some(Self {
+            numbers: vec![&digits[4..6], &digits[..2]],
+            month: digits[2..4].parse().ok(),
+            clock: clock(&mut &digits[6..]),
+            season: Some(season),
+            ..Self::default()
+        })
+    }
+
+    /// Whether it has a date, in whichever order.
+    fn is_dated(&self) -> bool {
+        let is_real = |format| {
+            self.date(&mut Some(format)).is_ok_and(|[year, month, day]| {
+                year >= 1970 && (1..=12).contains(&month) && (1..=31).contains(&day)
+            })
+        };
+        is_real(TimeFormat::DayFirst) || is_real(TimeFormat::MonthFirst)
+    }
+
     fn scan(text: &'a str) -> Option<Self> {
         let mut found = Self::default();
         // A zone's name in brackets only repeats its offset.
@@ -127,6 +220,8 @@ impl<'a> Found<'a> {
             self.month = Some(index as i16 + 1);
         } else if ["z", "utc", "gmt"].iter().any(is) {
             self.offset = self.offset.or(Some(0));
+        } else if is(&"standard") {
+            self.season = Some(Season::Standard);
         } else if ["am", "a", "pm", "p"].iter().any(is) {
             self.is_afternoon = Some(word.starts_with(['p', 'P']));
             *rest = rest.strip_prefix(".m").or(rest.strip_prefix(".M")).unwrap_or(rest);

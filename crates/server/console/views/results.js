@@ -35,9 +35,15 @@ export async function results(page, id) {
     download(`task-${task.id}-by-${query.by}.csv`, await getFile(`tasks/${task.id}/series`, { ...query, format: "csv" }));
   };
   const saveMethod = async () => download(`task-${task.id}-method.md`, await getFile(`tasks/${task.id}/method`, { ...timesOf(page, task, null), time_zone: null }));
+  const publish = async () => {
+    const title = prompt("Publish these answers as they are now, for cohorts of at least 20 terminals. Their title:", task.name);
+    if (title === null) return;
+    const { by, ...selection } = (await load(page, task)).query;
+    goTo(`published/${(await send("POST", withQuery(`tasks/${task.id}/publish`, selection), { title, by })).id}`);
+  };
   const places = task.fields.filter((field) => fieldKind(field) === "place").map(fieldName);
   return [
-    heading(taskTitle(task), page.action("Download CSV", saveCsv), page.action("Method statement", saveMethod), page.may("operator") && link("launch", "Launch a task", "button")),
+    heading(taskTitle(task), page.action("Download CSV", saveCsv), page.action("Method statement", saveMethod), page.may("operator") && [page.action("Publish", publish), link("launch", "Launch a task", "button")]),
     h("div", "filters", labelled("Task", chooser), controls(page, task)),
     studyControls(page, task, tags, task.fields.map(fieldName)),
     task.secure && page.live(() => get(`tasks/${task.id}/sums`), (progress) => secureSums(page, task, progress), 10),
@@ -133,25 +139,28 @@ function draw(page, task, { series, typical, estimates }) {
   const zone = zoneOf(page, task);
   const warnings = [...new Set(estimates.flatMap((estimate) => estimate.warnings ?? []))].map((text) => warning(text));
   /** @type {(estimate: Estimate) => Child} */
-  const answer = (estimate) => {
-    const [overTime, ofTheDay] = [series, typical].map((all) => all.find(({ field, cohort }) => field === estimate.field && cohort === estimate.cohort));
-    if (!overTime || !ofTheDay) return null;
-    return h(
-      "div",
-      "stack field",
-      estimate.cohort && h("h2", "", estimate.cohort.replace(/^([^=]*)=$/, "The rest, by $1")),
-      summary(estimate, overTime, zone),
-      findings(page, estimate),
-      card(`${estimate.field}, each ${overTime.by}`, seriesChart(overTime, estimate, zone)),
-      h("div", "columns", card(`The typical day (${zone})`, seriesChart(ofTheDay, estimate, zone)), card("The distribution", distribution(estimate))),
-    );
-  };
+  const answer = (estimate) => answerOf(page.query, estimate, [series, typical], zone);
   const names = task.fields.filter((field) => fieldKind(field) !== "place").map(fieldName);
   const fields = names.filter((name) => (page.query.field ?? name) === name).map((name) => {
     const own = estimates.filter(({ field }) => field === name);
     return own.length > 0 ? own.map(answer) : empty(name, "No report in this time range holds this field.", toTerminals);
   });
   return [warnings, fields];
+}
+
+/** @type {(question: Record<string, unknown>, estimate: Estimate, seriesAndTypical: Series[][], zone: string) => Child} */
+export function answerOf(question, estimate, seriesAndTypical, zone) {
+  const [overTime, ofTheDay] = seriesAndTypical.map((all) => all.find(({ field, cohort }) => field === estimate.field && cohort === estimate.cohort));
+  if (!overTime || !ofTheDay) return null;
+  return h(
+    "div",
+    "stack field",
+    estimate.cohort && h("h2", "", estimate.cohort.replace(/^([^=]*)=$/, "The rest, by $1")),
+    summary(estimate, overTime, zone),
+    findings(question, estimate),
+    card(`${estimate.field}, each ${overTime.by}`, seriesChart(overTime, estimate, zone)),
+    h("div", "columns", card(`The typical day (${zone})`, seriesChart(ofTheDay, estimate, zone)), card("The distribution", distribution(estimate))),
+  );
 }
 
 /** @type {(estimate: Estimate, series: Series, zone: string) => Child} */

@@ -43,14 +43,14 @@ export function studyControls(page, { secure }, tags, fields) {
   return h("details", { id: "study", open }, h("summary", "", "Filter and compare"), h("div", "filters", controls));
 }
 
-/** @type {(page: Page, estimate: Estimate) => Child} */
-export function findings(page, estimate) {
+/** @type {(question: Record<string, unknown>, estimate: Estimate) => Child} */
+export function findings(question, estimate) {
   const { share_above: above, share_below: below, difference, difference_interval: interval, sides = [], categories } = estimate;
   /** @type {[string, Child, Child?][]} */
   const figures = [];
   if (difference !== undefined && interval) figures.push(["Difference", amount(difference), likely(interval)]);
-  if (above !== undefined && estimate.share_above_interval) figures.push([`Above ${page.query.above}`, percent(above), likely(estimate.share_above_interval, percent)]);
-  if (below !== undefined && estimate.share_below_interval) figures.push([`Below ${page.query.below}`, percent(below), likely(estimate.share_below_interval, percent)]);
+  if (above !== undefined && estimate.share_above_interval) figures.push([`Above ${question.above}`, percent(above), likely(estimate.share_above_interval, percent)]);
+  if (below !== undefined && estimate.share_below_interval) figures.push([`Below ${question.below}`, percent(below), likely(estimate.share_below_interval, percent)]);
   for (const [name, found] of Object.entries(estimate.share_differences ?? {})) {
     figures.push([`Difference in the share ${name}`, percent(found.difference), likely(found.interval, percent)]);
   }

@@ -24,9 +24,11 @@ export async function terminal(page, name) {
     await page.refresh();
   };
   const retire = () => page.action("Retire", () => send("DELETE", path).then(() => goTo("terminals")), `Retire ${name}? That ends its access. Its reports stay.`);
+  const erasure = `Erase ${name} for good, with its reports, label and tags? Estimates are then as if it had never joined.`;
+  const erase = () => page.action("Erase", () => send("POST", `${path}/erase`).then(() => goTo("terminals")), erasure);
   const load = () => Promise.all([get(path), get(`${path}/spending`)]);
   return [
-    heading(name, page.may("operator") && retire()),
+    heading(name, page.may("operator") && [retire(), erase()]),
     page.live(load, ([current, days]) => h("div", "columns", card("State", describe(current)), card("ε a day", spending(current, days))), 5),
     h(
       "div",

@@ -6,7 +6,7 @@ import { moment } from "../format.js";
 import { secret } from "./enrol.js";
 
 /** @type {[string, string][]} */
-const ROLES = [["viewer", "viewer: changes nothing"], ["operator", "operator: runs the fleet"], ["admin", "admin: also tokens, keys and backups"]];
+const ROLES = [["viewer", "viewer: changes nothing"], ["reader", "reader: sees only what is published"], ["operator", "operator: runs the fleet"], ["admin", "admin: also tokens, keys and backups"]];
 
 /** @type {(page: import("../page.js").Page) => Child} */
 export function tokens(page) {

@@ -20,6 +20,7 @@ const FILES: &[(&str, &str)] = embed![
     "views/launch.js",
     "views/map.js",
     "views/privacy.js",
+    "views/published.js",
     "views/release.js",
     "views/releases.js",
     "views/results.js",

@@ -17,7 +17,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use crate::internal::{
     edge::Edge,
-    fleet::{Fleet, roster::Roster},
+    fleet::Fleet,
     records::{Act, Caller},
     refusal::{OrMissing, Refusal, require},
     store::Document,
@@ -106,13 +106,11 @@ impl Handle {
     /// Makes a change after which the broker must let in other terminals.
     pub(super) async fn change_roster<T: Send + 'static>(
         self,
-        work: impl FnOnce(&Roster, &Act) -> anyhow::Result<T> + Send + 'static,
+        work: impl FnOnce(&Fleet, &Act) -> anyhow::Result<T> + Send + 'static,
     ) -> Answer<T> {
         let edge = self.edge.clone();
-        self.change(move |fleet, act| {
-            work(&fleet.roster, act).and_then(|value| edge.admit_roster().map(|()| value))
-        })
-        .await
+        self.change(move |fleet, act| work(fleet, act).and_then(|value| edge.admit_roster().map(|()| value)))
+            .await
     }
 
     pub(super) async fn document<D: Document + Send + 'static>(self, id: u32) -> Answer<D> {

@@ -134,6 +134,7 @@ fn role_for(method: &Method, path: &str) -> Role {
     match path.strip_prefix("/api/v1/").and_then(|rest| rest.split('/').next()) {
         Some("tokens") => Role::Admin,
         Some("tasks") if path.ends_with("/dap") => Role::Operator,
+        Some("publications" | "caller") if method.is_safe() => Role::Reader,
         _ if method.is_safe() => Role::Viewer,
         Some("trust" | "authors" | "backups") => Role::Admin,
         _ => Role::Operator,

@@ -8,6 +8,7 @@ mod extract;
 mod gauges;
 mod groups;
 mod guard;
+mod publications;
 mod releases;
 mod sums;
 mod tags;
@@ -51,6 +52,7 @@ fn routes() -> Routes {
         tags::routes(),
         data::routes(),
         estimates::routes(),
+        publications::routes(),
         sums::routes(),
         releases::routes(),
         groups::routes(),

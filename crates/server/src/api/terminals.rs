@@ -31,6 +31,7 @@ pub(super) fn routes() -> Routes {
     Routes::default()
         .routes(routes!(list_terminals, enrol))
         .routes(routes!(show_terminal, amend, retire))
+        .routes(routes!(erase))
         .routes(routes!(show_spending))
 }
 
@@ -85,6 +86,7 @@ impl TerminalRow {
             status: Status {
                 pacing: None,
                 condition: None,
+                paused: false,
                 withholds_timing: false,
                 withholds_no_value: false,
                 knows_secure_sums: false,
@@ -174,7 +176,7 @@ async fn list_terminals(
 /// Enrols terminals, and gives the command that joins each.
 #[utoipa::path(post, path = "/terminals", request_body = Enrolling, responses((status = OK, body = Vec<Invitation>)))]
 async fn enrol(edge: Handle, Body(request): Body<Enrolling>) -> Answer<Vec<Invitation>> {
-    edge.change_roster(move |roster, act| roster.invite(act, &request)).await
+    edge.change_roster(move |fleet, act| fleet.roster.invite(act, &request)).await
 }
 
 /// Shows one terminal.
@@ -234,5 +236,14 @@ async fn amend(edge: Handle, Path(name): Path<Name>, Body(change): Body<Amendmen
 /// Takes a terminal off the roster, and ends its access. Its reports stay.
 #[utoipa::path(delete, path = "/terminals/{name}", params(("name" = String, Path)), responses((status = OK)))]
 async fn retire(edge: Handle, Path(name): Path<Name>) -> Answer<()> {
-    edge.change_roster(move |roster, act| roster.retire(act, &name)).await
+    edge.change_roster(move |fleet, act| fleet.roster.retire(act, &name)).await
+}
+
+/// Deletes a terminal, which may be retired, with its reports, counts, label and tags, also from the events.
+#[utoipa::path(post, path = "/terminals/{name}/erase", params(("name" = String, Path)), responses((status = OK)))]
+async fn erase(edge: Handle, Path(name): Path<Name>) -> Answer<()> {
+    edge.change_roster(move |fleet, act| {
+        fleet.departures.erase(act, &name).and_then(|()| fleet.departures.scrub(act))
+    })
+    .await
 }

@@ -16,24 +16,24 @@ use anyhow::Result;
 
 use super::window::Window;
 use super::{
+    access::{Caller, NewToken},
     acting::act,
     documents::{
         GuardedRelease, NewPacedTask, NewRelease, NewTask, NewTerminals, NewWatch, PacedTaskRecord, Release,
         TaskRecord,
     },
+    health::Census,
     store::Store,
     view::View,
 };
 use crate::internal::{
     fleet::{
-        self, Examination, Setup,
-        queries::{self, Census},
+        self, Examination, Setup, queries,
         roster::{Amendment, Enrolling, Invitation},
-        tokens::NewToken,
         watches::{Measured, Watch},
     },
     lineage::Rules,
-    records::{self, Author, Caller, ComponentRecord, Delegation, Group},
+    records::{self, Author, ComponentRecord, Delegation, Group},
 };
 
 pub struct Fleet {
@@ -70,7 +70,7 @@ impl Fleet {
     }
 
     pub fn census(&self) -> Result<Census> {
-        self.parts.queries.census(unix_time())
+        Ok(Census::of(&self.parts.queries.census(unix_time())?))
     }
 
     pub fn trust_author(&self, author: Author) -> Result<Author> {
@@ -247,7 +247,8 @@ impl Fleet {
     }
 
     pub fn create_token(&self, caller: Caller) -> Result<NewToken> {
-        act(|act| self.parts.tokens.create(act, caller))
+        let role = caller.role;
+        act(|act| self.parts.tokens.create(act, caller.present())).map(|token| NewToken::of(token, role))
     }
 
     pub fn revoke_token(&self, name: &Name) -> Result<()> {

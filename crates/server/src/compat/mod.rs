@@ -2,9 +2,11 @@
 //! present code has outgrown, each a conversion of one in [`internal`](crate::internal).
 #![allow(deprecated, missing_docs)]
 
+mod access;
 mod acting;
 mod documents;
 mod fleet;
+mod health;
 pub(crate) mod paths;
 mod rows;
 mod service;

@@ -27,21 +27,18 @@ pub mod feedback {
 
 #[doc(hidden)]
 pub mod fleet {
+    pub use crate::compat::access::{Caller, NewToken, Role, TokenRecord};
     pub use crate::compat::documents::{
         GuardedRelease, NewPacedTask, NewRelease, NewTask, NewTerminals, PacedTaskRecord, Release, TaskRecord,
     };
     pub use crate::compat::fleet::Fleet;
     pub use crate::compat::fleet::Latest;
+    pub use crate::compat::health::{Census, Counted, Health, State, Totals};
     pub use crate::compat::view::{Lack, View, Wanted};
     pub use crate::compat::window::Window;
     pub use crate::internal::fleet::Examination;
-    pub use crate::internal::fleet::health::{Health, State};
-    pub use crate::internal::fleet::queries::{Census, Counted, Totals};
     pub use crate::internal::fleet::roster::{Amendment, Enrolling, Invitation};
-    pub use crate::internal::fleet::tokens::NewToken;
-    pub use crate::internal::records::{
-        Author, Caller, ComponentRecord, Delegation, Group, Role, Rollout, Stage, TokenRecord,
-    };
+    pub use crate::internal::records::{Author, ComponentRecord, Delegation, Group, Rollout, Stage};
 }
 
 #[doc(hidden)]

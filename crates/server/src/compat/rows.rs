@@ -9,7 +9,6 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::internal::{
-    fleet::health::{self, State},
     lineage::{Identity, Lineage, Numbers, Position, Progress},
     records::{self, TerminalId},
 };
@@ -237,13 +236,6 @@ impl From<&Dossier> for records::Terminal {
             identity,
             progress,
         }
-    }
-}
-
-impl State {
-    #[doc(hidden)]
-    pub fn is_present(dossier: &Dossier, now: u64) -> bool {
-        health::is_present(&dossier.into(), now)
     }
 }
 

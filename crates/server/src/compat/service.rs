@@ -5,10 +5,9 @@ use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::Result;
 
-use super::{fleet::Fleet, store::Store};
+use super::{fleet::Fleet, health::Census, store::Store};
 use crate::internal::{
-    api, edge, feedback, fleet::queries::Census, metrics::Metrics, mosquitto::BrokerAddress,
-    outlets::Outlets, service,
+    api, edge, feedback, metrics::Metrics, mosquitto::BrokerAddress, outlets::Outlets, service,
 };
 
 /// How to run an edge.
@@ -172,7 +171,7 @@ impl Edge {
     }
 
     pub fn census(self: &Arc<Self>) -> Result<Arc<Census>> {
-        self.present.census()
+        Ok(Census::of(&*self.present.census()?).into())
     }
 
     pub fn latest(self: &Arc<Self>) -> Result<Arc<Vec<super::fleet::Latest>>> {

@@ -6,16 +6,15 @@ use std::{collections::HashMap, sync::Arc};
 use alpine_protocol::{Envelope, Name, Pace, SecretKey, Status};
 
 use super::{
+    access::Caller,
     documents::{PacedTaskRecord, Release, TaskRecord},
+    health::Health,
     rows::{Dossier, Member},
 };
 use crate::internal::{
-    fleet::{
-        self,
-        health::{self, Health},
-    },
+    fleet::{self, health},
     lineage::{Numbers, Position},
-    records::{Caller, Group},
+    records::Group,
 };
 
 #[derive(Default)]
@@ -99,7 +98,7 @@ impl View {
     }
 
     pub fn caller(&self, token: &[u8]) -> Option<Caller> {
-        self.present.caller(token)
+        Caller::of(self.present.caller(token)?)
     }
 
     pub fn trust(&self) -> u32 {
@@ -123,7 +122,7 @@ impl View {
     }
 
     pub fn health(&self, dossier: &Dossier, now: u64) -> Health {
-        health::of(&dossier.into(), &self.present, now)
+        Health::of(health::of(&dossier.into(), &self.present, now))
     }
 }
 

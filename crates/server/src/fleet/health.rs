@@ -41,6 +41,8 @@ pub enum State {
     Stopped,
     /// It has missed its heartbeats.
     Offline,
+    /// Its owner has paused it.
+    Paused,
     /// It cannot take the edge's instructions.
     OutOfStep,
     /// The broker refuses its messages.
@@ -76,7 +78,8 @@ pub fn of(terminal: &Terminal, view: &View, now: u64) -> Health {
     let has_it = |_: &&Task| wanted.is_some_and(|wanted| wanted.task_numbers.contains(&status.task));
     let condition = status.condition.clone().unwrap_or_else(|| condition_under_0_1(status, task));
     let (state, reason) = conflict
-        .or_else(|| absence(terminal, now))
+        .or_else(|| absence(terminal, now).filter(|_| !status.paused))
+        .or_else(|| pause(terminal, now))
         .or_else(|| misstep(terminal, view))
         .or_else(|| obstruction(&condition, status))
         .or_else(|| {
@@ -92,6 +95,12 @@ pub fn of(terminal: &Terminal, view: &View, now: u64) -> Health {
 /// Whether the terminal is connected, as far as is known.
 pub fn is_present(terminal: &Terminal, now: u64) -> bool {
     absence(terminal, now).is_none()
+}
+
+/// An owner who has paused a terminal may well switch it off too.
+fn pause(terminal: &Terminal, now: u64) -> Option<Finding> {
+    let besides = absence(terminal, now).map(|(_, reason)| format!(", and {reason}")).unwrap_or_default();
+    terminal.status.paused.then(|| (State::Paused, format!("its owner has paused it{besides}")))
 }
 
 fn misstep(terminal: &Terminal, view: &View) -> Option<Finding> {

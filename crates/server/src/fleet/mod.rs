@@ -6,11 +6,13 @@
 
 mod change;
 mod components;
+mod departures;
 pub mod health;
 pub(crate) mod intake;
 mod journal;
 mod keyring;
 mod numbering;
+pub mod publications;
 pub mod queries;
 pub mod releases;
 mod replica;
@@ -40,8 +42,8 @@ pub use self::{
     view::{Lack, View, Wanted},
 };
 use self::{
-    queries::Queries, releases::Releases, roster::Roster, sums::Sums, tags::Tagger, tasks::Tasks,
-    tokens::Tokens, watches::Watches,
+    departures::Departures, publications::Publications, queries::Queries, releases::Releases, roster::Roster,
+    sums::Sums, tags::Tagger, tasks::Tasks, tokens::Tokens, watches::Watches,
 };
 use crate::internal::{records::Act, store::Store};
 
@@ -49,6 +51,8 @@ use crate::internal::{records::Act, store::Store};
 pub struct Fleet {
     pub replica: Arc<Replica>,
     pub roster: Roster,
+    pub departures: Departures,
+    pub publications: Publications,
     pub tasks: Tasks,
     pub sums: Sums,
     pub tags: Tagger,
@@ -87,6 +91,8 @@ impl Fleet {
         replica.doubt_every_terminal(act)?;
         Ok(Self {
             roster: Roster { replica: replica.clone(), broker, broker_authority },
+            departures: Departures(replica.clone()),
+            publications: Publications(Queries { replica: replica.clone(), components: components.clone() }),
             tasks: Tasks(replica.clone()),
             sums: Sums(replica.clone()),
             tags: Tagger(replica.clone()),

@@ -124,10 +124,8 @@ impl Roster {
     pub fn retire(&self, act: &Act, name: &Name) -> Result<()> {
         self.replica.change(act, |change| {
             change.lock_identities()?;
-            let mut terminal = change.terminal(name)?.or_missing(format_args!("terminal `{name}`"))?;
-            terminal.identity.retire();
-            change.put_identities([(terminal.id, &terminal.identity)])?;
-            change.retire(name)?;
+            let terminal = change.terminal(name)?.or_missing(format_args!("terminal `{name}`"))?;
+            retire(change, terminal)?;
             change.log(None, "retired", format_args!("the terminal `{name}` is retired"))
         })
     }
@@ -174,6 +172,12 @@ impl Roster {
         .to_string();
         Ok(Invitation { name: name.clone(), command: format!("alpine-host join {token}"), token })
     }
+}
+
+pub(super) fn retire(change: &mut Change<'_>, mut terminal: Terminal) -> Result<()> {
+    terminal.identity.retire();
+    change.put_identities([(terminal.id, &terminal.identity)])?;
+    change.retire(&terminal.name).map(drop)
 }
 
 /// Makes sure that there is a `group`, and notes in the terminal's identity what it takes to move it there.

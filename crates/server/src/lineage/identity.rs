@@ -29,8 +29,10 @@ pub struct Identity {
     pub password: Option<String>,
     /// Since when the broker has had no connection from it.
     pub gone: Option<u64>,
-    /// When its host was last started, if it has a key.
+    /// When its host was last started, if it has a key, or resumed.
     pub started: Option<u64>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    is_paused: bool,
     /// Sequence numbers below this may have been used by the device before the present one.
     pub(super) inherited: Option<u64>,
     /// Only the last can still be used.
@@ -128,6 +130,11 @@ impl Identity {
         self.key.as_ref()
     }
 
+    /// The devices that have joined under its recent tokens.
+    pub(crate) fn devices(&self) -> impl Iterator<Item = DeviceId> {
+        self.invitations.iter().filter_map(|invitation| invitation.device)
+    }
+
     /// When its token expires, if no device has used it.
     pub fn token_expiry(&self) -> Option<u64> {
         self.invitations.last().filter(|invitation| invitation.device.is_none())?.expires
@@ -165,6 +172,9 @@ impl Identity {
             (Verdict::Believed { awaits_answer }, StatusMessage::Status(status)) => {
                 if is_first && received.sender.is_some() {
                     self.lineage.doubt_all_but(status.trust);
+                }
+                if std::mem::replace(&mut self.is_paused, status.paused) && !status.paused {
+                    self.started = Some(rules.now);
                 }
                 heard.awaits_answer = awaits_answer;
                 heard.lost = self.lineage.settle(Numbers::held_by(status));
@@ -221,7 +231,10 @@ impl Identity {
             }
             (StatusMessage::Gone, ..) => Verdict::Stale,
             (_, Err(rejection), _) => Verdict::Rejected(rejection),
-            (StatusMessage::Hello { .. }, _, sender) => Verdict::Believed { awaits_answer: sender.is_some() },
+            (StatusMessage::Leave { .. }, _, None) => Verdict::Rejected(Rejection::KeyRequired),
+            (StatusMessage::Hello { .. } | StatusMessage::Leave { .. }, _, sender) => {
+                Verdict::Believed { awaits_answer: sender.is_some() }
+            }
             (StatusMessage::Status(_), _, Some(sender)) => self.follow(sender, rules.now),
             (StatusMessage::Status(_), _, None) => {
                 self.gone = None;

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use ureq::{Agent, http::header};
 use url::Url;
 
-use crate::internal::client;
+use crate::internal::calls;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_ANSWER_BYTES: u64 = 64 << 10;
@@ -31,7 +31,7 @@ impl Endpoint {
     pub(super) fn new(url: &str) -> Result<Self> {
         let url = Url::parse(url).context("it is not a URL")?;
         ensure!(matches!(url.scheme(), "http" | "https"), "it must begin with http:// or https://");
-        let config = client::outward(&url, None)?.timeout_global(Some(TIMEOUT));
+        let config = calls::outward(&url, None)?.timeout_global(Some(TIMEOUT));
         Ok(Self { url, authorization: None, agent: config.build().into() })
     }
 

@@ -31,6 +31,8 @@ pub struct Author {
 )]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
+    /// Reads only what is published, and sees no single terminal
+    Reader,
     /// Reads everything but the tokens, and changes nothing
     Viewer,
     /// Also runs terminals, tasks, releases and feedback

@@ -31,6 +31,7 @@ pub(super) fn run(edge: &Edge, retention: Option<Duration>) {
         if is_due(&mut counted, COUNTING) {
             fleet.releases.judge_live(act)?;
             fleet.intake.count()?;
+            fleet.departures.scrub(act)?;
         }
         if let Some(retention) =
             retention.filter(|&retention| is_due(&mut expired, retention.min(MAX_EXPIRY_PERIOD)))

@@ -131,6 +131,23 @@ impl Additions {
     }
 }
 
+/// Takes a terminal out of all counts.
+pub(super) fn forget(db: &mut Session, TerminalId(terminal): TerminalId) -> Result<()> {
+    let shard = terminal / TERMINALS_PER_SHARD;
+    let times = "SELECT DISTINCT task, span, start FROM counts WHERE shard = $1";
+    let take = format!("DELETE {OF_ONE_TIME} AND shard = $4 RETURNING level, cells");
+    for (task, span, start) in db.query::<(u32, u64, u64)>(times, &values![shard])? {
+        for (level, Counts(mut cells)) in db.query::<(u32, _)>(&take, &values![task, span, start, shard])? {
+            cells.retain(|(outcome, _)| outcome.terminal != terminal);
+            if !cells.is_empty() {
+                db.execute(INSERT_ONE, &values![task, span, start, shard, level, pack(cells)?])?;
+            }
+        }
+    }
+    Ok(())
+}
+
+const INSERT_ONE: &str = "INSERT INTO counts VALUES ($1, $2, $3, $4, $5, $6)";
 const OF_ONE_TIME: &str = "FROM counts WHERE task = $1 AND span = $2 AND start = $3";
 
 fn merge_small_rows(db: &mut Session, task: u32, span: u64, start: u64) -> Result<()> {
@@ -160,7 +177,7 @@ fn merge_full_levels(db: &mut Session, task: u32, span: u64, start: u64) -> Resu
         let cells =
             db.query_map(&take, &values![task, span, start, shard, level], |Counts(counts)| counts)?.concat();
         let merged = values![task, span, start, shard, level + 1, pack(cells)?];
-        db.execute("INSERT INTO counts VALUES ($1, $2, $3, $4, $5, $6)", &merged)?;
+        db.execute(INSERT_ONE, &merged)?;
     }
     Ok(())
 }

@@ -13,7 +13,8 @@ use super::{
 use crate::internal::{
     lineage::{Alias, Restored},
     records::{
-        Author, Beside, ComponentRecord, Delegation, Exclusions, Group, Guard, Release, TokenRecord,
+        Author, Beside, ComponentRecord, Delegation, Departure, Exclusions, Group, Guard, Publication,
+        Release, Residue, TokenRecord,
         sums::{CollectionJob, HelperAccess, HelperNews, OfferPlace, PendingJob, SumKeys},
     },
 };
@@ -39,6 +40,7 @@ kinds! {
     CollectionJob: "collection",
     ComponentRecord: "component",
     Delegation: "delegation",
+    Departure: "departure",
     Exclusions: "exclusions",
     Group: "group",
     Guard: "guard",
@@ -46,7 +48,9 @@ kinds! {
     HelperNews: "helper-news",
     OfferPlace: "offer",
     PendingJob: "job",
+    Publication: "publication",
     Release: "release",
+    Residue: "residue",
     Restored: "restored",
     SumKeys: "sum-keys",
     Task: "task",
@@ -77,6 +81,12 @@ impl Session {
     /// Every document of a kind, in the order of their keys.
     pub fn all<D: Document>(&mut self) -> Result<Vec<D>> {
         self.list(None, u32::MAX)
+    }
+
+    /// Every document of a kind, with its key.
+    pub fn keyed<D: Document>(&mut self) -> Result<Vec<(String, D)>> {
+        let sql = "SELECT key, body FROM documents WHERE kind = $1";
+        self.query_map(sql, &values![D::KIND], |(key, Json(found))| (key, found))
     }
 
     /// The document with the highest key.

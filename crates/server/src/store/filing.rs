@@ -79,7 +79,7 @@ impl Filer {
 }
 
 /// Adds to the number of reports of each task and step of ε.
-pub(super) fn add_usage(db: &mut Session, usage: BTreeMap<(u32, u8), u64>) -> Result<()> {
+pub(super) fn add_usage(db: &mut Session, usage: BTreeMap<(u32, u8), i64>) -> Result<()> {
     let sql = "INSERT INTO usage VALUES {} ON CONFLICT (task, step) DO UPDATE SET reports = usage.reports + excluded.reports";
     let rows: Vec<_> = usage.into_iter().map(|((task, step), count)| values![task, step, count]).collect();
     db.execute_many(sql, &rows)

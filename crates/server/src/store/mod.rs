@@ -5,6 +5,7 @@
 mod backup;
 mod counts;
 mod documents;
+mod erasure;
 mod events;
 mod filing;
 mod leadership;
@@ -21,7 +22,7 @@ pub(crate) mod testing;
 
 use std::{
     path::PathBuf,
-    sync::{Condvar, Mutex},
+    sync::{Condvar, Mutex, MutexGuard},
 };
 
 use alpine_diagnostics::Lock;
@@ -106,9 +107,13 @@ impl Store {
 
     /// Writes, in one transaction, what no replica holds in memory. It leaves the generation as it is.
     pub fn note<T>(&self, work: impl FnOnce(&mut Session) -> Result<T>) -> Result<T> {
-        let _turn = (!self.is_shared())
-            .then(|| self.sqlite_writer.lock().unwrap_or_else(std::sync::PoisonError::into_inner));
+        let _turn = self.writers_turn();
         self.read(|db| db.transaction(work))
+    }
+
+    fn writers_turn(&self) -> Option<MutexGuard<'_, ()>> {
+        (!self.is_shared())
+            .then(|| self.sqlite_writer.lock().unwrap_or_else(std::sync::PoisonError::into_inner))
     }
 
     pub fn is_shared(&self) -> bool {

@@ -75,6 +75,18 @@ impl Session {
         self.query(&sql, &values![after, last, limit])
     }
 
+    /// The first `limit` reports of one terminal after the id `after`.
+    pub(super) fn reports_of(
+        &mut self,
+        terminal: TerminalId,
+        after: u64,
+        limit: u32,
+    ) -> Result<Vec<StoredReport>> {
+        let sql =
+            format!("SELECT id, {REPORT} FROM reports WHERE id > $1 AND terminal = $2 ORDER BY id LIMIT $3");
+        self.query(&sql, &values![after, terminal, limit])
+    }
+
     /// An id below which no report is yet to be committed. Replicas take ids in one order and commit in
     /// another, so this waits for those that have taken some. They do not wait for each other.
     pub(super) fn last_settled_id(&mut self) -> Result<u64> {

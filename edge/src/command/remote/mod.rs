@@ -1,6 +1,7 @@
 //! The commands that call a running edge. They print its JSON, and a list as one line for each item.
 
 mod group;
+mod publication;
 mod release;
 mod task;
 mod terminal;
@@ -23,6 +24,7 @@ use serde_json::value::RawValue;
 
 use self::{
     group::GroupCommand,
+    publication::PublicationCommand,
     release::ReleaseCommand,
     task::TaskCommand,
     terminal::TerminalCommand,
@@ -34,10 +36,12 @@ use self::{
 pub(super) enum Command {
     /// Enrols terminals, and prints the command that joins each
     Enrol(At<Enrolling>),
-    /// Lists, shows, tags, moves and retires terminals
+    /// Lists, shows, tags, moves, retires and erases terminals
     Terminal(Under<TerminalCommand>),
     /// Launches and stops tasks, and estimates from their reports
     Task(Under<TaskCommand>),
+    /// Lists, shows and withdraws published estimates
+    Publication(Under<PublicationCommand>),
     /// Releases components, in stages
     Release(Under<ReleaseCommand>),
     /// Shows groups, and sets their feedback
@@ -106,6 +110,7 @@ impl Command {
             }
             Self::Terminal(Under { command, target }) => at(&target)?.terminal(command),
             Self::Task(Under { command, target }) => at(&target)?.task(command),
+            Self::Publication(Under { command, target }) => at(&target)?.publication(command),
             Self::Release(Under { command, target }) => at(&target)?.release(command),
             Self::Group(Under { command, target }) => at(&target)?.group(command),
             Self::Trust(Under { command, target }) => at(&target)?.trust(command),

@@ -6,7 +6,7 @@ use alpine_protocol::{Name, internal::Task};
 use alpine_server::{
     client::with_query,
     internal::{
-        fleet::{queries::Selection, tasks::NewTask},
+        fleet::{publications::NewPublication, queries::Selection, tasks::NewTask},
         records::Release,
     },
 };
@@ -59,6 +59,14 @@ pub(crate) enum TaskCommand {
         #[arg(long, conflicts_with = "csv")]
         json: bool,
     },
+    /// Publishes the estimates as they are now to tokens with the role reader, for cohorts of at least 20
+    Publish {
+        id: u32,
+        #[command(flatten)]
+        publication: NewPublication,
+        #[command(flatten)]
+        selection: Box<Selection>,
+    },
     /// Estimates where terminals are, as GeoJSON
     Map {
         id: u32,
@@ -98,6 +106,9 @@ impl Remote<'_> {
                 "GET",
                 &selecting(&format!("/tasks/{id}/map"), &selection, [("mean_of", mean_of)])?,
             ),
+            TaskCommand::Publish { id, publication, selection } => {
+                self.send("POST", &selecting(&format!("/tasks/{id}/publish"), &selection, [])?, &publication)
+            }
             TaskCommand::Method { id, from, to } => {
                 self.ask("GET", &with_query(&format!("/tasks/{id}/method"), &[("from", from), ("to", to)]))
             }

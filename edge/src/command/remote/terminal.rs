@@ -61,6 +61,8 @@ pub(crate) enum TerminalCommand {
     },
     /// Takes a terminal off the roster and ends its access; its reports stay
     Retire { name: Name },
+    /// Deletes a terminal for good, with its reports, label and tags, also from the events; it may be retired
+    Erase { name: Name },
 }
 
 impl Remote<'_> {
@@ -123,6 +125,7 @@ impl Remote<'_> {
                 Ok(writeln!(self.out, "{answer}")?)
             }
             TerminalCommand::Show { name } => self.ask("GET", &format!("/terminals/{name}")),
+            TerminalCommand::Erase { name } => self.ask("POST", &format!("/terminals/{name}/erase")),
             TerminalCommand::Retire { name } => self.ask("DELETE", &format!("/terminals/{name}")),
         }
     }

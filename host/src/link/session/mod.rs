@@ -20,7 +20,7 @@ use std::{
 use alpine_diagnostics::Throttle;
 use alpine_privacy::{Code, PublicText, internal::Outgoing};
 use alpine_protocol::{
-    Artifact, ChunkRequest, Digest, Failure, Manifest, Mark, Preference,
+    Artifact, Budget, ChunkRequest, Digest, Failure, Manifest, Mark, Preference,
     internal::{Coming, JoinToken, Status, StatusMessage, Task},
 };
 use anyhow::Result;
@@ -85,6 +85,8 @@ pub(crate) enum Event<'a> {
     Chunk(&'a [u8]),
     /// The terminal's state, after any number of rounds.
     Observed(Box<Running>, Obstacles),
+    /// The budget that is in force, which the resident can lower at any time.
+    Budgeted(Option<Budget>),
     /// Answers [`Action::Locate`] with the first chunk that the disk lacks.
     Located {
         release: u32,
@@ -140,6 +142,7 @@ pub(crate) struct Obstacles {
     pub dead_sensors: u32,
     pub spool_full: bool,
     pub broker_refuses: bool,
+    pub paused: bool,
 }
 
 /// What survives a restart.
@@ -235,6 +238,11 @@ impl Session {
                 self.obstacles = obstacles;
                 self.observe(*running);
             }
+            Event::Budgeted(budget) => {
+                if std::mem::replace(&mut self.owner.terms.budget, budget) != budget {
+                    self.saved.task.clone().into_iter().for_each(|task| self.adopt(task));
+                }
+            }
             Event::Located { release, lacking } => self.located(release, lacking),
             Event::Appended(Ok(())) => {
                 self.download.iter_mut().for_each(|download| download.go_on(now.instant))
@@ -276,6 +284,9 @@ impl Session {
         }
         if let Some(request) = self.download.as_mut().and_then(|download| download.request(now)) {
             return Some(Outgoing::Request(request));
+        }
+        if self.obstacles.paused {
+            return None;
         }
         self.window.next(spooled, now).map(|(seq, report)| Outgoing::Report(report.into(), mark_of(seq)))
     }

@@ -174,7 +174,7 @@ impl Queries {
         Ok(all)
     }
 
-    pub(super) fn task(&self, id: u32) -> Result<Task> {
+    pub(crate) fn task(&self, id: u32) -> Result<Task> {
         Ok(self.get(id)?.or_missing(format_args!("task {id}"))?)
     }
 

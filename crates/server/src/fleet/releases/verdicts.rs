@@ -50,7 +50,7 @@ pub(super) fn is_fit(terminal: &Terminal, now: u64) -> bool {
     let has_rounds = terminal.status.condition.as_ref().is_none_or(|condition| {
         condition.dead_sensors.len() < condition.fields as usize && !condition.spool_full
     });
-    has_rounds && health::is_present(terminal, now)
+    has_rounds && !terminal.status.paused && health::is_present(terminal, now)
 }
 
 /// The verdict on a release that is on trial.

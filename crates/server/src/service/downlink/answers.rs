@@ -5,15 +5,15 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use alpine_diagnostics::{Throttle, printable};
 use alpine_protocol::{
     Name, Rejection,
-    internal::{Coming, Received, Standing, Status, StatusMessage},
+    internal::{Coming, Farewell, Received, Standing, Status, StatusMessage},
 };
 use anyhow::Result;
 
-use super::publisher::Publisher;
+use super::{TICK, publisher::Publisher};
 use crate::internal::{
     fleet::{Lack, Statement, View},
     lineage::{Heard, Numbers, Position},
-    records::Act,
+    records::{Act, Departure},
 };
 
 pub(super) struct Answers {
@@ -68,6 +68,11 @@ impl Answers {
             if rejection.is_some() {
                 publisher.edge.metrics.refuse("not authenticated");
             }
+            if let (StatusMessage::Leave { erase, .. }, true) = (&received.message, awaits_answer) {
+                // It asks until it has a farewell, which it gets as a stranger.
+                fleet.departures.grant(act, &name, *erase)?;
+                continue;
+            }
             let is_due = match &position {
                 Some(position) if position.has.trust != view.trust() => {
                     self.unanswered.extend(awaits_answer.then(|| name.clone()));
@@ -101,7 +106,8 @@ impl Answers {
         statements: &mut Vec<Statement>,
     ) -> Result<()> {
         let strangers = std::mem::take(&mut self.strangers);
-        let fleet = &publisher.edge.fleet;
+        let edge = publisher.edge;
+        let fleet = &edge.fleet;
         if !strangers.is_empty() {
             fleet.replica.refresh(act)?;
         }
@@ -111,7 +117,25 @@ impl Answers {
                 statements.push(Statement { name, member, received });
                 continue;
             }
-            if self.stranger_events.admit() {
+            let departure =
+                received.sender.map(|sender| fleet.departures.of(sender.device)).transpose()?.flatten();
+            if let (
+                &StatusMessage::Leave { trust, .. },
+                Some(sender),
+                Some((Departure { erased, time }, is_done)),
+            ) = (&received.message, received.sender, departure)
+            {
+                if is_done {
+                    bid_farewell(
+                        publisher,
+                        &view,
+                        trust,
+                        &Farewell { terminal: name, device: sender.device, erased, time },
+                    )?;
+                }
+                continue;
+            }
+            if departure.is_none() && self.stranger_events.admit() {
                 fleet.restores.note_stranger(act, &name)?;
             }
             answer(publisher, &view, &name, &received, Err(Rejection::NotEnrolled), None);
@@ -130,6 +154,14 @@ impl Answers {
     }
 }
 
+/// A broker that the edge runs shuts the device out only once this has passed through it.
+fn bid_farewell(publisher: &mut Publisher<'_>, view: &View, trust: u32, farewell: &Farewell) -> Result<()> {
+    publisher.send_all(&farewell.terminal, view.delegations_after(trust));
+    publisher.send_signed(view, &farewell.terminal, farewell);
+    publisher.edge.mosquitto.iter().for_each(|_| std::thread::sleep(4 * TICK));
+    publisher.edge.admit_roster()
+}
+
 /// Tells a device its group, or why it is not heard, after the delegations that it needs to believe that.
 fn answer(
     publisher: &mut Publisher<'_>,
@@ -141,7 +173,7 @@ fn answer(
 ) {
     let trust = match &received.message {
         StatusMessage::Status(status) => status.trust,
-        StatusMessage::Hello { trust } => *trust,
+        StatusMessage::Hello { trust } | StatusMessage::Leave { trust, .. } => *trust,
         StatusMessage::Gone => return,
     };
     let standing = Standing {
