@@ -9,7 +9,7 @@ use alpine_diagnostics::Lock;
 use alpine_privacy::{CheckedTable, Reading};
 use alpine_protocol::{
     Field, Length, Span,
-    internal::{Encoding, Report},
+    internal::{Chance, Encoding, Report},
 };
 use anyhow::{Context, Result};
 use serde::{Serialize, Serializer};
@@ -160,6 +160,9 @@ struct Line<'a, V, D> {
     slot: Option<u32>,
     risk: f64,
     epsilon: f64,
+    /// The chance that its slot had, unless all had the same.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    chance: Option<f64>,
     values: V,
     /// The fields whose draw is "no value". A line that lacks the key was drawn from tables without that.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -202,6 +205,7 @@ pub(crate) fn write_line<'a>(released: Released<'a>, out: &mut Vec<u8>) -> serde
         slot: released.report.slot.map(Length::seconds),
         risk: (released.risk.get() * 1e4).round() / 1e4,
         epsilon: released.report.epsilon.get(),
+        chance: released.report.chance.map(Chance::get),
         values: ByField(released, |field: &'a Field, table: &CheckedTable, output: u8| {
             let is_the_middle = is_filled_in(field) && !field.domain().categorical;
             let unit = if is_the_middle { 0.5 } else { table.values()[usize::from(output)] };

@@ -94,7 +94,9 @@ impl Record {
             *self = Self::open(&self.state)?;
         }
         self.length += lines.len() as u64;
-        self.file.write_all(lines).context("cannot write the record of what was sent")
+        self.file
+            .write_all(lines)
+            .context("cannot update the record of what was sent, so nothing more is released")
     }
 }
 

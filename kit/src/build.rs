@@ -17,8 +17,6 @@ use crate::{
     toolchain::{RUST_TARGET, Rust},
 };
 
-const WORLD: &str = "risk-scorer";
-
 pub(crate) fn run(dir: &Path, file: &Path, out: &mut impl Write) -> Result<()> {
     let dir = &dir.canonicalize().with_context(|| format!("cannot open {}", dir.display()))?;
     let scratch = tempfile::tempdir()?;
@@ -67,13 +65,18 @@ fn rust(dir: &Path) -> Result<Vec<u8>> {
     )
 }
 
+/// The world of a project that is not in Rust.
+fn world(dir: &Path) -> &'static str {
+    if dir.join(crate::scaffold::POLICY_WORLD_FILE).exists() { "planning-policy" } else { "risk-scorer" }
+}
+
 fn python(dir: &Path, output: &Path) -> Result<Vec<u8>> {
     let tool = toolchain::find("componentize-py")
         .context("componentize-py is missing; run `pip install componentize-py`")?;
     toolchain::run(
         Command::new(tool)
             .current_dir(dir)
-            .args(["-d", "wit", "-w", WORLD, "componentize", "app", "-o"])
+            .args(["-d", "wit", "-w", world(dir), "componentize", "app", "-o"])
             .arg(output),
     )?;
     alpine_files::read_component(output)
@@ -85,7 +88,7 @@ fn javascript(dir: &Path, output: &Path) -> Result<Vec<u8>> {
         .or_else(|| toolchain::find("jco"));
     let tool = tool.context("jco is missing; run `npm install --global @bytecodealliance/jco`")?;
     let mut jco = Command::new(tool);
-    jco.current_dir(dir).args(["componentize", "component.js", "--wit", "wit", "--world-name", WORLD]);
+    jco.current_dir(dir).args(["componentize", "component.js", "--wit", "wit", "--world-name", world(dir)]);
     toolchain::run(jco.args(["--disable", "http", "fetch-event", "--out"]).arg(output))?;
     alpine_files::read_component(output)
 }
@@ -110,7 +113,7 @@ fn c(dir: &Path, output: &Path) -> Result<Vec<u8>> {
     }
 
     let bindings = dir.join("bindings");
-    write_c_bindings(&dir.join("wit"), &bindings)?;
+    write_c_bindings(&dir.join("wit"), world(dir), &bindings)?;
     let sources =
         [dir, &bindings].into_iter().flat_map(fs::read_dir).flatten().flatten().map(|entry| entry.path());
     clang.args(
@@ -126,12 +129,12 @@ fn c(dir: &Path, output: &Path) -> Result<Vec<u8>> {
     toolchain::componentise(&alpine_files::read_component(output)?)
 }
 
-fn write_c_bindings(wit: &Path, bindings: &Path) -> Result<()> {
+fn write_c_bindings(wit: &Path, world: &str, bindings: &Path) -> Result<()> {
     let mut resolve = Resolve::default();
     let mut generated = Files::default();
     let (package, _) =
         resolve.push_path(wit).with_context(|| format!("cannot read the WIT in {}", wit.display()))?;
-    let world = resolve.select_world(&[package], Some(WORLD))?;
+    let world = resolve.select_world(&[package], Some(world))?;
     wit_bindgen_c::Opts::default().build().generate(&mut resolve, world, &mut generated)?;
     fs::create_dir_all(bindings)?;
     generated.iter().try_for_each(|(name, bytes)| Ok(fs::write(bindings.join(name), bytes)?))

@@ -4,7 +4,7 @@ use std::{io::Write, path::PathBuf};
 
 use alpine_protocol::component::Parts;
 use alpine_registry::{Address, Artifact, Transport};
-use alpine_runtime::{builtin, sandbox::Sandbox};
+use alpine_runtime::{builtin, internal::PLANNER, sandbox::Sandbox};
 use anyhow::{Context, Result};
 
 #[derive(clap::Subcommand)]
@@ -67,6 +67,7 @@ fn describe(origin: &str, bytes: Vec<u8>) -> Result<Artifact> {
     let role = component.role();
     let mut exports = vec![format!("alpine:plugin/{role}@{}", component.contract())];
     exports.extend(component.has_direct_calls().then(|| format!("alpine:plugin/direct-{role}@1.1.0")));
+    exports.extend(component.has_planner().then(|| PLANNER.into()));
     Ok(Artifact {
         bytes,
         imports: component.imports(),

@@ -4,7 +4,10 @@ use std::{io::Write, path::PathBuf};
 
 use alpine_protocol::{ComponentSettings, Domain, Risk, Share};
 use alpine_readings::{Column, Format, Table, channel_signal, slug};
-use alpine_runtime::sandbox::{Component, Fusion, Mechanism, Policy, Role, Sandbox, Scorer, Surroundings};
+use alpine_runtime::{
+    internal::Situation,
+    sandbox::{Component, Fusion, Mechanism, Policy, Role, Sandbox, Scorer, Surroundings},
+};
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
@@ -17,6 +20,18 @@ pub(crate) struct Run {
     /// For a policy: the risk, from 0 to 1
     #[arg(long, allow_negative_numbers = true)]
     risk: Option<f64>,
+    /// For a policy: also ask for its plan for a slot, where the window has this ε
+    #[arg(long, value_name = "E", requires = "risk")]
+    budget: Option<f64>,
+    /// The ε that is left of it [default: an even share]
+    #[arg(long, value_name = "E", requires = "budget")]
+    budget_left: Option<f64>,
+    /// The window's slots
+    #[arg(long, value_name = "N", default_value_t = 24, requires = "budget")]
+    slots: u32,
+    /// Those that are left, this one included [default: all]
+    #[arg(long, value_name = "N", requires = "budget")]
+    slots_left: Option<u32>,
     /// For a scorer: a file with one sample in each row, or - for standard input
     #[arg(long, value_name = "FILE", requires = "features")]
     input: Option<PathBuf>,
@@ -25,7 +40,7 @@ pub(crate) struct Run {
     features: Vec<String>,
     #[command(flatten)]
     format: Format,
-    /// For a scorer: a signal's constant value. For a fusion: a dimension's risk
+    /// For a scorer: a signal's constant value. For a fusion or a plan: a dimension's risk
     #[arg(long = "signal", value_name = "NAME=NUMBER", value_parser = named_number)]
     signals: Vec<(String, f64)>,
     /// For a mechanism: the budget to print the table for
@@ -50,7 +65,15 @@ impl Run {
             Role::Scorer => return self.score(&component, &settings, out),
             Role::Policy => {
                 let risk = Risk::new(self.risk.context("this is a policy; give it a --risk")?)?;
-                json!({"risk": risk, "epsilon": Policy::start(&component, &settings)?.propose(risk)?})
+                let mut policy = Policy::start(&component, &settings)?;
+                let mut answer = json!({"risk": risk, "epsilon": policy.propose(risk)?});
+                if let Some(situation) = self.situation(risk)? {
+                    let intent = policy.plan(&situation)?;
+                    answer["plan"] = intent
+                        .map(|intent| json!({"epsilon": intent.epsilon, "chance": intent.chance}))
+                        .into();
+                }
+                answer
             }
             Role::Fusion => {
                 ensure!(
@@ -76,6 +99,26 @@ impl Run {
             }
         };
         Ok(writeln!(out, "{answer}")?)
+    }
+
+    fn situation(&self, risk: Risk) -> Result<Option<Situation>> {
+        let Some(budget) = self.budget else { return Ok(None) };
+        let (slots, slots_left) = (self.slots, self.slots_left.unwrap_or(self.slots));
+        ensure!((1..=slots).contains(&slots_left), "--slots-left must be from 1 to --slots");
+        let budget_left = self.budget_left.unwrap_or(budget * f64::from(slots_left) / f64::from(slots));
+        ensure!(
+            budget.is_normal() && (0.0..=budget).contains(&budget_left),
+            "--budget must be above 0, and --budget-left from 0 to that"
+        );
+        self.signals.iter().try_for_each(|&(_, risk)| Risk::new(risk).map(drop))?;
+        Ok(Some(Situation {
+            risk: risk.get(),
+            dimensions: self.signals.clone(),
+            budget,
+            budget_left,
+            slots,
+            slots_left,
+        }))
     }
 
     fn score(&self, component: &Component, settings: &ComponentSettings, out: &mut impl Write) -> Result<()> {

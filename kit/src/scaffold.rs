@@ -11,6 +11,14 @@ const WIT: [(&str, &str); 2] = [
     ("wit/slots.wit", include_str!("../../wit/1.0.0/slots.wit")),
 ];
 
+/// What a policy needs besides, unless the SDK brings it.
+const POLICY_WIT: [(&str, &str); 2] = [
+    (POLICY_WORLD_FILE, include_str!("../templates/policy.wit")),
+    ("wit/deps/planning/planning.wit", include_str!("../../wit/1.2.0/planning.wit")),
+];
+/// A project that has this file is built for the world in it.
+pub(crate) const POLICY_WORLD_FILE: &str = "wit/policy.wit";
+
 /// The SDK is copied into each Rust project, which then needs neither this repository nor a release of it.
 macro_rules! sdk {
     ($($file:literal),+) => {
@@ -18,7 +26,7 @@ macro_rules! sdk {
     };
 }
 
-const SDK: [(&str, &str); 9] = sdk!(
+const SDK: [(&str, &str); 10] = sdk!(
     "Cargo.toml",
     "src/export.rs",
     "src/host.rs",
@@ -27,7 +35,8 @@ const SDK: [(&str, &str); 9] = sdk!(
     "src/testing.rs",
     "wit/1.0.0/host.wit",
     "wit/1.0.0/slots.wit",
-    "wit/1.1.0/direct.wit"
+    "wit/1.1.0/direct.wit",
+    "wit/1.2.0/planning.wit"
 );
 
 #[derive(clap::Args)]
@@ -62,6 +71,7 @@ impl New {
                 [("src/lib.rs", source), ("Cargo.toml", include_str!("../templates/rust/manifest.toml"))];
             [&own[..], &SDK].concat()
         };
+        let policy = |file, source| [&[(file, source)][..], &POLICY_WIT].concat();
         let mut sources = match (self.lang, self.kind) {
             (Language::Rust, Kind::Risk) => {
                 let tests = ("src/tests.rs", include_str!("../templates/rust/tests.rs"));
@@ -75,7 +85,14 @@ impl New {
                 vec![("component.js", include_str!("../templates/js/component.js"))]
             }
             (Language::C, Kind::Risk) => vec![("component.c", include_str!("../templates/c/component.c"))],
-            _ => bail!("only risk scorers have templates in Python, JavaScript and C; use --lang rust"),
+            (Language::Python, Kind::Policy) => {
+                policy("app.py", include_str!("../templates/python/policy.py"))
+            }
+            (Language::Js, Kind::Policy) => policy("component.js", include_str!("../templates/js/policy.js")),
+            (Language::C, Kind::Policy) => policy("component.c", include_str!("../templates/c/policy.c")),
+            _ => bail!(
+                "only risk scorers and policies have templates in Python, JavaScript and C; use --lang rust"
+            ),
         };
         if matches!(self.kind, Kind::Risk) {
             sources.push(("cases.toml", include_str!("../templates/cases.toml")));

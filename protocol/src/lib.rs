@@ -2,6 +2,7 @@
 //! signatures. Nothing here does I/O or reads a clock.
 
 mod budget;
+mod chance;
 mod compat;
 pub mod component;
 mod control;
@@ -52,6 +53,7 @@ pub use trust::{Root, Trust};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::{
+        chance::Chance,
         control::Receipt,
         cost::Cost,
         grid::{Grid, Position},

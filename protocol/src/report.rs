@@ -2,7 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Epsilon, Error, Length, MAX_FIELDS, Result, Seal, Share, Split, cost::Cost, require};
+use crate::{
+    Epsilon, Error, Length, MAX_FIELDS, Result, Seal, Share, Split, chance::Chance, cost::Cost, require,
+};
 
 const PLAIN: u8 = 1;
 /// The format of a report that is of a slot, or has a recorded time.
@@ -11,6 +13,8 @@ const TIMED: u8 = 2;
 const WITH_NO_VALUE: u8 = 3;
 /// The format of a report for a secure sum. A DAP report follows the header.
 const SHARDED: u8 = 4;
+/// Like [`WITH_NO_VALUE`], for a slot that a policy had a say in picking. Its chance follows the timing.
+const WITH_CHANCE: u8 = 5;
 /// Set in the first byte when a mask says which fields are present. Without it, the outputs belong
 /// to the task's first fields.
 const HAS_MASK: u8 = 0x80;
@@ -39,6 +43,8 @@ pub struct Report {
     /// If the tables had "no value" too: bit `i` is set when that was drawn for the task's field `i`. Its
     /// output is then only a filler.
     pub no_value: Option<u32>,
+    /// The overall chance that its slot had, unless all slots had the same. Only a report with `no_value` has one.
+    pub chance: Option<Chance>,
     /// For a secure sum, what it has in place of outputs. Its ε is then rounded up.
     pub sharded: Option<Sharded>,
 }
@@ -73,7 +79,7 @@ struct Header {
 
 impl Report {
     /// The most bytes that a report can take, without its seal.
-    pub const MAX_BYTES: usize = 38 + MAX_FIELDS;
+    pub const MAX_BYTES: usize = 40 + MAX_FIELDS;
 
     /// A single reading's report of the first field of `task`, at the time 0, by the built-in components.
     pub fn of(seq: u64, task: u32, epsilon: Epsilon, output: u8) -> Self {
@@ -89,6 +95,7 @@ impl Report {
             mask: 1,
             outputs,
             no_value,
+            chance: None,
             sharded: None,
         }
     }
@@ -115,14 +122,26 @@ impl Report {
     }
 
     /// The wire form. With one field it is at most 16 bytes, while `seq` is below 2^35 and the task and the
-    /// release are below 2^14. A slot or a recorded time takes up to three more, and "no value" one.
+    /// release are below 2^14. A slot or a recorded time takes up to three more, "no value" one, and a chance two.
     pub fn encode(&self) -> Vec<u8> {
         self.encode_up_to(usize::MAX)
     }
 
     fn encode_up_to(&self, dap_bytes: usize) -> Vec<u8> {
-        let Self { seq, time, slot, recorded, task, release, epsilon, mask, outputs, no_value, sharded } =
-            self;
+        let Self {
+            seq,
+            time,
+            slot,
+            recorded,
+            task,
+            release,
+            epsilon,
+            mask,
+            outputs,
+            no_value,
+            chance,
+            sharded,
+        } = self;
         let header = Header {
             seq: *seq,
             time: time.to_le_bytes(),
@@ -137,21 +156,28 @@ impl Report {
             return [written.expect("the buffer holds any header"), &dap[..dap.len().min(dap_bytes)]]
                 .concat();
         }
-        let format = match (no_value, timing) {
-            (Some(_), _) => WITH_NO_VALUE,
-            (None, 0) => PLAIN,
-            (None, _) => TIMED,
+        let format = match (no_value, chance, timing) {
+            (Some(_), Some(_), _) => WITH_CHANCE,
+            (Some(_), None, _) => WITH_NO_VALUE,
+            (None, _, 0) => PLAIN,
+            (None, _, _) => TIMED,
         };
-        let written = match (format, *mask == leading_mask(outputs.len())) {
-            (PLAIN, true) => postcard::to_slice(&(format, header), &mut buffer),
-            (PLAIN, false) => postcard::to_slice(&(format | HAS_MASK, header, mask), &mut buffer),
-            (_, true) => postcard::to_slice(&(format, header, timing), &mut buffer),
-            (_, false) => postcard::to_slice(&(format | HAS_MASK, header, timing, mask), &mut buffer),
-        };
+        let has_mask = *mask != leading_mask(outputs.len());
+        let first = format | if has_mask { HAS_MASK } else { 0 };
+        let mut length =
+            postcard::to_slice(&(first, header), &mut buffer).expect("the buffer holds any header").len();
+        let step = chance.filter(|_| format == WITH_CHANCE).map(|chance| chance.step().into());
+        for number in
+            [(format != PLAIN).then_some(timing), step, has_mask.then_some(*mask)].into_iter().flatten()
+        {
+            length += postcard::to_slice(&number, &mut buffer[length..])
+                .expect("the buffer holds any header")
+                .len();
+        }
         let places = self.fields().enumerate().filter(|&(_, (field, _))| self.has_no_value(field));
         let bits = places.map(|(place, _)| 1 << place).sum::<u32>().to_le_bytes();
         let bits = &bits[..no_value.map_or(0, |_| outputs.len().min(MAX_FIELDS).div_ceil(8))];
-        [written.expect("the buffer holds any header"), outputs.as_slice(), bits].concat()
+        [&buffer[..length], outputs.as_slice(), bits].concat()
     }
 
     /// Parses the wire form. A seal is passed over; see [`Seal::of`].
@@ -162,7 +188,7 @@ impl Report {
         let format = first & !HAS_MASK & !seal.map_or(0, |_| Seal::FLAG);
         let limit = if format == SHARDED { Sharded::MAX_BYTES } else { Self::MAX_BYTES };
         crate::check_size("the report", bytes.len(), limit)?;
-        if !(TIMED..=SHARDED).contains(&format) {
+        if !(TIMED..=WITH_CHANCE).contains(&format) {
             crate::check_format("the report", format.into())?;
         }
         let (Header { seq, time, task, release, step }, rest) = take(rest)?;
@@ -174,7 +200,12 @@ impl Report {
             .ok_or_else(|| Error::Invalid("the report's ε is not on the ladder".into()))?;
         let (time, recorded) = (u32::from_le_bytes(time), timing & 1 == 1);
         let report = Self { time, slot, recorded, release, ..Self::of(seq, task, epsilon, 0) };
-        if format != SHARDED {
+        if format == WITH_CHANCE {
+            let (step, rest) = take(rest)?;
+            let chance = Chance::from_step(step);
+            require!(chance.is_some(), "the report's chance is not on the ladder");
+            return Self { chance, ..report }.with_outputs(WITH_NO_VALUE, first & HAS_MASK != 0, rest);
+        } else if format != SHARDED {
             return report.with_outputs(format, first & HAS_MASK != 0, rest);
         }
         let ((offer, cost, steps), dap) = take(rest)?;

@@ -132,10 +132,17 @@ fn a_file_whose_newest_row_is_first_reads_as_if_sorted_up_to_a_limit() {
     let rows = |hours: std::ops::Range<i64>| {
         hours.map(|hour| format!("{},1\n", MONDAY + 3600 * hour)).collect::<String>()
     };
-    scratch.write("twice.csv", format!("time,x\n{}{}", rows(3..9), rows(0..6)));
+    scratch.write(
+        "twice.csv",
+        format!("time,x\n{}{}{}{}", rows(3..9), rows(0..4), rows(9000..9001), rows(4..6)),
+    );
     let twice = scratch.run("alpine-host preview --slots --slot 1d --input twice.csv --field x:0:99 --kind x=amount --time-column time");
     assert_eq!(twice.numbers("/values/x"), [9.0]);
-    assert_says!(twice.stderr, "3 rows are skipped because twice.csv has them twice");
+    assert_says!(
+        twice.stderr,
+        "3 rows are skipped because twice.csv has them twice",
+        "1 rows are skipped because their times are far"
+    );
 
     let fields: String = (0..10).map(|field| format!(" --field f{field}:0:1 --from f{field}=x")).collect();
     scratch.write(

@@ -32,8 +32,18 @@ fn with_mounts(script: &str) -> Option<(Scratch, alpine_tests::process::Outcome)
 
 #[test]
 fn a_full_disk_stops_reports_before_the_ledger_falls_behind() {
+    fill_the_disk("ln -s ../sent.jsonl state/sent.jsonl", "the ledger");
+}
+
+#[test]
+fn a_full_disk_stops_reports_before_their_record_falls_behind() {
+    fill_the_disk("", "the record of what was sent");
+}
+
+fn fill_the_disk(preparation: &str, first_to_fail: &str) {
     let script = format!(
         "mount -t tmpfs -o size=8m none state
+         {preparation}
          mkfifo input; {HOST} --input input > reports & exec 3> input
          head -n 100 x.csv >&3; until [ $(wc -l < reports) = 99 ]; do sleep 0.02; done
          cat /dev/zero > state/ballast || true
@@ -41,7 +51,11 @@ fn a_full_disk_stops_reports_before_the_ledger_falls_behind() {
          alpine-host status --json --state state; rm state/ballast; echo 1 | {HOST} --columns x"
     );
     let Some((scratch, outcome)) = with_mounts(&script) else { return };
-    assert_says!(outcome.stderr, "cannot update the ledger, so nothing more is released", "No space left");
+    assert_says!(
+        outcome.stderr,
+        &format!("cannot update {first_to_fail}, so nothing more is released"),
+        "No space left"
+    );
     let released = scratch.run("cat reports").numbers("/epsilon");
     let [status, resumed] = &outcome.lines()[..] else { panic!("{}", outcome.stderr) };
     assert!(

@@ -79,7 +79,7 @@ fn the_estimate_is_of_those_that_had_a_value_and_says_what_share_had_none() {
         for terminal in 0..30_000 {
             let reading = (terminal % 10 >= 3).then(|| rng.random_range(0.6..1.0));
             let output = table.simulate_index(reading, &mut rng) as u16;
-            collection.add(Cell { terminal, table: 0, output, reports: 1 }, None).unwrap();
+            collection.add(Cell::one(terminal, 0, output), None).unwrap();
         }
         let estimate = collection.estimate(Weigh::Terminal, &[0.5]).unwrap();
         let what = format!("{mechanism} at {epsilon}: {estimate:?}");
@@ -135,7 +135,7 @@ fn intervals_of_a_few_real_homes_hold_and_those_of_thirty_are_not_wasteful() {
             for terminal in 0..count {
                 for &day in homes.choose(&mut rng).unwrap() {
                     let output = table.simulate_index(Some(day), &mut rng) as u16;
-                    collection.add(Cell { terminal, table: 0, output, reports: 1 }, None).unwrap();
+                    collection.add(Cell::one(terminal, 0, output), None).unwrap();
                 }
             }
             collection.as_point(Weigh::Terminal).unwrap()

@@ -82,6 +82,7 @@ fn report(terminal: usize, table: &CheckedTable, value: f64, rng: &mut StdRng) -
         table: 0,
         output: table.simulate_index(Some(value), rng) as u16,
         reports: 1,
+        chance: None,
     }
 }
 

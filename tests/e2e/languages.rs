@@ -51,6 +51,21 @@ fn scorer_changes_epsilon(scratch: &Scratch, language: &str) {
 }
 
 #[test]
+fn a_policy_plans_in_each_language() {
+    let scratch = Scratch::default();
+    let tools = [("python", "componentize-py"), ("js", "jco"), ("c", "clang-22")];
+    let others = tools.into_iter().filter_map(|(language, program)| tool(program).map(|_| language));
+    for language in others.chain(rust().map(|()| "rust")) {
+        scratch.run(&format!("alpine-kit new policy plan-{language} --lang {language}"));
+        build(&scratch, &format!("plan-{language}"), "plan.wasm");
+        let ask = "alpine-kit run plan.wasm --risk 0.5 --budget 4 --budget-left 2 --slots-left 2 --signal channel=0.75";
+        let right =
+            serde_json::json!({"risk": 0.5, "epsilon": 2.5, "plan": {"epsilon": 4.0, "chance": 0.0625}});
+        assert_eq!(scratch.run(ask).json(), right, "{language}");
+    }
+}
+
+#[test]
 fn rust_fills_every_slot() {
     let Some(()) = rust() else { return };
     let scratch = Scratch::default();

@@ -1,5 +1,6 @@
 //! End-to-end tests: the built programs, used as people use them.
 
+mod adaptive;
 mod api;
 mod brokers;
 mod budget;

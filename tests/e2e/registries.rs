@@ -76,7 +76,11 @@ fn a_signed_component_goes_through_a_registry_and_skopeo_to_a_terminal() {
     assert_eq!(config["layerDigests"], json!([manifest["layers"][0]["digest"]]));
     assert_eq!(
         config["component"]["exports"],
-        json!(["alpine:plugin/policy@1.0.0", "alpine:plugin/direct-policy@1.1.0"])
+        json!([
+            "alpine:plugin/policy@1.0.0",
+            "alpine:plugin/direct-policy@1.1.0",
+            "alpine:plugin/planner@1.2.0"
+        ])
     );
 
     let copy = "skopeo --insecure-policy copy --authfile docker/config.json --src-tls-verify=false --dest-tls-verify=false";

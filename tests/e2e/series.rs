@@ -29,7 +29,7 @@ fn simulate(mechanism: &str, terminals: u32, reports: u32) -> Vec<(f64, [bool; 2
             let class = (reading * 4.0) as usize;
             for _ in 0..reports >> class {
                 let output = tables[class].simulate(reading, &mut rng).into();
-                collection.add(Cell { terminal, table: numbers[class], output, reports: 1 }, None).unwrap();
+                collection.add(Cell::one(terminal, numbers[class], output), None).unwrap();
             }
         }
         let answer = collection.estimate(Weigh::Terminal, &[]).unwrap();

@@ -35,7 +35,7 @@ fn each_role_reaches_its_routes_and_no_others() {
     let events = fleet.all("/events");
     assert_eq!(
         refused(&tokens[0]).iter().filter(|route| route.starts_with("GET")).collect::<Vec<_>>(),
-        ["GET /tokens"]
+        ["GET /tasks/{id}/dap", "GET /tokens"]
     );
     assert_eq!(fleet.all("/events"), events);
     assert_eq!(

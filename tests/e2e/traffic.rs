@@ -75,6 +75,7 @@ fn garbage_and_floods_stall_no_one(fleet: Fleet) {
                     garbage,
                 );
                 let report = Report {
+                    chance: None,
                     sharded: None,
                     no_value: None,
                     seq: seq * 2,

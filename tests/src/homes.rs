@@ -78,7 +78,7 @@ pub fn estimates(
                 Sends::Honestly(reading) => tables[table].simulate_index(reading, rng),
                 Sends::Output(output) => output,
             };
-            let cell = Cell { terminal, table: table as u16, output: output as u16, reports: 1 };
+            let cell = Cell::one(terminal, table as u16, output as u16);
             collection.add(cell, Some(When { time: day * 86_400, slot: Some(Length::DAY) })).unwrap();
         }
     }

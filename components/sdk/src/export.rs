@@ -32,6 +32,10 @@ pub mod direct_policy {
     wit_bindgen::generate!({ path: "wit/1.1.0", world: "direct-budget-policy", pub_export_macro: true });
 }
 
+pub mod planner {
+    wit_bindgen::generate!({ path: "wit/1.2.0", world: "planning", pub_export_macro: true });
+}
+
 pub use direct_scorer::exports::alpine::plugin::direct_scorer::Signals as Numbers;
 
 thread_local! {
@@ -62,7 +66,7 @@ pub fn with<T, R>(state: &RefCell<Option<T>>, f: impl FnOnce(&mut T) -> Result<R
 #[doc(hidden)]
 #[macro_export]
 macro_rules! export_slot {
-    ($slot:ident, $component:ty, $state:ident, { $($functions:tt)* } $(, $direct:ident, { $($direct_functions:tt)* })?) => {
+    ($slot:ident, $component:ty, $state:ident, { $($functions:tt)* } $(, $direct:ident, { $($direct_functions:tt)* })? $(; { $($further:tt)* })?) => {
         #[allow(dead_code, reason = "outside WebAssembly, nothing calls an export")]
         const _: () = {
             use $crate::export::$slot::exports::alpine::plugin::$slot as interface;
@@ -100,6 +104,8 @@ macro_rules! export_slot {
                 #[cfg(target_family = "wasm")]
                 $crate::export::$direct::export!(Exported with_types_in $crate::export::$direct);
             )?
+
+            $($($further)*)?
         };
     };
 }
@@ -211,6 +217,17 @@ macro_rules! export_policy {
                 fn propose(risk: f64) -> f64 {
                     $crate::export::or_nan(<Self as interface::Guest>::propose(risk))
                 }
+            };
+            {
+                impl $crate::export::planner::exports::alpine::plugin::planner::Guest for Exported {
+                    fn plan(situation: $crate::Situation) -> $crate::Result<Option<$crate::Intent>> {
+                        let plan = |policy: &mut _| $crate::Policy::plan(policy, &situation);
+                        POLICY.with(|state| $crate::export::with(state, plan))
+                    }
+                }
+
+                #[cfg(target_family = "wasm")]
+                $crate::export::planner::export!(Exported with_types_in $crate::export::planner);
             }
         );
     };

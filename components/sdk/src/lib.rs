@@ -4,7 +4,7 @@
 //! | --- | --- | --- |
 //! | [`Scorer`] | [`export_scorer!`] | how risky is it now, in one respect? |
 //! | [`Fusion`] | [`export_fusion!`] | how risky is it overall? |
-//! | [`Policy`] | [`export_policy!`] | what ε should a report spend at this risk? |
+//! | [`Policy`] | [`export_policy!`] | what ε should a report spend at this risk, and should this slot be reported? |
 //! | [`Mechanism`] | [`export_mechanism!`] | what noise does this ε call for? |
 //!
 //! A component's name, version and summary are those of its `Cargo.toml`. It also compiles for the machine
@@ -21,6 +21,7 @@ pub mod testing;
 pub use export::{
     direct_policy::exports::alpine::plugin::direct_policy::Actor,
     mechanism::exports::alpine::plugin::mechanism::{Domain, Table},
+    planner::exports::alpine::plugin::planner::{Intent, Situation},
     policy::exports::alpine::plugin::policy::Preference,
     scorer::exports::alpine::plugin::scorer::{Assessment, Field, Subscription, Terminal},
 };
@@ -74,6 +75,19 @@ pub trait Policy: Sized {
 
     /// The ε for one report, which the host then caps. An error gives the smallest ε.
     fn propose(&mut self, risk: f64) -> Result<f64>;
+
+    /// Under a budget, as each slot begins: the chance of reporting it, and the most ε for that. With none, the host
+    /// gives each slot the same chance.
+    fn plan(&mut self, _situation: &Situation) -> Result<Option<Intent>> {
+        Ok(None)
+    }
+}
+
+impl Situation {
+    /// The risk in one dimension, such as `channel`.
+    pub fn risk_of(&self, dimension: &str) -> Option<f64> {
+        self.dimensions.iter().find(|(name, _)| name == dimension).map(|&(_, risk)| risk)
+    }
 }
 
 /// Defines noise as a table, which the host checks and then draws from.

@@ -250,7 +250,7 @@ impl Collection {
 
     pub fn add(&mut self, cell: Cell, when: Option<When>) -> Result<()> {
         let Cell { terminal, table, output, reports } = cell;
-        self.0.add(internal::Cell { terminal, table, output: output.into(), reports }, when)
+        self.0.add(internal::Cell { terminal, table, output: output.into(), reports, chance: None }, when)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -280,7 +280,7 @@ pub fn estimate(field: &Field, counts: &[Counts], quantiles: &[f64]) -> Result<E
     for Counts { table, outputs } in counts {
         let table = collection.add_table(table.clone())?;
         for (&reports, output) in outputs.iter().zip(0..) {
-            collection.0.add(internal::Cell { terminal: 0, table, output, reports }, None)?;
+            collection.0.add(internal::Cell { terminal: 0, table, output, reports, chance: None }, None)?;
         }
     }
     Ok(collection.answer(Weigh::Report, quantiles)?.estimate)

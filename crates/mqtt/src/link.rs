@@ -8,7 +8,7 @@ use std::{
 use alpine_diagnostics::{Lock, Throttle};
 use rand::Rng;
 use rumqttc::{
-    AsyncClient, ConnAck, ConnectReturnCode, ConnectionError, EventLoop, Incoming, MqttOptions, Publish,
+    AsyncClient, ConnAck, ConnectReturnCode, ConnectionError, EventLoop, Incoming, MqttOptions,
     PublishOptions, PublishResult, QoS, SubAck, SubscribeFilterInput,
 };
 use tokio::{
@@ -17,6 +17,7 @@ use tokio::{
 };
 
 use crate::{
+    event::Event,
     older,
     trouble::{NOT_MQTT_5, Trouble},
     version,
@@ -29,17 +30,6 @@ const SHORT_LIFE: Duration = Duration::from_secs(2);
 const REFUSAL_LASTS: Duration = Duration::from_secs(200);
 /// A PUBLISH's bytes besides its topic and its payload, at the most.
 const PUBLISH_OVERHEAD: usize = 13;
-
-/// What happens on a connection.
-#[expect(clippy::large_enum_variant, reason = "nearly every event is a message")]
-pub enum Event {
-    /// Connected and subscribed.
-    Up,
-    /// The connection is lost or refused; it will be retried.
-    Down,
-    /// A message arrived.
-    Message(Publish),
-}
 
 /// A handle on a connection.
 #[derive(Clone)]

@@ -16,7 +16,7 @@
 //! 6. What is protected is the course of a quantity over time. Rows go to the
 //!    [`Summaries`](internal::Summaries) and nowhere else, and those give a slot one value or none. "No value"
 //!    is one more input of the slot's table, so steps 1 and 2 cover it.
-//! 7. The [`Pacer`](internal::Pacer) picks slots by the clock and by chance, and every picked slot makes a
+//! 7. The [`Pacer`](internal::Pacer) picks slots by the clock, by the signals and by chance, and every picked slot makes a
 //!    report of the same size. So whether, when and how often a sensor spoke reaches only the draws.
 //! 8. A slot's value rests on the course within its own window. A register's rise counts only between rows
 //!    of one window, and an amount or an end-stamped row counts in one. So all that is released about a
@@ -73,7 +73,7 @@ pub mod internal {
         checkpoint::{resume, save},
         ledger::Precedent,
         outgoing::Outgoing,
-        pacer::Pacer,
+        pacer::{Floor, Odds, Pacer, Prospect},
         quota::Quota,
         secure::{CheckedOffer, Release, Sharder, draw_noise},
         summary::{Ended, Entry, Flaws, Kind, Meaning, Stamps, Summaries},

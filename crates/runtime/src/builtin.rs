@@ -40,6 +40,10 @@ pub static POLICIES: [Builtin; 7] =
 /// A policy that spends next to nothing while the channel is under attack. Feedback never switches to it.
 pub static WARY: Builtin = embed!("components/built": "wary")[0];
 
+/// A policy that also plans, and so keeps its budget for the slots in which the channel is calm.
+#[doc(hidden)]
+pub static ADAPTIVE: Builtin = embed!("policies": "adaptive")[0];
+
 /// The default mechanism, then the others that `builtin:NAME` selects.
 pub static MECHANISMS: [Builtin; 6] = embed!("components/built": "bounded-laplace", "square-wave", "piecewise", "duchi", "randomised-response", "best-mechanism");
 
@@ -60,7 +64,8 @@ pub fn read(path: &std::path::Path) -> Result<Vec<u8>> {
     let Some(name) = path.to_str().and_then(|path| path.strip_prefix("builtin:")) else {
         return alpine_files::read_component(path);
     };
-    let all = || SCORERS.iter().chain([&DETECTOR, &FUSION, &WARY]).chain(&POLICIES).chain(&MECHANISMS);
+    let all =
+        || SCORERS.iter().chain([&DETECTOR, &FUSION, &WARY, &ADAPTIVE]).chain(&POLICIES).chain(&MECHANISMS);
     let known = || all().map(|builtin| builtin.name).collect::<Vec<_>>().join(", ");
     let found = all().find(|builtin| builtin.name == name).map(|builtin| builtin.bytes.into());
     found.ok_or_else(|| anyhow::anyhow!("there is no built-in component `{name}`; there are: {}", known()))

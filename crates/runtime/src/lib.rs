@@ -9,3 +9,9 @@ pub mod examination;
 pub mod inference;
 pub mod sandbox;
 pub mod signals;
+
+/// What ALPINE's own crates need besides. It is not offered.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::sandbox::planner::{Intent, PLANNER, Situation};
+}

@@ -5,7 +5,7 @@ use std::{
 };
 
 use alpine_mqtt::Credentials;
-use alpine_privacy::internal::{Kind, Quota, Stamps};
+use alpine_privacy::internal::{Floor, Kind, Quota, Stamps};
 use alpine_protocol::{Budget, Field, Length, Split, Summary};
 use alpine_readings::{Format, TimeFormat, Zone};
 use anyhow::{Result, ensure};
@@ -91,6 +91,9 @@ pub(super) struct Run {
     /// The most ε for a month, a year or ever, such as 40/month; the days to report are picked at random
     #[arg(long, value_name = "E/PERIOD", help_heading = "Budget")]
     quota: Option<Quota>,
+    /// The least chance that a policy can leave any slot, as a share of an even chance; 1 leaves it no say [default: 0.1]
+    #[arg(long, value_name = "SHARE", help_heading = "Budget")]
+    floor: Option<Floor>,
     /// The time that one report stands for, such as 1h [default: the budget's whole window]
     #[arg(long, value_name = "DURATION", help_heading = "Budget")]
     slot: Option<Length>,
@@ -227,6 +230,7 @@ impl Run {
         s.time_zone = self.time_zone.or(s.time_zone);
         s.budget = self.budget.or(s.budget);
         s.quota = self.quota.or(s.quota);
+        s.floor = self.floor.unwrap_or(s.floor);
         s.pin.extend(once("pin", self.pin)?);
         s.grace = self.grace.or(s.grace);
         s.slot = self.slot.or(s.slot);

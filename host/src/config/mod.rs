@@ -13,7 +13,7 @@ use std::{
 };
 
 use alpine_diagnostics::spelling;
-use alpine_privacy::internal::{Kind, Quota, Stamps};
+use alpine_privacy::internal::{Floor, Kind, Quota, Stamps};
 use alpine_protocol::{Budget, ComponentSettings, Epsilon, Field, Length, Split, Summary};
 use alpine_readings::{Decimal, TimeFormat, Zone, internal::Pin, read_toml, slug};
 use alpine_runtime::sandbox;
@@ -61,6 +61,7 @@ pub struct Config {
 
     pub budget: Option<Budget>,
     pub quota: Option<Quota>,
+    pub floor: Floor,
     pub slot: Option<Length>,
     pub summary: Option<Summary>,
     pub pin: BTreeMap<String, Length>,

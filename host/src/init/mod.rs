@@ -128,6 +128,8 @@ impl Init {
              budget = \"{}\"\n\n\
              # How a slot's readings become one.\n\
              summary = \"mean\"\n\n\
+             # The policy, unless a fleet sends another. This one keeps its budget for when the channel is calm.\n\
+             components = [\"builtin:adaptive\"]\n\n\
              # The noise, until it joins a fleet. This one says the most for its ε.\n\
              mechanism = \"builtin:best-mechanism\"\n",
             serde_json::to_string(&fields)?,

@@ -13,6 +13,8 @@ const LOOK_AHEAD: usize = 10_000;
 const MAX_SORTED_VALUES: usize = 2_000_000;
 /// A row that is older than this many seconds is no live stream's, so the next will not be long.
 const LIVE: i64 = 3600;
+/// The seconds by which a row must be off to be a stray.
+const FAR: u64 = 2 * 86_400;
 
 pub(super) struct Recording {
     pub table: Table,
@@ -106,7 +108,14 @@ impl Recording {
         let is_newest_first = 2 * falls > times.len().saturating_sub(1);
         // One row alone that is out of place is a stray, which sorting would make believable.
         let goes_back = |four: &[i64]| four[2].max(four[3]) < four[0].min(four[1]);
-        if !is_newest_first && (check == Check::Stream || !times.windows(4).any(goes_back)) {
+        let turns: Vec<_> = times.windows(4).enumerate().filter(|(_, four)| goes_back(four)).collect();
+        let is_mixed = match turns[..] {
+            [] => false,
+            // Two stretches that do not overlap can be read as they come.
+            [(place, _)] => times[place + 2..].iter().any(|&time| time >= times[0]),
+            _ => true,
+        };
+        if !is_newest_first && (check == Check::Stream || !is_mixed) {
             return Ok(());
         }
 
@@ -118,8 +127,27 @@ impl Recording {
             self.table.name()
         );
         tracing::info!("{} is not in the order of its times, so it is sorted", self.table.name());
+        self.drop_strays();
         self.sort(is_newest_first);
         Ok(())
+    }
+
+    /// Leaves out each row that is far from both its neighbours, while those are still known.
+    fn drop_strays(&mut self) {
+        let mut runs: Vec<_> = self.ahead.iter().map(|row| (row.run, row.time)).collect();
+        runs.dedup();
+        let is_stray = |&&[(_, before), (_, time), (_, after)]: &&[(u32, i64); 3]| {
+            time.abs_diff(before).min(time.abs_diff(after)) > before.abs_diff(after).max(FAR)
+        };
+        let strays: Vec<_> = runs.array_windows().filter(is_stray).map(|[_, (run, _), _]| *run).collect();
+        let before = self.ahead.len();
+        self.ahead.retain(|row| strays.binary_search(&row.run).is_err());
+        if self.ahead.len() < before {
+            tracing::warn!(
+                "{} rows are skipped because their times are far from their neighbours'",
+                before - self.ahead.len()
+            );
+        }
     }
 
     /// Leaves out what is there twice, as it is where two downloads overlap.

@@ -149,7 +149,9 @@ impl Driver {
     }
 
     fn observe(&mut self) {
+        let plans = self.shared.lock().reporter.is_planned;
         let obstacles = Obstacles {
+            plans,
             dead_sensors: self.sensors.dead(),
             spool_full: self.outbox.is_full(),
             broker_refuses: self.trouble.as_ref().is_some_and(|trouble| trouble.is_refusal),

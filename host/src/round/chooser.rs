@@ -1,8 +1,9 @@
 //! The first half of a round: from the signals to ε. No reading is in reach here.
 
 use alpine_diagnostics::Throttle;
+use alpine_privacy::internal::Prospect;
 use alpine_protocol::{Epsilon, Preference, Risk};
-use alpine_runtime::{components::ComponentSet, sandbox::Fault, signals::Signals};
+use alpine_runtime::{components::ComponentSet, internal::Situation, sandbox::Fault, signals::Signals};
 
 use super::succession::Succession;
 
@@ -89,6 +90,32 @@ impl Chooser {
             return self.decide(cap, fetch);
         }
         Decision { risk, proposed, tables, is_faulty: !faults.is_empty() }
+    }
+
+    /// What the policy asks for a slot: an ε of at most `cap`, and a chance. It follows a round at the same signals.
+    pub(crate) fn plan(&mut self, prospect: Prospect, cap: Epsilon) -> Option<(Epsilon, f64)> {
+        let Prospect { budget, budget_left, slots, slots_left } = prospect;
+        let set = self.sets.active_mut();
+        let assessed = set.assess(&self.signals);
+        let risk = assessed.as_ref().map_or(1.0, |risk| risk.get());
+        match set.plan(Situation { risk, dimensions: Vec::new(), budget, budget_left, slots, slots_left }) {
+            Ok(None) => None,
+            Ok(Some(intent)) if assessed.is_ok() => Some((
+                Epsilon::floor(intent.epsilon).unwrap_or(Epsilon::MIN).min(cap).min(self.owners_ceiling()),
+                intent.chance,
+            )),
+            Ok(Some(_)) => Some((Epsilon::MIN, 0.0)),
+            Err(fault) => {
+                self.faults += 1;
+                if self.warnings.admit() {
+                    tracing::warn!("{fault}; this slot has the least chance and the smallest ε");
+                }
+                if self.sets.record(Some(&fault)) {
+                    self.follow(self.preference);
+                }
+                Some((Epsilon::MIN, 0.0))
+            }
+        }
     }
 
     /// A fault here is the owner's, so it fails closed but is no strike against the running set.

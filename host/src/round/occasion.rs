@@ -1,7 +1,7 @@
 //! The time that a report is of.
 
 use alpine_privacy::{Ledger, Timeline, internal::Portion, unix_time};
-use alpine_protocol::{Epsilon, Length, Span};
+use alpine_protocol::{Epsilon, Length, Span, internal::Chance};
 
 #[derive(Clone, Copy)]
 pub enum Occasion {
@@ -9,8 +9,8 @@ pub enum Occasion {
     Now,
     /// A reading with a time of its own.
     Recorded(i64),
-    /// A slot that has ended, and may cost at most `share` of a task's portion.
-    Slot { slot: Span, timeline: Timeline, portion: Portion, share: Epsilon },
+    /// A slot that has ended, and may cost at most `share` of a task's portion. It has a `chance` if a policy had a say in picking it.
+    Slot { slot: Span, timeline: Timeline, portion: Portion, share: Epsilon, chance: Option<Chance> },
 }
 
 impl Occasion {
@@ -31,6 +31,10 @@ impl Occasion {
             _ if self.is_closed(ledger) => "an earlier budget has closed the time of these readings",
             _ => "the window's budget is spent",
         }
+    }
+
+    pub(super) fn chance(self) -> Option<Chance> {
+        if let Self::Slot { chance, .. } = self { chance } else { None }
     }
 
     pub(super) fn portion(self) -> Portion {

@@ -112,6 +112,11 @@ impl Plan {
             .map(|accepted| accepted.offer.aggregation())
     }
 
+    /// Whether a policy may have a say in its slots. A secure task reports all, and an old edge cannot read a chance.
+    pub(crate) fn can_be_planned(&self) -> bool {
+        !self.is_secure() && !self.omits_no_value
+    }
+
     /// The summary that it asks of the owner's field with this index.
     pub(crate) fn summary_of(&self, offered: usize) -> Summary {
         let own =

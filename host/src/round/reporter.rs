@@ -25,6 +25,8 @@ use crate::internal::wishes::Wishes;
 pub struct Reporter {
     /// No report is made against them.
     pub(crate) wishes: Wishes,
+    /// Whether the policy has a say in which slots are reported.
+    pub(crate) is_planned: bool,
     plan: Arc<Plan>,
     sampler: Sampler,
     tables: Tables,
@@ -98,6 +100,7 @@ impl Reporter {
     pub fn new() -> Result<Self> {
         Ok(Self {
             wishes: Wishes::default(),
+            is_planned: false,
             plan: Arc::default(),
             sampler: Sampler::new()?,
             tables: Tables::default(),
@@ -202,6 +205,7 @@ impl Reporter {
             mask,
             outputs,
             no_value: (is_of_slot && !plan.omits_no_value).then_some(no_value),
+            chance: occasion.chance().filter(|_| !plan.omits_no_value),
             sharded: None,
         };
         self.counters.released += 1;
@@ -241,7 +245,7 @@ impl Reporter {
                 Ok(reports)
             }
             Release::Withheld(count) => {
-                let occasion = Occasion::Slot { slot, timeline, portion, share: Epsilon::MAX };
+                let occasion = Occasion::Slot { slot, timeline, portion, share: Epsilon::MAX, chance: None };
                 self.withhold(count as u64, || occasion.why_unpaid(ledger));
                 Ok(Vec::new())
             }

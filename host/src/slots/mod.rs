@@ -13,7 +13,7 @@ use std::{
 
 use alpine_privacy::{
     Timeline,
-    internal::{self as privacy, Ended, Entry, Pacer, Portion, Sharder},
+    internal::{self as privacy, Ended, Entry, Floor, Pacer, Portion, Sharder},
 };
 use alpine_protocol::{Epsilon, Pacing, Span};
 use anyhow::Result;
@@ -50,6 +50,7 @@ pub(crate) struct Slots {
 struct Rounds {
     pacer: Pacer,
     sharder: Sharder,
+    floor: Floor,
     timeline: Timeline,
     trace: Option<Trace>,
     /// When the last checkpoint was written. `None` makes the next one due.
@@ -80,8 +81,14 @@ impl Slots {
         {
             tracing::warn!("the slot that was in progress is dropped: {error:#}");
         }
-        let rounds =
-            Rounds { pacer, sharder, timeline: settings.timeline(), trace, saved: Some(Instant::now()) };
+        let rounds = Rounds {
+            pacer,
+            sharder,
+            floor: settings.floor,
+            timeline: settings.timeline(),
+            trace,
+            saved: Some(Instant::now()),
+        };
         Ok(Self { keeper, schedules: Vec::new(), rounds, state, is_replaying: false })
     }
 
@@ -191,11 +198,21 @@ impl Audience for Reporting<'_> {
         }
         // A fault's smallest ε would scatter the budget over every slot.
         let proposed = self.terminal.rehearse().unwrap_or(Epsilon::MAX);
-        let Terminal { reporter, ledger, .. } = self.terminal;
-        let schedules = reporter.plan().schedules();
+        let Terminal { reporter, ledger, chooser, .. } = self.terminal;
+        let all = reporter.shared_plan();
+        let schedules = all.schedules();
         for schedule in schedules.clone().filter(|(pacing, _)| Some(pacing.slot) == slot.length()) {
             self.rounds.pacer.begin(slot, schedule, proposed, ledger);
         }
+        let (cap, has_the_slot) = (ledger.limits().per_report, |plan: &&Plan| {
+            plan.pacing().map(|pacing| pacing.slot) == slot.length()
+        });
+        for plan in all.working().filter(has_the_slot).filter(|plan| plan.can_be_planned()) {
+            self.rounds.pacer.consult(slot, plan.portion(), (self.rounds.floor, proposed), |prospect| {
+                chooser.plan(prospect, cap)
+            });
+        }
+        reporter.is_planned = self.rounds.pacer.is_planned();
         self.rounds.pacer.keep_only(|task| schedules.clone().any(|(_, portion)| portion.task == task));
         Ok(())
     }
@@ -217,7 +234,7 @@ impl Reporting<'_> {
     fn report(&mut self, plan: &Plan, ended: &Ended) -> Result<()> {
         let Rounds { pacer, timeline, .. } = &*self.rounds;
         let (slot, timeline, portion) = (ended.slot, *timeline, plan.portion());
-        let share = pacer.share_of(portion, slot);
+        let (share, chance) = (pacer.share_of(portion, slot), pacer.chance_of(portion));
         // A secure task has every slot reported.
         let is_reported = if plan.is_secure() { !pacer.rests() } else { share.is_some() };
         if !is_reported || self.terminal.reporter.wishes.forbids(Some(slot)) {
@@ -233,7 +250,7 @@ impl Reporting<'_> {
         let readings = &ended.readings(|offered| plan.summary_of(offered));
         if let Some(share) = share.filter(|_| !plan.is_secure()) {
             return self.output.put(
-                self.terminal.release(readings, Occasion::Slot { slot, timeline, portion, share })?,
+                self.terminal.release(readings, Occasion::Slot { slot, timeline, portion, share, chance })?,
                 readings,
             );
         }

@@ -96,6 +96,7 @@ impl Summary {
     fn is_news_after(&self, last: &Self) -> bool {
         (self.release, &self.components, &self.answers, &self.link, &self.heeds)
             != (last.release, &last.components, &last.answers, &last.link, &last.heeds)
+            || (self.budget.is_some() && self.spent != last.spent)
     }
 }
 

@@ -57,7 +57,8 @@ impl Outlook {
                 .map(|(_, slot)| slot.end),
         };
         let picked = terminal.plan().working().filter_map(next_of).min();
-        let earliest = window.map(|window| window.end + i64::from(pacing.slot.seconds()));
+        let undrawn_from = in_progress.filter(|_| slots.pacer().is_planned()).or(window).map(|time| time.end);
+        let earliest = undrawn_from.map(|time| time + i64::from(pacing.slot.seconds()));
         Some(Self {
             limit,
             slot: pacing.slot,

@@ -47,6 +47,9 @@ pub struct Status {
     /// Whether its owner's quota lets it report on some days only.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub has_quota: bool,
+    /// Whether its policy chooses when to report, and so may let whole windows pass.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub plans: bool,
     /// Whether its owner has paused it. It does not say for how long.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub paused: bool,

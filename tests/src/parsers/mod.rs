@@ -10,7 +10,7 @@ use alpine_protocol::{
     Artifact, Chunk, DeviceKey, Document, Domain, Envelope, Epsilon, Field, InvitationKey, Length, Manifest,
     Mark, Name, SecretKey, Share, Signer, Split, component,
     component::Parts,
-    internal::{JoinToken, Received, Report, Sharded, StatusMessage, Task},
+    internal::{Chance, JoinToken, Received, Report, Sharded, StatusMessage, Task},
 };
 use alpine_readings::{Column, Format, Lines, Picker, Record, Selection, Table, Times};
 use alpine_runtime::inference::Vetted;
@@ -59,6 +59,7 @@ pub fn seeds(name: &str) -> Vec<Vec<u8>> {
                 Report { time: 1, slot, mask, outputs, ..Report::of(300, 1, Epsilon::MIN, 0) }.encode()
             })
             .into_iter()
+            .chain([Report { no_value: Some(0), chance: Some(Chance::at_most(0.04)), ..Report::of(1, 1, Epsilon::MIN, 3) }.encode()])
             .chain([Report::of_shares(
                 300,
                 1,

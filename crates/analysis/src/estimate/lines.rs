@@ -8,7 +8,7 @@ use std::{
 
 use alpine_diagnostics::{Throttle, printable, spelling};
 use alpine_privacy::CheckedTable;
-use alpine_protocol::{ComponentSettings, Length, Share};
+use alpine_protocol::{ComponentSettings, Length, Share, internal::Chance};
 use alpine_readings::Lines;
 use alpine_runtime::{
     builtin,
@@ -31,6 +31,7 @@ struct Line {
     values: HashMap<String, Value>,
     /// The fields whose draw is "no value", if the tables had that.
     no_value: Option<Vec<String>>,
+    chance: Option<f64>,
     mechanism: String,
     draws: BTreeMap<String, Draw>,
 }
@@ -170,10 +171,12 @@ impl Reader<'_> {
         let when = line
             .time
             .map(|start| When { time: i64::from(start) + i64::from(line.slot.unwrap_or(0) / 2), slot });
-        self.collection.add(
-            Cell { terminal, table: number, output: no_value.unwrap_or(output) as u16, reports: 1 },
-            when,
-        )
+        ensure!(
+            line.chance.is_none_or(|chance| chance > 0.0 && chance <= 1.0),
+            "its chance is not above 0 and at most 1"
+        );
+        let cell = Cell::one(terminal, number, no_value.unwrap_or(output) as u16);
+        self.collection.add(Cell { chance: line.chance.map(Chance::at_most), ..cell }, when)
     }
 
     fn table(&mut self, name: String, share: Share, has_no_value: bool) -> Result<(u16, Arc<CheckedTable>)> {

@@ -1,17 +1,24 @@
 //! The demo's neighbourhood: simulated homes with weeks of history, which go on reporting.
 //!
-//! Each reports one hour of a day, as a host with a budget would, and draws from the real table.
+//! Each reports the hours that `builtin:adaptive` plans, as a host with a budget would, and draws from the real table.
 
 use std::{f64::consts::TAU, ops::Range, path::Path, time::Duration};
 
 use alpine_mqtt::Login;
-use alpine_privacy::unix_time;
+use alpine_privacy::{
+    internal::{Floor, Odds},
+    unix_time,
+};
 use alpine_protocol::{
-    Condition, Epsilon, Length, Name, Pacing, Seal, Summary,
-    internal::{Report, Task},
+    Budget, Condition, Epsilon, Length, Name, Pacing, Seal, Summary,
+    internal::{Chance, Report, Task},
     topic::Topic,
 };
-use alpine_runtime::{builtin, sandbox::Mechanism};
+use alpine_runtime::{
+    builtin,
+    internal::Situation,
+    sandbox::{Mechanism, Policy, Sandbox},
+};
 use alpine_server::internal::{
     edge::Edge,
     fleet::{Arrival, Fleet, releases::NewRelease, roster::Enrolling, tasks::NewTask},
@@ -42,8 +49,9 @@ pub(super) struct Homes {
     crowd: Crowd,
     /// Each home's consumption, against the usual.
     sizes: Vec<f64>,
-    /// The hour of the current day that each has picked.
-    picks: Vec<u64>,
+    /// Each one's draws of the current day. They share a channel, so one policy plans for all.
+    odds: Vec<Odds>,
+    policy: Policy,
     /// The start of the first hour that is not yet reported.
     hour: u64,
 }
@@ -72,7 +80,11 @@ impl Homes {
         let mut homes = Self {
             crowd: runtime.block_on(async { Crowd::connect(options, terminals) }),
             sizes: (0..COUNT).map(|_| rand::random_range(0.6..1.4)).collect(),
-            picks: Vec::new(),
+            odds: Vec::new(),
+            policy: Policy::start(
+                &builtin::ADAPTIVE.load(&Sandbox::new(Default::default(), None)?)?,
+                &Default::default(),
+            )?,
             hour: first,
         };
 
@@ -170,19 +182,42 @@ impl Homes {
         let mut reports = Vec::new();
         while self.hour + HOUR <= unix_time() {
             if self.hour.is_multiple_of(DAY) {
-                self.picks = (0..COUNT).map(|_| rng.random_range(0..24)).collect();
+                self.odds = vec![Odds::new(BUDGET.parse::<Budget>()?.steps()); COUNT];
             }
+            let following = (23 - self.hour % DAY / HOUR) as u32;
+            let intent = self.plan(following)?;
             for (place, home) in self.crowd.terminals.iter_mut().enumerate() {
-                let is_picked =
-                    self.picks[place] == self.hour % DAY / HOUR || WITHOUT_BUDGET.contains(&place);
-                if is_picked && place != DEAD_METER && orders.are_followed_by(home) {
+                let pick = match WITHOUT_BUDGET.contains(&place) {
+                    true => Some((None, intent.0)),
+                    false => self.odds[place]
+                        .draw(intent, Floor::default(), (24, following), rng)
+                        .map(|(chance, epsilon)| (Some(chance), epsilon)),
+                };
+                if let Some(pick) = pick.filter(|_| place != DEAD_METER && orders.are_followed_by(home)) {
                     let watts = power(self.hour, self.sizes[place], rng);
-                    reports.extend(orders.report(home, self.hour, watts)?.map(|sealed| (place, sealed)));
+                    reports
+                        .extend(orders.report(home, self.hour, watts, pick)?.map(|sealed| (place, sealed)));
                 }
             }
             self.hour += HOUR;
         }
         Ok(reports)
+    }
+
+    /// The ε and the chance for an hour that so many more follow. Now and then the channel is under attack.
+    fn plan(&mut self, following: u32) -> Result<(Epsilon, f64)> {
+        let (risk, budget) =
+            (if rand::random_bool(0.02) { 1.0 } else { 0.1 }, BUDGET.parse::<Budget>()?.epsilon());
+        let situation = Situation {
+            risk,
+            dimensions: Vec::new(),
+            budget,
+            budget_left: self.odds[0].left(),
+            slots: 24,
+            slots_left: following + 1,
+        };
+        let intent = self.policy.plan(&situation)?.context("the policy does not plan")?;
+        Ok((Epsilon::floor(intent.epsilon).context("ε is off the ladder")?, intent.chance))
     }
 }
 
@@ -200,12 +235,15 @@ impl Orders {
         (home.status.task, home.status.release) == (self.task.id, self.release)
     }
 
-    fn report(&mut self, home: &mut Simulated, time: u64, watts: f64) -> Result<Option<Vec<u8>>> {
+    fn report(
+        &mut self,
+        home: &mut Simulated,
+        time: u64,
+        watts: f64,
+        (chance, epsilon): (Option<Chance>, Epsilon),
+    ) -> Result<Option<Vec<u8>>> {
         let Some(index) = offered(&self.task) else { return Ok(None) };
         let field = &self.task.fields[index];
-        // Now and then the risk is raised, and the policy asks for less than the budget allows.
-        let epsilon =
-            Epsilon::floor(if rand::random_bool(0.9) { 4.0 } else { 3.0 }).context("ε is off the ladder")?;
         let table = self.mechanism.table(epsilon.into(), field.domain())?;
         let table = table.with_no_value().context("the table cannot have \"no value\"")?;
         let output = table.simulate_index(Some(field.to_unit(watts)), &mut rand::rng());
@@ -215,6 +253,7 @@ impl Orders {
             mask: 1 << index,
             outputs: vec![if has_value { output as u8 } else { 0 }],
             no_value: Some(u32::from(!has_value) << index),
+            chance,
             ..home.begin_report(time, epsilon)
         };
         home.status.spent += epsilon.get();
@@ -227,29 +266,35 @@ fn offered(task: &Task) -> Option<usize> {
     task.fields.iter().position(|field| field.name() == FIELD && !field.domain().categorical)
 }
 
-/// Gives a group that has no terminal running yet the best mechanism. Returns that release's number.
-pub(super) fn choose_mechanism(fleet: &Fleet, group: &Name) -> Result<u32> {
+/// Gives a group that has no terminal running yet these built-in components. Returns that release's number.
+pub(super) fn equip(fleet: &Fleet, group: &Name, builtins: &[&str], note: &str) -> Result<u32> {
     let act = &Act::now();
-    let mechanism =
-        fleet.components.add(act, &builtin::read("builtin:best-mechanism".as_ref())?, true, None)?;
+    let add = |name: &&str| {
+        Ok(fleet.components.add(act, &builtin::read(name.as_ref())?, true, None)?.artifact.digest)
+    };
     let release = NewRelease {
         group: group.clone(),
-        components: vec![mechanism.artifact.digest],
-        note: "the best mechanism for each ε".into(),
+        components: builtins.iter().map(add).collect::<Result<_>>()?,
+        note: note.into(),
         rollout: Rollout { canaries: Some(0), ..Rollout::default() },
         ..NewRelease::default()
     };
     Ok(fleet.releases.release(act, release)?.id)
 }
 
-/// Enrols the homes, and gives their group its mechanism.
+/// Enrols the homes, and gives their group its components.
 fn enrol(fleet: &Fleet) -> Result<Vec<Simulated>> {
     let group: Name = GROUP.parse()?;
     let names = (1..=COUNT).map(|number| format!("home-{number:03}").parse()).collect::<Result<_, _>>()?;
     let request = Enrolling { names, group: Some(group.clone()), label: "simulated".into(), expires: None };
     let act = &Act::now();
     let invitations = fleet.roster.invite(act, &request)?;
-    choose_mechanism(fleet, &group)?;
+    equip(
+        fleet,
+        &group,
+        &["builtin:best-mechanism", "builtin:adaptive"],
+        "the best mechanism, and a policy that plans",
+    )?;
 
     let mut homes = Vec::new();
     for (place, invitation) in invitations.iter().enumerate() {

@@ -74,7 +74,12 @@ impl<'a> Story<'a> {
             expires: None,
         };
         let invitations = fleet.roster.invite(&Act::now(), &rooms)?;
-        let first_release = homes::choose_mechanism(fleet, &Name::default_group())?;
+        let first_release = homes::equip(
+            fleet,
+            &Name::default_group(),
+            &["builtin:best-mechanism"],
+            "the best mechanism for each ε",
+        )?;
         let task = NewTask { name: "room temperatures".into(), ..NewTask::of(vec![world::FIELD.parse()?]) };
         Ok(Self {
             fleet,

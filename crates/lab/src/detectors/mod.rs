@@ -1,5 +1,7 @@
 //! The paper's anomaly detection tables, measured through the real component in the real sandbox.
 
+mod gating;
+
 use std::{
     collections::BTreeMap,
     io::Write,
@@ -126,11 +128,15 @@ impl Benchmark {
         })
     }
 
+    /// The F1 of an autoencoder with channel gating.
+    pub fn gated(&self, seed: u64) -> Result<f64> {
+        ensure!(complete(&self.test).len() == self.test.len(), "the test rows have empty cells");
+        let verdicts = gating::verdicts(&complete(&self.train), &complete(&self.test), seed)?;
+        Ok(f1(verdicts.into_iter().zip(self.labels.iter().copied())))
+    }
+
     /// The F1 for each seed, of each Python peer that is installed.
     fn baselines(&self, python: &Path, seeds: u64) -> Result<BTreeMap<String, Vec<f64>>> {
-        let complete = |rows: &Rows| {
-            rows.iter().filter_map(|row| row.iter().copied().collect()).collect::<Vec<Vec<f64>>>()
-        };
         ensure!(complete(&self.test).len() == self.test.len(), "the test rows have empty cells");
         let mut child = Command::new(python)
             .args(["-c", include_str!("baselines.py")])
@@ -147,6 +153,10 @@ impl Benchmark {
         let score = |verdicts: Vec<bool>| f1(verdicts.into_iter().zip(self.labels.iter().copied()));
         Ok(verdicts.into_iter().map(|(name, runs)| (name, runs.into_iter().map(score).collect())).collect())
     }
+}
+
+fn complete(rows: &Rows) -> Vec<Vec<f64>> {
+    rows.iter().filter_map(|row| row.iter().copied().collect()).collect()
 }
 
 fn read(file: &Path, columns: &[&str]) -> Result<Rows> {
@@ -179,6 +189,7 @@ pub fn print(data: &Path, seeds: u64, python: &Path, out: &mut impl Write) -> Re
             {
                 f1s[row][column].push(benchmark.score(&sandbox, component, (tightening, tightening))?.f1);
             }
+            f1s[METHODS.len() - 1][column].push(benchmark.gated(seed)?);
             for (scores, (tightening, _)) in
                 scaling.iter_mut().zip(SCALING).filter(|_| benchmark.name == "FD")
             {
@@ -208,10 +219,6 @@ pub fn print(data: &Path, seeds: u64, python: &Path, out: &mut impl Write) -> Re
         let cells = row.into_iter().zip(paper).map(|(f1s, paper)| format!("{}({paper:.4})  ", measured(f1s)));
         writeln!(out, "{name:33}{}", cells.collect::<String>().trim_end())?;
     }
-    writeln!(
-        out,
-        "CGNet has no kept package, and gates the channels of convolutions, which this autoencoder lacks."
-    )?;
     writeln!(
         out,
         "\nOnline scaling of the 2 MB detector on FD\ntightened by (latency, memory)  F1      MB    µs      paper's F1 and MB"

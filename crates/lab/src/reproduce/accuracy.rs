@@ -63,7 +63,7 @@ pub fn accuracy(
         for (table, number) in tables.iter().zip(0..).cycle().take(REPORTS) {
             let reading = population[rng.random_range(0..population.len())];
             let output = table.simulate(field.to_unit(reading), &mut rng).into();
-            collection.add(Cell { terminal: 0, table: number, output, reports: 1 }, None)?;
+            collection.add(Cell::one(0, number, output), None)?;
         }
         collection.estimate(Weigh::Report, &[]).map(|estimate| (estimate.mean, estimate.mean_interval))
     };

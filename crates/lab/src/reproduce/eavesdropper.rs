@@ -250,7 +250,7 @@ impl Tried {
 }
 
 /// The mean of two or more values, and half the width of its 95% interval.
-fn interval(values: Vec<f64>) -> (f64, f64) {
+pub(super) fn interval(values: Vec<f64>) -> (f64, f64) {
     let (centre, deviation) = mean_and_deviation(values.iter().copied());
     let freedom = (values.len() - 1) as f64;
     let quantile = StudentsT::new(0.0, 1.0, freedom).map_or(f64::NAN, |t| t.inverse_cdf(0.975));

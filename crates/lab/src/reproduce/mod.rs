@@ -1,6 +1,7 @@
 //! `alpine-edge reproduce`: the paper's experiments, with the production tables and sampler.
 
 mod accuracy;
+mod bursts;
 mod eavesdropper;
 mod page;
 mod policies;
@@ -63,6 +64,7 @@ enum Part {
     Policies,
     Tradeoffs,
     Eavesdropper,
+    Bursts,
     Rivals,
     Estimates,
 }
@@ -104,6 +106,9 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
                 if *quick { 3 } else { 100 },
             )?;
         }
+    }
+    if runs(Part::Bursts) && data.join("swiss_homes").exists() {
+        bursts::report(&mut page, &sandbox, data, if *quick { (2, 4) } else { (12, 49) })?;
     }
     if runs(Part::Rivals) {
         if data.join("swiss_homes").exists() {

@@ -1,18 +1,20 @@
-//! Spends a budget in few reports. The pacer cuts each window into slots, and picks some at random. It is
-//! told which slot begins, and knows nothing of rows.
+//! Spends a budget in few reports. The pacer cuts each window into slots, and picks some at random:
+//! all with the same chance, or with the `odds` that a policy asks for. It is told which slot begins, and knows nothing of rows.
 //!
 //! It only decides what is worth asking for. The [`Ledger`] decides what may be spent, whatever the pacer says.
 
+mod odds;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
 
-use alpine_protocol::{Epsilon, Pacing, Span};
+use alpine_protocol::{Epsilon, Pacing, Span, internal::Chance};
 use anyhow::{Context, Result};
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use serde::{Deserialize, Serialize};
 
+pub use self::odds::{Floor, Odds};
 use crate::{Ledger, calendar::Portion};
 
 /// Which slots a terminal reports.
@@ -45,6 +47,36 @@ pub(crate) struct Picks {
     division: Division,
     /// The slot that is reported next.
     picked: Option<Span>,
+    #[serde(default)]
+    say: Say,
+}
+
+/// Who says which slots are reported.
+#[derive(Default, Serialize, Deserialize)]
+enum Say {
+    /// The policy is yet to be asked. So many steps of ε are left.
+    Open(u32),
+    #[default]
+    Pacer,
+    Policy {
+        odds: Odds,
+        /// The end of the last slot that was drawn, and the chance of the one that is picked.
+        drawn_until: i64,
+        chance: Option<Chance>,
+    },
+}
+
+/// What a policy is told of a window.
+#[derive(Debug, Clone, Copy)]
+pub struct Prospect {
+    /// The task's ε for all of it.
+    pub budget: f64,
+    /// What is left of that, on average over the draws so far.
+    pub budget_left: f64,
+    /// Its slots.
+    pub slots: u32,
+    /// Those that are left, with the one that begins.
+    pub slots_left: u32,
 }
 
 impl Division {
@@ -90,6 +122,48 @@ impl Pacer {
             picks.pick(passed.end, &mut self.rng);
         }
         self.picks.insert(portion.task, picks);
+    }
+
+    /// After [`Self::begin`]: lets the policy `plan` that slot, with an ε and a chance. One that gives none at a window's start
+    /// is not asked again in it. If a policy stops giving them, the rest is spread evenly at the `proposed` ε.
+    pub fn consult(
+        &mut self,
+        slot: Span,
+        portion: Portion,
+        (floor, proposed): (Floor, Epsilon),
+        plan: impl FnOnce(Prospect) -> Option<(Epsilon, f64)>,
+    ) {
+        let Some(picks) = self.picks.get_mut(&portion.task) else { return };
+        let Some(budget) = picks.pacing.budget else { return };
+        let mut odds = match &picks.say {
+            &Say::Open(steps) => Odds::new(steps),
+            Say::Policy { odds, drawn_until, .. } if *drawn_until <= slot.start => odds.clone(),
+            _ => return,
+        };
+        let [slots, slots_left] = [picks.span.start, slot.start]
+            .map(|from| ((picks.span.end - from) / (slot.end - slot.start)) as u32);
+        let budget = f64::from(budget.steps().min(portion.steps)) / f64::from(Epsilon::STEPS_PER_UNIT);
+        let intent = plan(Prospect { budget, budget_left: odds.left().min(budget), slots, slots_left });
+        if intent.is_none() && matches!(picks.say, Say::Open(_)) {
+            picks.say = Say::Pacer;
+            return;
+        }
+        let even = (proposed, odds.left() / proposed.get().min(budget) / f64::from(slots_left));
+        let drawn = odds.draw(intent.unwrap_or(even), floor, (slots, slots_left - 1), &mut self.rng);
+        picks.picked = drawn.map(|_| slot);
+        picks.division =
+            Division { reports: 0, share: drawn.map_or(0, |(_, epsilon)| epsilon.step().into()) };
+        picks.say = Say::Policy { odds, drawn_until: slot.end, chance: drawn.map(|(chance, _)| chance) };
+    }
+
+    /// The chance that a task's picked slot had, if a policy had a say in it.
+    pub fn chance_of(&self, portion: Portion) -> Option<Chance> {
+        if let Say::Policy { chance, .. } = self.picks.get(&portion.task)?.say { chance } else { None }
+    }
+
+    /// Whether a policy has a say in the window in progress.
+    pub fn is_planned(&self) -> bool {
+        self.picks.values().any(|picks| matches!(picks.say, Say::Policy { .. }))
     }
 
     /// Forgets the picks of the tasks that have ended, once one that goes on has its own.
@@ -146,7 +220,9 @@ impl Picks {
             }
             None => Division { reports: 1, share: u32::MAX },
         };
-        let mut picks = Self { pacing, portion, span, rests, division, picked: None };
+        let say =
+            ledger.left_of(portion, slot).filter(|&left| left > 0 && !rests).map_or(Say::Pacer, Say::Open);
+        let mut picks = Self { pacing, portion, span, rests, division, picked: None, say };
         picks.pick(first.start, rng);
         picks
     }

@@ -72,9 +72,12 @@ impl Loader {
 
         let layers = [release.components.clone(), self.local.clone()];
         let (identities, scorers): (Vec<_>, Vec<_>) = self.scorers(&layers, &settings)?.into_iter().unzip();
-        let dimensions = identities.iter().map(|identity| identity.dimension.clone()).collect();
-        let fusion =
-            Fusion::start(&self.only(&layers, Role::Fusion, builtin::FUSION)?, &settings, dimensions)?;
+        let dimensions: Vec<_> = identities.iter().map(|identity| identity.dimension.clone()).collect();
+        let fusion = Fusion::start(
+            &self.only(&layers, Role::Fusion, builtin::FUSION)?,
+            &settings,
+            dimensions.clone(),
+        )?;
         // The edge must be able to ask its own mechanism for the same tables.
         let from_edge = release
             .manifest
@@ -107,6 +110,7 @@ impl Loader {
             policies,
             chosen: 0,
             mechanism,
+            dimensions,
             risks,
             fused: None,
             proposed: None,

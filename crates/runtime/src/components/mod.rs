@@ -10,6 +10,7 @@ use alpine_protocol::{Domain, Epsilon, Field, Manifest, Preference, Risk, Share}
 pub use loader::Loader;
 
 use crate::{
+    internal::{Intent, Situation},
     sandbox::{Component, Fault, Fusion, Mechanism, Policy, Sandbox, Scorer, Surroundings},
     signals::{Signal, Signals},
 };
@@ -58,6 +59,8 @@ pub struct ComponentSet {
     policies: Vec<Policy>,
     chosen: usize,
     mechanism: Mechanism,
+    /// Each scorer's dimension, and its last risk.
+    dimensions: Vec<String>,
     risks: Vec<f64>,
     /// The signals' clock at the last fusion, and its result.
     fused: Option<(u64, Risk)>,
@@ -95,6 +98,13 @@ impl ComponentSet {
         Ok(epsilon)
     }
 
+    /// What the chosen policy asks for a slot. The situation gets the dimensions' risks as they were last assessed.
+    #[doc(hidden)]
+    pub fn plan(&mut self, mut situation: Situation) -> Result<Option<Intent>, Fault> {
+        situation.dimensions = self.dimensions.iter().cloned().zip(self.risks.iter().copied()).collect();
+        self.policies[self.chosen].plan(&situation)
+    }
+
     /// Switches to the policy nearest to `wanted`, if it is clearly nearer than the current one.
     pub fn follow(&mut self, wanted: Preference) {
         let distance =
@@ -125,6 +135,11 @@ impl ComponentSet {
                 let proposed = policy.propose(risk)?;
                 budgets.extend(Epsilon::floor(proposed.min(cap.get())).filter(|_| index == self.chosen));
             }
+        }
+        // The last is calm, so that a policy which remembers is left with nothing to fear.
+        for (index, risk) in (0..20).map(|index| (index, 1.0 - index as f64 / 19.0)) {
+            let situation = Situation::made_up(index, risk, self.dimensions.iter().cloned());
+            self.policies.iter_mut().try_for_each(|policy| policy.plan(&situation).map(drop))?;
         }
         for &domain in domains {
             budgets.iter().try_for_each(|&budget| self.mechanism.table(budget.into(), domain).map(drop))?;

@@ -35,6 +35,13 @@ pub fn check(
         "ok  range        {} inputs, with the edge cases, gave {low:.3} to {high:.3}",
         answers.len()
     )?;
+    let plans = answers.iter().filter(|answer| matches!(trial, Trial::Policy(_)) && answer.len() > 1).count();
+    if plans > 0 {
+        writeln!(
+            out,
+            "ok  plans        {plans} situations, from no budget left to all of it, gave a chance and an ε"
+        )?;
+    }
     ensure!(
         Trial::start(component, settings)?.sweep(until)?.0 == answers,
         "the check failed: a second instance answers the same inputs differently"

@@ -6,7 +6,10 @@ use alpine_privacy::CheckedTable;
 use alpine_protocol::{ComponentSettings, Domain, Epsilon, Risk};
 use anyhow::{Context, Result, ensure};
 
-use crate::sandbox::{Component, Fusion, Mechanism, Policy, Role, Scorer, Surroundings};
+use crate::{
+    internal::Situation,
+    sandbox::{Component, Fusion, Mechanism, Policy, Role, Scorer, Surroundings},
+};
 
 const EDGE_SIGNALS: [Option<f64>; 12] = [
     None,
@@ -85,7 +88,13 @@ impl Trial {
             }
             Self::Policy(policy) => {
                 let risk = index as f64 / 1000.0;
-                vec![policy.propose(Risk::new(risk)?).with_context(|| format!("at risk {risk}"))?]
+                let epsilon = policy.propose(Risk::new(risk)?).with_context(|| format!("at risk {risk}"))?;
+                let situation = Situation::made_up(index, risk, DIMENSIONS.into_iter().map(Into::into));
+                let intent = policy.plan(&situation).with_context(|| format!("in {situation:?}"))?;
+                [epsilon]
+                    .into_iter()
+                    .chain(intent.into_iter().flat_map(|intent| [intent.epsilon, intent.chance]))
+                    .collect()
             }
             Self::Mechanism(mechanism) => {
                 let epsilon = Epsilon::from_step(index as u8 + 1).context("the ladder has ended")?;

@@ -92,6 +92,12 @@ impl Component {
         self.role().has_direct_calls_in(&self.0.compiled)
     }
 
+    /// Whether it also exports the planner of WIT 1.2.
+    #[doc(hidden)]
+    pub fn has_planner(&self) -> bool {
+        self.0.compiled.get_export_index(None, super::planner::PLANNER).is_some()
+    }
+
     /// The interfaces that it imports.
     pub fn imports(&self) -> Vec<String> {
         self.0

@@ -13,6 +13,7 @@ use super::{
     },
     guest::Guest,
     instance::{Called, mismatch},
+    planner::{self, Intent, PLANNER, Situation},
     role::Role,
 };
 use crate::inference::Model;
@@ -39,6 +40,7 @@ pub(super) struct Exports<Plain, Direct> {
     direct: Option<Direct>,
     /// For a policy that the host evaluates itself.
     actor: Option<Actor>,
+    planner: Option<planner::Guest>,
 }
 
 pub(super) type ScorerExports = Exports<scorer::Guest, direct_scorer::Guest>;
@@ -60,11 +62,14 @@ macro_rules! instantiate {
                 let indices = $plain::GuestIndices::new(linked).map_err(mismatch)?;
                 let instance = linked.instantiate(&mut *store)?;
                 let plain = indices.load(&mut *store, &instance).map_err(mismatch)?;
+                let has_planner = Role::$role == Role::Policy && linked.component().get_export_index(None, PLANNER).is_some();
+                let planner = has_planner.then(|| planner::GuestIndices::new(linked)?.load(&mut *store, &instance));
+                let planner = planner.transpose().map_err(mismatch)?;
                 $(if Role::$role.has_direct_calls_in(linked.component()) {
                     let direct = $direct::GuestIndices::new(linked).and_then(|indices| indices.load(store, &instance));
-                    return Ok(Self { plain, direct: Some(direct.map_err(mismatch)?), actor: None });
+                    return Ok(Self { plain, direct: Some(direct.map_err(mismatch)?), actor: None, planner });
                 })?
-                Ok(Self { plain, direct: None, actor: None })
+                Ok(Self { plain, direct: None, actor: None, planner })
             }
         }
     };
@@ -111,6 +116,10 @@ impl PolicyExports {
             }
             (None, None) => self.plain.call_propose(store, risk),
         }
+    }
+
+    pub(super) fn plan(&self, store: &mut Store<Guest>, situation: &Situation) -> Called<Option<Intent>> {
+        self.planner.as_ref().map_or(Ok(Ok(None)), |planner| planner.call_plan(store, situation))
     }
 
     /// Takes over the evaluation of a policy that says that it is an actor. Its model counts against the

@@ -9,6 +9,7 @@ mod engine;
 mod error;
 mod guest;
 mod instance;
+pub(crate) mod planner;
 mod role;
 mod running;
 mod wasi;

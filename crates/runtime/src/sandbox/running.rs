@@ -17,6 +17,7 @@ use super::{
     guest::{Guest, Log},
     instance,
     instance::{About, Called, Fault, Instance, Interface},
+    planner::{Intent, Situation},
     role::Role,
 };
 
@@ -148,6 +149,19 @@ impl Policy {
         match self.instance.call(|policy, store| policy.propose(store, risk.get()))? {
             epsilon if epsilon > 0.0 && epsilon.is_finite() => Ok(epsilon),
             nonsense => Err(self.instance.fault(format_args!("{nonsense} is not a budget"))),
+        }
+    }
+
+    /// What it asks for a slot, unless it leaves the slots to the host. Neither number is capped yet.
+    #[doc(hidden)]
+    pub fn plan(&mut self, situation: &Situation) -> Result<Option<Intent>, Fault> {
+        match self.instance.call(|policy, store| policy.plan(store, situation))? {
+            Some(Intent { epsilon, chance })
+                if !(epsilon > 0.0 && epsilon.is_finite() && (0.0..=1.0).contains(&chance)) =>
+            {
+                Err(self.instance.fault(format_args!("ε {epsilon} with the chance {chance} is not a plan")))
+            }
+            intent => Ok(intent),
         }
     }
 }

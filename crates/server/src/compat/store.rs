@@ -140,7 +140,7 @@ impl Store {
         mut visit: impl FnMut(u64, super::rows::Outcome, u64) -> Result<()>,
     ) -> Result<()> {
         self.0.visit_counts(task, times, resolution, |time, outcome, reports| {
-            let records::Outcome { terminal, field, mechanism, share, slot, draw } = outcome;
+            let records::Outcome { terminal, field, mechanism, share, slot, draw, .. } = outcome;
             let (Draw::Plain(output) | Draw::OrNoValue(Some(output))) = draw else { return Ok(()) };
             visit(time, super::rows::Outcome { terminal, field, mechanism, share, slot, output }, reports)
         })

@@ -5,7 +5,10 @@ use alpine_protocol::{Manifest, Preference};
 use alpine_runtime::builtin;
 use alpine_training::{
     engine, policy,
-    policy::{Actor, Dynamics, Mdp, Recipe, oracle},
+    policy::{
+        Algorithm, Dynamics, Mdp, Recipe, oracle,
+        window::{self, Problem, Risks},
+    },
 };
 use anyhow::{Result, bail};
 
@@ -23,17 +26,27 @@ const ATTEMPTS: [usize; 3] =
     [policy::DEFAULT_UPDATES / 3, policy::DEFAULT_UPDATES, 2 * policy::DEFAULT_UPDATES];
 const MAX_POLICIES: usize = Manifest::MAX_COMPONENTS / 2;
 
-/// Adds a policy for `preference` to the group's set, in place of any that is as good as the same.
+/// Adds a policy for `preference` to the group's set, in place of any that is as good as the same. If the set
+/// has a policy that plans, the new one does too.
 pub(super) fn refine(edge: &Edge, watch: &Watch, preference: Preference, cause: &str) -> Result<()> {
     let fleet = &edge.fleet;
-    let (actor, verdict) = train(edge, preference)?;
+    let live_policies = || {
+        fleet
+            .components
+            .policies(fleet.view().groups.get(&watch.group).and_then(|wanted| wanted.live.as_ref()))
+    };
+    // The built-in ones are not in the store, and do not plan.
+    let mut files =
+        live_policies()?.into_iter().filter_map(|policy| fleet.components.file(policy.artifact.digest).ok());
+    let (packed, verdict) = match files.find_map(|file| Problem::of_component(&file)) {
+        Some(problem) => train_planner(edge, Problem { preference, ..problem })?,
+        None => train(edge, preference)?,
+    };
     let act = &Act::now();
     let sign = |bytes: &[u8]| fleet.components.add(act, bytes, true, None);
-    let new = sign(&actor.pack()?)?;
+    let new = sign(&packed)?;
 
-    let view = fleet.view();
-    let mut others =
-        fleet.components.policies(view.groups.get(&watch.group).and_then(|wanted| wanted.live.as_ref()))?;
+    let mut others = live_policies()?;
     others.retain(|other| other.preference.is_none_or(|other| other.distance(preference) > NEAR / 2.0));
     let mut components = vec![new.artifact.digest];
     for other in others.into_iter().take(MAX_POLICIES - 1) {
@@ -54,7 +67,7 @@ pub(super) fn refine(edge: &Edge, watch: &Watch, preference: Preference, cause: 
     fleet.releases.release(act, request).map(drop)
 }
 
-fn train(edge: &Edge, preference: Preference) -> Result<(Actor, String)> {
+fn train(edge: &Edge, preference: Preference) -> Result<(Vec<u8>, String)> {
     let mut error = f64::NAN;
     for updates in ATTEMPTS {
         let recipe = Recipe {
@@ -66,8 +79,30 @@ fn train(edge: &Edge, preference: Preference) -> Result<(Actor, String)> {
         error = verdict.error;
         if error <= policy::TOLERANCE {
             let second_opinion = engine::cross_check(&actor.onnx, oracle::risks(), &verdict.curve)?;
-            return Ok((actor, format!("within {error:.3} of the oracle; {second_opinion}")));
+            return Ok((actor.pack()?, format!("within {error:.3} of the oracle; {second_opinion}")));
         }
     }
     bail!("no actor came within {} of the oracle; the last was {error:.3} off", policy::TOLERANCE)
+}
+
+fn train_planner(edge: &Edge, problem: Problem) -> Result<(Vec<u8>, String)> {
+    let mut percent = f64::NAN;
+    for updates in ATTEMPTS {
+        let seed = rand::random::<u32>().into();
+        let [learned, held_out] = Risks::generated(seed).split();
+        let recipe = window::Recipe { problem, algorithm: Algorithm::Td3, seed, updates };
+        let planner = recipe.train(&learned, || !edge.is_stopping() && edge.leads())?;
+        let verdict = planner.judge(&learned, &held_out)?;
+        percent = 100.0 * verdict.gain().unwrap_or(f64::NAN);
+        if verdict.is_good() {
+            return Ok((
+                planner.pack()?,
+                format!(
+                    "it plans, with a slot's reward at {:.3} for the oracle's {:.3}",
+                    verdict.actor, verdict.oracle
+                ),
+            ));
+        }
+    }
+    bail!("no planner had {}% of the oracle's gain; the last had {percent:.0}%", 100.0 * window::ENOUGH_GAIN)
 }

@@ -207,10 +207,10 @@ fn silence(terminal: &Terminal, condition: &Condition, task: &Task, now: u64) ->
         0 => "its input gives no values".into(),
         withheld => format!("it has withheld {withheld}, for want of budget or of a checked table"),
     };
-    // Under a quota, any number of windows may pass with no report.
-    (now > since.saturating_add(patience) && !terminal.status.has_quota).then(|| {
-        (State::Silent, format!("it is connected, but has not reported since {}: {cause}", date(since)))
-    })
+    // Under a quota, or a policy that plans, any number of windows may pass with no report.
+    (now > since.saturating_add(patience) && !terminal.status.has_quota && !terminal.status.plans).then(
+        || (State::Silent, format!("it is connected, but has not reported since {}: {cause}", date(since))),
+    )
 }
 
 /// A terminal of release 0.1 tells no condition. This is as much of one as its counts and its words show.

@@ -2,7 +2,7 @@
 
 use alpine_protocol::{
     Length,
-    internal::{Report, Task},
+    internal::{Chance, Report, Task},
 };
 use serde::{Deserialize, Serialize};
 
@@ -37,6 +37,8 @@ pub struct Outcome {
     pub share: u32,
     /// The length of the slot in seconds; 0 for single readings.
     pub slot: u32,
+    /// The chance that the slot had, unless all had the same.
+    pub chance: Option<Chance>,
     pub draw: Draw,
 }
 
@@ -49,7 +51,8 @@ pub enum Draw {
     OrNoValue(Option<u8>),
 }
 
-/// An outcome as it is stored. The two high bits of `field` tell the kinds of draw apart.
+/// An outcome as it is stored. The two high bits of `field` tell the kinds of draw apart. Above the
+/// length in `slot` is the step of a chance, plus 1.
 #[derive(Serialize, Deserialize)]
 struct Packed {
     terminal: u32,
@@ -62,14 +65,17 @@ struct Packed {
 
 const COULD_BE_NO_VALUE: u8 = 0x40;
 const NO_VALUE: u8 = 0x80;
+/// Enough for the seconds of a week.
+const SLOT_BITS: u32 = 20;
 
 impl From<Outcome> for Packed {
-    fn from(Outcome { terminal, field, mechanism, share, slot, draw }: Outcome) -> Self {
+    fn from(Outcome { terminal, field, mechanism, share, slot, chance, draw }: Outcome) -> Self {
         let (flags, output) = match draw {
             Draw::Plain(output) => (0, output),
             Draw::OrNoValue(Some(output)) => (COULD_BE_NO_VALUE, output),
             Draw::OrNoValue(None) => (NO_VALUE, 0),
         };
+        let slot = slot | chance.map_or(0, |chance| u32::from(chance.step()) + 1) << SLOT_BITS;
         Self { terminal, field: field | flags, mechanism, share, slot, output }
     }
 }
@@ -82,7 +88,16 @@ impl From<Packed> for Outcome {
         } else {
             Draw::OrNoValue((flags < NO_VALUE).then_some(output))
         };
-        Self { terminal, field: field & !flags, mechanism, share, slot, draw }
+        let chance = ((slot >> SLOT_BITS) as u16).checked_sub(1).and_then(Chance::from_step);
+        Self {
+            terminal,
+            field: field & !flags,
+            mechanism,
+            share,
+            slot: slot % (1 << SLOT_BITS),
+            chance,
+            draw,
+        }
     }
 }
 
@@ -98,7 +113,8 @@ impl StoredReport {
         if let Some(sharded) = &self.report.sharded {
             // It has no output. It is counted for what its terminal has spent.
             let (terminal, share) = (self.terminal.0, (sharded.cost.get() * 1e6).round() as u32);
-            let outcome = Outcome { terminal, field: 0, mechanism, share, slot, draw: Draw::Plain(0) };
+            let outcome =
+                Outcome { terminal, field: 0, mechanism, share, slot, chance: None, draw: Draw::Plain(0) };
             return task.secure.is_some().then(|| (self.time(task), vec![outcome]));
         }
         let outcome = |(field, share, output): (usize, alpine_protocol::Share, u8)| {
@@ -107,7 +123,15 @@ impl StoredReport {
                 Some(_) => Draw::OrNoValue((!self.report.has_no_value(field)).then_some(output)),
                 None => Draw::Plain(output),
             };
-            let outcome = Outcome { terminal, field: field as u8, mechanism, share, slot, draw };
+            let outcome = Outcome {
+                terminal,
+                field: field as u8,
+                mechanism,
+                share,
+                slot,
+                chance: self.report.chance,
+                draw,
+            };
             (field < task.fields.len()).then_some(outcome)
         };
         Some((self.time(task), self.report.shares(&task.split).map(outcome).collect::<Option<_>>()?))

@@ -34,6 +34,8 @@ pub enum Algorithm {
 pub(super) struct Agent {
     algorithm: Algorithm,
     gamma: f64,
+    /// The numbers in an action.
+    actions: usize,
     actor: Trained,
     critics: Vec<Trained>,
     log_temperature: f64,
@@ -54,16 +56,23 @@ impl Trained {
 }
 
 impl Agent {
-    pub(super) fn new(algorithm: Algorithm, gamma: f64, rng: &mut StdRng) -> Result<Self> {
-        let outputs = if algorithm == Algorithm::Sac { 2 } else { 1 };
-        let actor = Trained::new(Mlp::new(&[1, HIDDEN, HIDDEN, outputs], Activation::Relu, rng)?, 2e-3)?;
-        let critic = |_| Trained::new(Mlp::new(&[2, HIDDEN, HIDDEN, 1], Activation::Silu, rng)?, 1e-2);
+    /// For states and actions of so many numbers.
+    pub(super) fn new(
+        algorithm: Algorithm,
+        (states, actions): (usize, usize),
+        gamma: f64,
+        rng: &mut StdRng,
+    ) -> Result<Self> {
+        let outputs = if algorithm == Algorithm::Sac { 2 * actions } else { actions };
+        let actor = Trained::new(Mlp::new(&[states, HIDDEN, HIDDEN, outputs], Activation::Relu, rng)?, 2e-3)?;
+        let critic =
+            |_| Trained::new(Mlp::new(&[states + actions, HIDDEN, HIDDEN, 1], Activation::Silu, rng)?, 1e-2);
         let critics =
             (0..if algorithm == Algorithm::Ddpg { 1 } else { 2 }).map(critic).collect::<Result<_>>()?;
-        Ok(Self { algorithm, gamma, actor, critics, log_temperature: -3.0, updates: 0 })
+        Ok(Self { algorithm, gamma, actions, actor, critics, log_temperature: -3.0, updates: 0 })
     }
 
-    /// Exploring actions for a column of states.
+    /// Exploring actions for rows of states.
     pub(super) fn explore(&self, states: &Tensor, rng: &mut StdRng) -> Result<Vec<f32>> {
         let output = self.actor.network.frozen(states)?;
         let actions = match self.algorithm {
@@ -75,7 +84,8 @@ impl Agent {
 
     /// Learns from one batch. Returns the critics' mean loss.
     pub(super) fn update(&mut self, batch: &Batch, progress: f64, rng: &mut StdRng) -> Result<f32> {
-        let target = (&batch.rewards + (self.next_value(&batch.nexts, rng)? * self.gamma)?)?;
+        let target =
+            (&batch.rewards + ((self.next_value(&batch.nexts, rng)? * &batch.goes_on)? * self.gamma)?)?;
         let input = critic_input(&batch.states, &batch.actions)?;
         let mut loss = 0.0;
         for critic in &mut self.critics {
@@ -97,7 +107,7 @@ impl Agent {
     /// The actor up to its tanh; for SAC, its mean.
     pub(super) fn actor(&self) -> Result<Vec<Layer>> {
         let mut layers = self.actor.network.layers()?;
-        layers.last_mut().into_iter().for_each(|last| last.keep_outputs(&[0]));
+        layers.last_mut().into_iter().for_each(|last| last.keep_outputs(&Vec::from_iter(0..self.actions)));
         Ok(layers)
     }
 
@@ -117,12 +127,13 @@ impl Agent {
         let output = self.actor.network.forward(states)?;
         let cost = if self.algorithm == Algorithm::Sac {
             let (actions, log_density) = sample_squashed(&output, rng)?;
-            let shortfall = log_density.mean_all()?.to_scalar::<f32>()? + TARGET_ENTROPY;
+            let shortfall =
+                log_density.mean_all()?.to_scalar::<f32>()? + TARGET_ENTROPY * self.actions as f32;
             self.log_temperature += 0.003 * f64::from(shortfall.clamp(-1.0, 1.0));
             ((log_density * self.log_temperature.exp())?
                 - self.least_value(states, &actions, |critic| &critic.network)?)?
         } else {
-            ((output.sqr()? * SATURATION_PENALTY)?
+            ((output.sqr()?.sum_keepdim(1)? * SATURATION_PENALTY)?
                 - self.critics[0].network.frozen(&critic_input(states, &output.tanh()?)?)?)?
         };
         self.actor.optimiser.descend(&cost.mean_all()?, progress).map(drop)
@@ -143,8 +154,8 @@ fn critic_input(states: &Tensor, actions: &Tensor) -> Result<Tensor> {
     Ok(Tensor::cat(&[states, &(actions * 3.0)?], 1)?)
 }
 
-fn normal_like(column: &Tensor, rng: &mut StdRng) -> Result<Tensor> {
-    matrix(rng.sample_iter(StandardNormal).take(column.dim(0)?).collect(), 1)
+fn normal_like(other: &Tensor, rng: &mut StdRng) -> Result<Tensor> {
+    matrix(rng.sample_iter(StandardNormal).take(other.elem_count()).collect(), other.dim(1)?)
 }
 
 /// Adds truncated Gaussian noise.
@@ -155,11 +166,12 @@ fn perturb(actions: &Tensor, (deviation, cut): (f32, f32), rng: &mut StdRng) -> 
 
 /// Actions from a tanh-squashed Gaussian, given columns of means and log deviations, and their log density.
 fn sample_squashed(output: &Tensor, rng: &mut StdRng) -> Result<(Tensor, Tensor)> {
-    let mean = output.narrow(1, 0, 1)?;
-    let log_deviation = output.narrow(1, 1, 1)?.clamp(-5_f32, 1_f32)?;
+    let width = output.dim(1)? / 2;
+    let mean = output.narrow(1, 0, width)?;
+    let log_deviation = output.narrow(1, width, width)?.clamp(-5_f32, 1_f32)?;
     let noise = normal_like(&mean, rng)?;
     let actions = (mean + (log_deviation.exp()? * &noise)?)?.tanh()?;
     let gaussian = (noise.sqr()?.affine(-0.5, -0.5 * std::f64::consts::TAU.ln())? - log_deviation)?;
     let log_density = (gaussian - actions.sqr()?.affine(-1.0, 1.0 + 1e-6)?.log()?)?;
-    Ok((actions, log_density))
+    Ok((actions, log_density.sum_keepdim(1)?))
 }

@@ -13,10 +13,10 @@ pub const DEFAULT_POWER_WATTS: f64 = 5.45;
 pub(super) const DRIFT: f64 = 0.03;
 
 const KAPPA: f64 = 5.0;
-const S0: f64 = 0.7;
-const DELTA: f64 = 0.7;
-const RHO: f64 = 0.5;
-const G0: f64 = 1.0;
+pub(super) const S0: f64 = 0.7;
+pub(super) const DELTA: f64 = 0.7;
+pub(super) const RHO: f64 = 0.5;
+pub(super) const G0: f64 = 1.0;
 const LAMBDA_ENERGY: f64 = 0.1;
 
 /// How risk moves.

@@ -4,6 +4,8 @@ mod agent;
 mod mdp;
 pub mod oracle;
 mod replay;
+#[doc(hidden)]
+pub mod window;
 
 pub use agent::Algorithm;
 use alpine_protocol::component;
@@ -78,7 +80,7 @@ impl Recipe {
     /// Trains an actor, asking `go_on` after each update.
     pub fn train(self, mut go_on: impl FnMut() -> bool) -> Result<Actor> {
         let mut rng = StdRng::seed_from_u64(self.seed);
-        let mut agent = Agent::new(self.algorithm, self.mdp.gamma, &mut rng)?;
+        let mut agent = Agent::new(self.algorithm, (1, 1), self.mdp.gamma, &mut rng)?;
         let mut replay = Replay::new(REPLAY_CAPACITY);
         let mut episodes = Episodes { mdp: self.mdp, risks: [0.0; EPISODES], steps: 0 };
         for _ in 0..RANDOM_STEPS {
@@ -153,7 +155,7 @@ struct Episodes {
 impl Episodes {
     fn step(
         &mut self,
-        replay: &mut Replay,
+        replay: &mut Replay<1, 1>,
         rng: &mut StdRng,
         act: impl FnOnce(&[f32], &mut StdRng) -> Result<Vec<f32>>,
     ) -> Result<()> {
@@ -168,10 +170,10 @@ impl Episodes {
             let epsilon = (slope * f64::from(action) + intercept).exp();
             let next = self.mdp.next(*risk, epsilon, rng);
             replay.push(Transition {
-                state: observe(*risk),
-                action,
+                state: [observe(*risk)],
+                action: [action],
                 reward: self.mdp.reward(*risk, epsilon) as f32,
-                next: observe(next),
+                next: Some([observe(next)]),
             });
             *risk = next;
         }

@@ -66,6 +66,7 @@ impl Session {
             // An earlier edge would refuse a budget with an offset.
             pacing: pacing.map(|pacing| Pacing { budget: pacing.budget.map(Budget::in_utc), ..pacing }),
             unserved: self.plan.unserved(),
+            plans: self.obstacles.plans,
             paused: self.obstacles.paused,
             has_quota: self.owner.terms.quota.is_some(),
             withholds_timing: has_timing && task.is_some_and(|task| !task.reads_timing),

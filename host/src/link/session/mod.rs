@@ -143,6 +143,7 @@ pub(crate) struct Obstacles {
     pub spool_full: bool,
     pub broker_refuses: bool,
     pub paused: bool,
+    pub plans: bool,
 }
 
 /// What survives a restart.

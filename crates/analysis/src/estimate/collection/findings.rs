@@ -29,8 +29,8 @@ impl Collection {
     /// The total of a number, if each terminal ran for so many `slots`. One with no report counts as the others do.
     pub fn total(&self, slots: &BTreeMap<u32, f64>) -> Option<Total> {
         let all: f64 = slots.values().sum();
-        let mut sample = self.whole.weighted_by(
-            |terminal, _| slots.get(&terminal).map_or(1.0, |slots| slots.max(1.0)),
+        let mut sample = self.whole.weighted_as(
+            |terminal| slots.get(&terminal).map_or(1.0, |slots| slots.max(1.0)),
             self.tables.len(),
         );
         if self.field.domain().categorical || sample.reports == 0 || all == 0.0 {
@@ -65,7 +65,9 @@ impl Collection {
         let mut all = Sample::default();
         for (outputs, table) in self.outputs.iter().zip(0..) {
             let seen = outputs.iter().zip(0..).filter(|(reports, _)| **reports > 0);
-            seen.for_each(|(&reports, output)| all.push(Cell { terminal: 0, table, output, reports }));
+            seen.for_each(|(&reports, output)| {
+                all.push(Cell { terminal: 0, table, output, reports, chance: None })
+            });
         }
         let share_at = |end: usize| {
             let scorers =

@@ -114,7 +114,8 @@ impl Collection {
         if cell.reports == 0 || output >= table.values().len() || table.probability(0, output) == 0.0 {
             return Ok(());
         }
-        let has_gaps = when.is_none_or(|when| when.slot < Some(Length::DAY));
+        let has_gaps = when.is_none_or(|when| when.slot < Some(Length::DAY))
+            || cell.chance.is_some_and(|chance| chance.get() < 1.0);
         self.outputs[usize::from(cell.table)][output] += cell.reports;
         if let Some((timed, when)) = self.timed.as_mut().zip(when) {
             timed.push((when.time, cell));

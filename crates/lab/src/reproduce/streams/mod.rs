@@ -147,7 +147,13 @@ fn typical_day_error(homes: &[Vec<f64>], sent: &[Vec<Sent>]) -> Result<f64> {
                         Entry::Vacant(new) => *new.insert(collection.add_table(Arc::clone(table))?),
                     };
                     collection.add(
-                        Cell { terminal: 0, table, output: (*output).into(), reports: weight as u64 },
+                        Cell {
+                            terminal: 0,
+                            table,
+                            output: (*output).into(),
+                            reports: weight as u64,
+                            chance: None,
+                        },
                         None,
                     )?;
                 }

@@ -133,30 +133,35 @@ impl Queries {
                 .collect::<Vec<_>>()
         };
         let (mut days, mut seen) = (BTreeMap::new(), BTreeMap::<(u64, u32), u64>::new());
+        let mut count = |task: &Task, terminal: u32, day: u64| {
+            // A bit for each terminal keeps a year of a large fleet small.
+            let (others, bit) = (seen.entry((day, terminal / 64)).or_default(), 1 << (terminal % 64));
+            if std::mem::replace(others, *others | bit) & bit == 0 {
+                let middles = days.entry(day).or_insert_with(|| middles_on(day)).iter();
+                *slots.entry(terminal).or_default() +=
+                    middles.filter(|&&middle| sieve.has(&task.group, terminal, middle)).count() as f64;
+            }
+        };
         let whole_days = (span.start - span.start % DAY, span.end.next_multiple_of(DAY));
-        for task in tasks {
+        for task in tasks.iter().filter(|task| task.fields.contains(field.collection.field())) {
             let is_left_out = self.left_out_by(task)?;
-            self.replica.store.visit_counts(
-                task.id,
-                whole_days,
-                Length::DAY,
-                |time, outcome @ Outcome { terminal, .. }, _| {
-                    let day = time - time % DAY;
-                    // A bit for each terminal keeps a year of a large fleet small.
-                    let (others, bit) = (seen.entry((day, terminal / 64)).or_default(), 1 << (terminal % 64));
-                    if *others & bit == 0
-                        && !is_left_out(outcome)
-                        && task.fields.contains(field.collection.field())
-                    {
-                        *others |= bit;
-                        let middles = days.entry(day).or_insert_with(|| middles_on(day)).iter();
-                        *slots.entry(terminal).or_default() += middles
-                            .filter(|&&middle| sieve.has(&task.group, terminal, middle))
-                            .count() as f64;
+            let mut planned = BTreeMap::<u32, (u64, u64)>::new();
+            self.replica.store.visit_counts(task.id, whole_days, Length::DAY, |time, outcome, _| {
+                let day = time - time % DAY;
+                match outcome.chance {
+                    _ if is_left_out(outcome) => {}
+                    Some(_) => {
+                        let (first, last) = planned.entry(outcome.terminal).or_insert((day, day));
+                        (*first, *last) = (day.min(*first), day.max(*last));
                     }
-                    Ok(())
-                },
-            )?;
+                    None => count(task, outcome.terminal, day),
+                }
+                Ok(())
+            })?;
+            // A policy that plans lets days pass.
+            for (terminal, (first, last)) in planned {
+                (first..=last).step_by(DAY as usize).for_each(|day| count(task, terminal, day));
+            }
         }
         Ok(slots)
     }
@@ -219,7 +224,11 @@ impl Gathering {
         self.slots.insert(outcome.slot);
         self.has_unknown_terminals |= outcome.terminal == Outcome::UNKNOWN_TERMINAL;
         let when = When { time: time as i64, slot: Length::from_seconds(outcome.slot) };
-        self.collection.add_to(side, Cell { terminal: outcome.terminal, table, output, reports }, Some(when))
+        self.collection.add_to(
+            side,
+            Cell { terminal: outcome.terminal, table, output, reports, chance: outcome.chance },
+            Some(when),
+        )
     }
 
     /// Terminals can weigh the same only where each report's is known.

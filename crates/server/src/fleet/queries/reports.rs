@@ -23,6 +23,9 @@ pub struct Drawn {
     /// If the tables had "no value": the fields for which that was drawn.
     #[serde(skip_serializing_if = "Option::is_none")]
     no_value: Option<Vec<String>>,
+    /// The chance that its slot had, unless all had the same.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    chance: Option<f64>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -95,6 +98,7 @@ impl Drawn {
             values,
             draws,
             no_value: report.no_value.map(|_| lacking),
+            chance: report.chance.map(|chance| chance.get()),
         })
     }
 }

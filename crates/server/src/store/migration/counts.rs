@@ -79,7 +79,15 @@ fn read_tallies(db: &mut Session) -> Result<Expired> {
             key(
                 task,
                 start,
-                Outcome { terminal, field, mechanism, share, slot: 0, draw: Draw::Plain(output) },
+                Outcome {
+                    terminal,
+                    field,
+                    mechanism,
+                    share,
+                    slot: 0,
+                    chance: None,
+                    draw: Draw::Plain(output),
+                },
             ),
             reports,
         )

@@ -1,5 +1,7 @@
 //! `alpine-edge train`.
 
+mod planner;
+
 use std::{io::Write, path::PathBuf, time::Instant};
 
 use alpine_protocol::Preference;
@@ -18,6 +20,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 pub(super) enum Train {
     /// Trains an actor that turns risk into ε, and packs it as a policy
     Policy(Policy),
+    /// Trains an actor that also chooses when to report under a budget, and packs it as a policy
+    Planner(planner::Planner),
     /// Trains a LightAE anomaly detector on a trace of normal operation, and packs it as a scorer
     Channel(Channel),
 }
@@ -81,6 +85,7 @@ impl Train {
     pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
         match self {
             Self::Policy(policy) => policy.run(out),
+            Self::Planner(planner) => planner.run(out),
             Self::Channel(channel) => channel.run(out),
         }
     }
