@@ -23,6 +23,20 @@ groups:
         annotations:
           summary: "The edge at {{ $labels.instance }} cannot use its database."
 
+      - alert: AlpineKeyMissing
+        expr: alpine_can_sign == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "The edge at {{ $labels.instance }} lacks its release key."
+
+      - alert: AlpineClockDoubted
+        expr: alpine_clock_agrees == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The clock at {{ $labels.instance }} is in doubt. The event `clock` says why."
+
       - alert: AlpineNoLeader
         expr: sum by (job) (alpine_leader) == 0
         for: 5m

@@ -31,13 +31,12 @@ use crate::{
 
 const FEATURES: &str = "--channel-features 'RSSI,Link Quality,Ping Delay'";
 
-/// Writes FD's normal rows as `calm.csv`, and its anomalous ones as `attack.csv`, after enough normal ones for the
-/// detector to know the site.
+/// Writes FD's normal rows as `calm.csv`, and its anomalous ones as `attack.csv`.
 fn split_the_trace(scratch: &Scratch) {
     scratch.run(
         r#"trace=data/wifi_channel/fd_test.csv
         tr -d '\r' < $trace | awk -F, 'NR == 1 || $5 == 0' > calm.csv
-        (head -n 25 calm.csv; for _ in $(seq 30); do tr -d '\r' < $trace | awk -F, 'NR > 1 && $5 == 1'; done) > attack.csv"#,
+        tr -d '\r' < $trace | awk -F, 'NR == 1 || $5 == 1' > attack.csv"#,
     );
 }
 

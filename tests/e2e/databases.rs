@@ -25,6 +25,8 @@ fn a_database_over_tls_must_prove_who_it_is() {
         (serve(&format!("{database}?sslmode=require")), "not from an authority that is trusted"),
         (format!("PGSSLMODE=verify-full {}", serve(&database)), "not from an authority that is trusted"),
         (serve(&verified.replace("127.0.0.1", "localhost")), "not for the name that it was reached by"),
+        (serve(&format!("{database}?sslrootcert=system")), "not from an authority that is trusted"),
+        (serve(&format!("{database}?sslrootcert=system&sslmode=prefer")), "cannot go with"),
         (serve(&format!("{database}?sslmode=verify")), "sslmode must be"),
     ] {
         assert_says!(scratch.fail(&command), "cannot connect to the database", cause);
@@ -32,11 +34,21 @@ fn a_database_over_tls_must_prove_who_it_is() {
     let encrypted = "SELECT DISTINCT ssl FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) \
                      WHERE datname = current_database() AND pid <> pg_backend_pid() AND backend_type = 'client backend'";
     let required = format!("env SSL_CERT_FILE={authority} {}", serve(&format!("{database}?sslmode=require")));
-    for command in [required, serve(&verified)] {
-        let mut edge = scratch.start(&command);
+    let of_the_system =
+        format!("env SSL_CERT_FILE={authority} {}", serve(&format!("{database}?sslrootcert=system")));
+    let keywords = format!("user=postgres dbname={}", database.rsplit('/').next().unwrap());
+    let (port, closed) = (port_of(&database), free_port());
+    let several = serve(&format!("host=127.0.0.1,127.0.0.1 port={closed},{port} {keywords}"));
+    let folder = scratch.run(&format!("psql {database} -Atc 'SHOW unix_socket_directories'")).stdout;
+    let by_socket = serve(&format!("host={} port={port} {keywords}", folder.trim()));
+    for command in [&required, &of_the_system, &serve(&verified), &several, &by_socket] {
+        let mut edge = scratch.start(command);
         edge.until_says("serving", 1);
         scratch.run("alpine-edge enrol a --data edge");
-        assert_eq!(scratch.run(&format!("psql {database} -Atc \"{encrypted}\"")).stdout, "t\n");
+        assert_eq!(
+            scratch.run(&format!("psql {database} -Atc \"{encrypted}\"")).stdout,
+            if *command == by_socket { "f\n" } else { "t\n" }
+        );
         scratch.run("sleep 1; alpine-edge backup --data edge");
     }
 }

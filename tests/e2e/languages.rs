@@ -202,6 +202,7 @@ fn python_is_also_signed_pushed_and_swapped_in() {
     let Some(_) = tool("componentize-py") else { return };
     let fleet = Fleet::start(Broker::Embedded).unwrap();
     scorer_changes_epsilon(&fleet.scratch, "python");
+    assert_says!(fleet.scratch.run("alpine-kit check mine-python/*.wasm").stdout, "a host takes about");
 
     fleet.join("a", "");
     // The hosts and the edge would each compile it again, so they start from the first one's cache.

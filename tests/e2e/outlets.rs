@@ -226,36 +226,72 @@ fn an_mqtt_client_sees_discovery_and_state_and_nothing_else() {
         retained().get("alpine-estimates/status").is_some_and(|status| status == "offline")
     });
     fleet.restart_edge();
-    fleet.cli("task stop 1");
+    fleet.cli("task launch --field x:0:100");
+    until("only the sensors of the field that goes on are left", || retained().len() == 3);
+    fleet.cli("task stop 2");
     until("the sensors are gone", || retained().into_values().eq(["online"]));
+}
+
+/// A webhook's receiver, which answers with the status that it is told to.
+pub(crate) struct Hook {
+    pub url: String,
+    status: Arc<Mutex<StatusCode>>,
+    calls: Arc<Mutex<Vec<(StatusCode, Value)>>>,
+    _runtime: tokio::runtime::Runtime,
+}
+
+impl Hook {
+    pub(crate) fn start() -> Self {
+        let (status, calls) = (Arc::new(Mutex::new(StatusCode::OK)), Arc::new(Mutex::new(Vec::new())));
+        let receive = {
+            let (status, calls) = (status.clone(), calls.clone());
+            async move |Json(body): Json<Value>| {
+                let status = *status.locked();
+                calls.locked().push((status, body));
+                status
+            }
+        };
+        let runtime = tokio::runtime::Runtime::new().unwrap();
+        let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+        let url = format!("http://{}/hook/sesame", listener.local_addr().unwrap());
+        runtime
+            .spawn(axum::serve(listener, Router::new().route("/hook/sesame", post(receive))).into_future());
+        Self { url, status, calls, _runtime: runtime }
+    }
+
+    /// The events that it has taken, each once.
+    pub(crate) fn taken(&self) -> Vec<Value> {
+        let mut taken = Vec::from_iter(
+            self.calls.locked().iter().filter(|call| call.0 == StatusCode::OK).map(|call| call.1.clone()),
+        );
+        taken.dedup();
+        taken
+    }
+}
+
+#[test]
+fn a_broker_that_retains_nothing_gets_the_estimates_too() {
+    let (home, port) = (Scratch::default(), free_port());
+    let configuration = format!("listener {port} 127.0.0.1\nallow_anonymous true\nretain_available false\n");
+    let Some(_broker) = Mosquitto::with(&home, port, &configuration) else { return };
+    let mut listener = alpine_tests::wire::Peer::new(port, "alpine-estimates/default/x");
+    let fleet = Fleet::start_with(
+        Broker::Embedded,
+        &format!("--publish-mqtt mqtt://127.0.0.1:{port} --publish-every 1s"),
+    )
+    .unwrap();
+    fleet.report("a", &mut fleet.reporting("a"), 1);
+    assert_says!(
+        String::from_utf8(until_some("an estimate comes", || listener.poll())).unwrap(),
+        r#""reports":1"#
+    );
 }
 
 #[test]
 fn a_webhook_gets_each_incident_in_order_through_failures_and_a_restart() {
-    let status = Arc::new(Mutex::new(StatusCode::SERVICE_UNAVAILABLE));
-    let calls = Arc::new(Mutex::new(Vec::<(StatusCode, Value)>::new()));
-    let receive = {
-        let status = status.clone();
-        let calls = calls.clone();
-        async move |Json(body)| {
-            let status = *status.locked();
-            calls.locked().push((status, body));
-            status
-        }
-    };
-    let runtime = tokio::runtime::Runtime::new().unwrap();
-    let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
-    let url = format!("http://{}/hook/sesame", listener.local_addr().unwrap());
-    runtime.spawn(axum::serve(listener, Router::new().route("/hook/sesame", post(receive))).into_future());
-    let taken = || {
-        calls
-            .locked()
-            .iter()
-            .filter(|call| call.0 == StatusCode::OK)
-            .map(|call| call.1.clone())
-            .collect::<Vec<_>>()
-    };
-
+    let hook = Hook::start();
+    let (Hook { url, status, calls, .. }, taken) = (&hook, || hook.taken());
+    *status.locked() = StatusCode::SERVICE_UNAVAILABLE;
     let mut fleet = Fleet::start_with(Broker::Embedded, &format!("--webhook {url}")).unwrap();
     let halt = |fleet: &Fleet| {
         fleet.cli(&format!("release halt {}", fleet.cli("release push builtin:a10-b10 --hold").json()["id"]))
@@ -283,6 +319,9 @@ fn a_webhook_gets_each_incident_in_order_through_failures_and_a_restart() {
         fleet.until_event("undelivered", &Value::Null)["message"].as_str().unwrap(),
         "400 Bad Request"
     );
+    until("it does not count as working", || {
+        fleet.api.metrics().unwrap().contains(r#"outlet_working{outlet="webhook-1"} 0"#)
+    });
 }
 
 #[test]

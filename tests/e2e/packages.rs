@@ -45,6 +45,33 @@ fn the_tarball_and_the_debian_package_each_run_the_main_job() {
 }
 
 #[test]
+fn the_debian_package_needs_the_libc_that_it_was_built_for_and_looks_after_its_services() {
+    let Some(packages) = needs(
+        "packages, in the folder that ALPINE_TEST_PACKAGES names",
+        std::env::var("ALPINE_TEST_PACKAGES").ok(),
+    ) else {
+        return;
+    };
+    let scratch = Scratch::default();
+    scratch.run(&format!(
+        "dpkg-deb --raw-extract {packages}/alpine_*_$(dpkg --print-architecture).deb ./unpacked"
+    ));
+    let newest =
+        scratch.run("objdump -T unpacked/usr/bin/* | grep -o 'GLIBC_2[.0-9]*' | sort -V | tail -n 1").stdout;
+    assert_says!(
+        scratch.run("cat unpacked/DEBIAN/control").stdout,
+        &format!("libc6 (>= {})", &newest.trim()[6..])
+    );
+
+    // Only the host runs.
+    scratch.write("bin/systemctl", "#!/bin/sh\n[ $1 = daemon-reload ] || [ $3 = alpine-host.service ]");
+    scratch.write("bin/deb-systemd-invoke", "#!/bin/sh\necho $@");
+    let calls = "chmod +x bin/*; PATH=$PWD/bin:$PATH; cd unpacked/DEBIAN; sed -i s,/run/systemd/system,/, p*
+                 ./postinst configure ''; ./prerm upgrade 9; ./postinst configure 0.2.0; ./prerm remove";
+    assert_eq!(scratch.run(calls).stdout, "restart alpine-host.service\nstop alpine-host.service\n");
+}
+
+#[test]
 #[ignore = "needs `cargo xtask dist --arm`, qemu-user, ALPINE_TEST_PACKAGES and ALPINE_TEST_DATA"]
 fn the_arm_host_privatises_the_intel_data_and_swaps_under_emulation() {
     let fleet = Fleet::start(Broker::Embedded).unwrap();

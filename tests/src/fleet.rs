@@ -53,6 +53,8 @@ pub struct Fleet {
     pub port: u16,
     /// A client of the API.
     pub api: Client,
+    /// What goes before the edge's command at its next start, such as a [`Clock`](crate::clock::Clock).
+    pub wrapper: String,
     flags: String,
     /// The folder that everything runs in.
     pub scratch: Scratch,
@@ -83,13 +85,13 @@ impl Fleet {
     /// Starts an edge with these flags.
     pub fn around(scratch: Scratch, mosquitto: Option<Mosquitto>, port: u16, flags: String) -> Self {
         scratch.write("host.toml", IGNORE_LOAD);
-        let (edge, api) = serve(&scratch, &flags);
-        Self { edge, mosquitto, port, api, flags, scratch }
+        let (edge, api) = serve(&scratch, "", &flags);
+        Self { edge, mosquitto, port, api, wrapper: String::new(), flags, scratch }
     }
 
     /// Starts another edge on the same data.
     pub fn replica(&self) -> (Process, Client) {
-        serve(&self.scratch, &self.flags)
+        serve(&self.scratch, &self.wrapper, &self.flags)
     }
 
     /// Kills the edge, if it still runs, and starts it again.
@@ -255,13 +257,18 @@ impl Fleet {
 
 /// Starts an edge on the data folder `edge`, and does not wait until it is healthy.
 pub fn launch_edge(scratch: &Scratch, flags: &str) -> (Process, Client) {
-    let mut edge = scratch.start(&format!("alpine-edge serve --listen 127.0.0.1:0 --data edge {flags}"));
+    launch_under(scratch, "", flags)
+}
+
+fn launch_under(scratch: &Scratch, wrapper: &str, flags: &str) -> (Process, Client) {
+    let mut edge =
+        scratch.start(&format!("{wrapper} alpine-edge serve --listen 127.0.0.1:0 --data edge {flags}"));
     edge.until_says("serving http", 1);
     (edge, Client::new(&Target { data: Some(scratch.path("edge")), edge: None }).unwrap())
 }
 
-fn serve(scratch: &Scratch, flags: &str) -> (Process, Client) {
-    let (edge, api) = launch_edge(scratch, flags);
+fn serve(scratch: &Scratch, wrapper: &str, flags: &str) -> (Process, Client) {
+    let (edge, api) = launch_under(scratch, wrapper, flags);
     let up =
         ["reports_connected", "control_connected", "store_working"].map(|gauge| format!("alpine_{gauge} 1"));
     until("the edge is healthy", || {

@@ -4,6 +4,7 @@
 pub mod attacks;
 pub mod broker;
 pub mod browser;
+pub mod clock;
 pub mod fleet;
 pub mod history;
 pub mod homes;

@@ -89,10 +89,15 @@ pub(crate) fn run(root: &Path, target: &Path, options: &Options) -> Result<()> {
             .arg(&out)
             .arg(&name),
     )?;
-    let control = include_str!("../../deploy/control")
+    let control = include_str!("../../deploy/debian/control")
+        .replace("LIBC", &needed_libc(&built, programs)?)
         .replace("VERSION", VERSION)
         .replace("ARCHITECTURE", &architecture);
     fs::write(place("DEBIAN/control")?, control)?;
+    for script in ["postinst", "prerm"] {
+        copy(&format!("deploy/debian/{script}"), &format!("DEBIAN/{script}"))?;
+    }
+    toolchain::run(Command::new("chmod").args(["-R", "u+w,go=rX"]).arg(stage.join("DEBIAN")))?;
     fs::write(place("DEBIAN/conffiles")?, "/etc/alpine/host.toml\n")?;
     toolchain::run(
         Command::new("dpkg-deb").args(["--root-owner-group", "-Zgzip", "--build"]).arg(&stage).arg(&package),
@@ -100,6 +105,17 @@ pub(crate) fn run(root: &Path, target: &Path, options: &Options) -> Result<()> {
     fs::remove_dir_all(stage)?;
     println!("{}\n{}", tarball.display(), package.display());
     Ok(())
+}
+
+/// The newest version of glibc whose symbols the programs use.
+fn needed_libc(folder: &Path, programs: &[&str]) -> Result<String> {
+    let listing =
+        toolchain::output(Command::new("readelf").arg("--version-info").args(programs).current_dir(folder))?;
+    let minor = |word: &str| word.strip_prefix("GLIBC_2.")?.split('.').next()?.parse::<u32>().ok();
+    Ok(format!(
+        "2.{}",
+        listing.split_whitespace().filter_map(minor).max().context("the programs do not use glibc")?
+    ))
 }
 
 /// The folder with the built programs, and their names.

@@ -132,6 +132,7 @@ impl<R: Runtime> Detector<R> {
         self.samples = self.samples.wrapping_add(1);
         let is_due = !self.site.is_home() || self.samples.is_multiple_of(STANDBY_STRIDE);
         let statistical = is_due.then(|| self.baseline.assess(sample));
+        statistical.iter().for_each(|&(_, anomaly)| self.site.observe_statistically(anomaly));
         Ok(statistical.filter(|_| foreign).unwrap_or_else(|| (calibration.risk(error), anomaly)))
     }
 

@@ -1,7 +1,8 @@
 //! Whether the detector fits the site that it runs at.
 //!
 //! A foreign site and a long attack both look like a run of anomalies. They differ in what came
-//! before: a detector that has once found the site normal keeps its word for much longer.
+//! before: a detector that has once found the site normal keeps its word for much longer. And a site
+//! that is merely foreign is steady, by the statistical scorer's measure.
 
 /// Samples needed to call a site foreign.
 const FIRST_VERDICT: u32 = 16;
@@ -12,6 +13,8 @@ const PATIENCE: u32 = 10_000;
 pub struct Site {
     /// The latest verdicts, a bit each.
     recent: u64,
+    /// The statistical scorer's.
+    unsteady: u64,
     seen: u32,
     at_home: bool,
     excess: u32,
@@ -29,12 +32,17 @@ impl Site {
         }
     }
 
+    pub fn observe_statistically(&mut self, anomaly: bool) {
+        self.unsteady = self.unsteady << 1 | u64::from(anomaly);
+    }
+
     pub fn is_home(&self) -> bool {
         self.at_home
     }
 
     pub fn is_foreign(&self) -> bool {
-        !self.at_home && self.seen >= FIRST_VERDICT && 2 * self.recent.count_ones() > self.seen
+        let is_steady = 8 * self.unsteady.count_ones() <= self.seen;
+        !self.at_home && is_steady && self.seen >= FIRST_VERDICT && 2 * self.recent.count_ones() > self.seen
     }
 }
 
@@ -53,5 +61,7 @@ mod tests {
         assert!(!after(64, false));
         assert!(!after(5000, true));
         assert!(after(5100, true));
+        (0..9).for_each(|_| site.observe_statistically(true));
+        assert!(!site.is_foreign(), "a site that neither finds normal is under attack");
     }
 }

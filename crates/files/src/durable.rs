@@ -15,10 +15,13 @@ use crate::bounded::read;
 
 const MAX_RECORD_BYTES: usize = 4 << 20;
 
-/// Creates a file that only its owner can read. It never replaces one.
+/// Creates a file that only its owner can read. It never replaces one, and leaves none if it fails.
 pub fn create_secret(path: &Path, text: &str) -> Result<()> {
     let file = File::options().write(true).create_new(true).mode(0o600).open(path);
-    file.and_then(|mut file| file.write_all(text.as_bytes()).and_then(|()| file.sync_all()))
+    let write = |mut file: File| {
+        file.write_all(text.as_bytes()).and_then(|()| file.sync_all()).and_then(|()| sync_folder_of(path))
+    };
+    file.and_then(|file| write(file).inspect_err(|_| drop(fs::remove_file(path))))
         .with_context(|| format!("cannot create {}", path.display()))
 }
 
@@ -40,11 +43,14 @@ fn replace_with_mode(path: &Path, bytes: &[u8], mode: u32) -> Result<()> {
         file.write_all(bytes)?;
         file.sync_all()?;
         fs::rename(&temporary, path)?;
-        File::open(path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new(".")))?
-            .sync_all()
+        sync_folder_of(path)
     };
     let written = write().inspect_err(|_| drop(fs::remove_file(&temporary)));
     written.with_context(|| format!("cannot write {}", path.display()))
+}
+
+fn sync_folder_of(path: &Path) -> std::io::Result<()> {
+    File::open(path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new(".")))?.sync_all()
 }
 
 #[derive(Serialize, Deserialize)]

@@ -18,6 +18,10 @@ use rustls::{
 /// The authority's certificate, in the data folder.
 pub const AUTHORITY: &str = "tls/ca.pem";
 
+/// Outside its folder, so that the loss of that is not taken for a first start.
+const SIGN: &str = "has-authority";
+const MEND: &str = "restore it from a backup, or on an edge run `alpine-edge new-authority`";
+
 /// A chain of certificates, and the key of the first.
 type Identity = (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>);
 
@@ -62,16 +66,45 @@ impl Authority {
         let mut parameters = timeless(CertificateParams::default(), "ALPINE fleet authority");
         parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-        if !certificate.exists() {
-            let new = KeyPair::generate()?;
+        if !key.exists() {
+            let has_served =
+                ["ca", "api", "broker"].iter().any(|name| folder.join(name).with_extension("pem").exists());
+            ensure!(
+                !has_served && !data.join(SIGN).exists(),
+                "{} is missing, and a new one would lock out every client; {MEND}",
+                key.display()
+            );
             alpine_files::create_private_dir(&folder)?;
-            alpine_files::replace_secret(&key, new.serialize_pem().as_bytes())?;
-            alpine_files::replace(&certificate, parameters.self_signed(&new)?.pem().as_bytes())?;
+            alpine_files::replace_secret(&key, KeyPair::generate()?.serialize_pem().as_bytes())?;
         }
         let secret = KeyPair::from_pem(&alpine_files::read_text(&key)?);
-        let issuer =
-            Issuer::new(parameters, secret.with_context(|| format!("{} is damaged", key.display()))?);
-        Ok(Self { certificate: alpine_files::read_text(&certificate)?, issuer, folder })
+        let secret = secret.with_context(|| format!("{} is damaged; {MEND}", key.display()))?;
+        if !certificate.exists() {
+            // With the same name and key, it is the same authority to every client.
+            alpine_files::replace(&certificate, parameters.self_signed(&secret)?.pem().as_bytes())?;
+        }
+        if !data.join(SIGN).exists() {
+            alpine_files::replace(&data.join(SIGN), b"Clients trust the certificate authority in `tls`.\n")?;
+        }
+        Ok(Self {
+            certificate: alpine_files::read_text(&certificate)?,
+            issuer: Issuer::new(parameters, secret),
+            folder,
+        })
+    }
+
+    /// Puts a new authority in place of one that is lost or has leaked. Returns its certificate's file.
+    pub fn replace(data: &Path) -> Result<PathBuf> {
+        let certificate = data.join(AUTHORITY);
+        alpine_files::create_private_dir(&data.join("tls"))?;
+        if certificate.exists() {
+            std::fs::rename(&certificate, certificate.with_extension("old"))?;
+        }
+        alpine_files::replace_secret(
+            &certificate.with_extension("key"),
+            KeyPair::generate()?.serialize_pem().as_bytes(),
+        )?;
+        Self::open(data).map(|_| certificate)
     }
 
     /// Makes a certificate for `host` and for loopback. Returns its file and its key's, named after `server`.

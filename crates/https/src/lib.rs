@@ -1,6 +1,7 @@
 //! What the programs speak HTTP with: a port, TLS, and a token. Nothing here is offered.
 #![doc(hidden)]
 
+mod acceptor;
 mod certificates;
 mod client;
 mod port;

@@ -4,29 +4,35 @@ use std::{
     io,
     net::SocketAddr,
     path::{Path, PathBuf},
-    sync::Arc,
+    pin::pin,
     time::Duration,
 };
 
-use alpine_diagnostics::certificates;
 use anyhow::{Context, Result};
-use axum::{
-    Router,
-    serve::{Listener, ListenerExt},
+use axum::{Router, extract::ConnectInfo, serve::Listener};
+use hyper::{
+    Request,
+    server::conn::http1,
+    service::{Service, service_fn},
 };
-use rustls::ServerConfig;
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    service::TowerToHyperService,
+};
 use tokio::{
-    net::{TcpListener, TcpStream},
+    io::{AsyncRead, AsyncWrite},
+    net::TcpListener,
     sync::watch,
-    task::{JoinHandle, JoinSet},
+    task::JoinHandle,
     time::timeout,
 };
-use tokio_rustls::{TlsAcceptor, server::TlsStream};
+use tower_http::timeout::TimeoutBody;
 
-use crate::{Authority, provider, read_identity};
+use crate::{Authority, acceptor::Acceptor};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-const MAX_HANDSHAKES: usize = 1024;
+/// How long a connection may be idle, a request's head may take, and its body may stall.
+const PATIENCE: Duration = Duration::from_secs(30);
 
 /// How a port speaks TLS.
 pub struct Tls<'a> {
@@ -43,20 +49,13 @@ pub struct Port {
     /// Where a client on this machine finds it.
     pub url: String,
     listener: std::net::TcpListener,
-    tls: Option<TlsAcceptor>,
+    tls: Option<Acceptor>,
 }
 
 pub struct Serving {
     /// Dropped to stop.
     stop: watch::Sender<()>,
     task: JoinHandle<io::Result<()>>,
-}
-
-/// Shakes hands with several clients at once, so that a slow one holds up no other.
-struct TlsListener {
-    listener: TcpListener,
-    acceptor: TlsAcceptor,
-    handshakes: JoinSet<Option<(TlsStream<TcpStream>, SocketAddr)>>,
 }
 
 impl Port {
@@ -81,33 +80,39 @@ impl Port {
             Some(files) => files.into(),
             None => Authority::open(data)?.issue("api", host)?,
         };
-        let (chain, key) = read_identity(&chain, &key)?;
-        let config = ServerConfig::builder_with_provider(provider())
-            .with_safe_default_protocol_versions()?
-            .with_no_client_auth()
-            .with_single_cert(chain, key)
-            .map_err(|error| certificates::explained(error.into()))
-            .context("the certificate for --https cannot be used")?;
+        let tls = Some(Acceptor::new([chain, key])?);
         let url = if is_by_loopback { format!("https://{local}") } else { format!("https://{host}:{port}") };
-        Ok(Self { address, url, listener, tls: Some(Arc::new(config).into()) })
+        Ok(Self { address, url, listener, tls })
     }
 
     /// Serves in a task of the current runtime's.
     pub fn serve(self, router: Router) -> Result<Serving> {
-        let listener = TcpListener::from_std(self.listener)?;
-        let service = router.into_make_service_with_connect_info::<SocketAddr>();
+        let (mut listener, mut tls) = (TcpListener::from_std(self.listener)?, self.tls);
         let (stop, mut stopped) = watch::channel(());
-        let shutdown = async move { drop(stopped.changed().await) };
-        let task = match self.tls {
-            None => {
-                tokio::spawn(axum::serve(listener, service).with_graceful_shutdown(shutdown).into_future())
+        let task = tokio::spawn(async move {
+            // Each connection holds a receiver, which tells it to end, and shows that it has not.
+            let (open, _) = watch::channel(());
+            loop {
+                let (stream, peer) = tokio::select! {
+                    connection = Listener::accept(&mut listener) => connection,
+                    _ = stopped.changed() => break,
+                };
+                let (router, ending) = (router.clone(), open.subscribe());
+                let Some(acceptor) = tls.as_mut().map(Acceptor::current) else {
+                    tokio::spawn(converse(stream, peer, router, ending));
+                    continue;
+                };
+                tokio::spawn(async move {
+                    if let Ok(Ok(stream)) = timeout(HANDSHAKE_TIMEOUT, acceptor.accept(stream)).await {
+                        converse(stream, peer, router, ending).await;
+                    }
+                });
             }
-            Some(acceptor) => {
-                // axum gives the peer's address only for its own listeners, such as this wrapper.
-                let listener = TlsListener { listener, acceptor, handshakes: JoinSet::new() }.tap_io(|_| {});
-                tokio::spawn(axum::serve(listener, service).with_graceful_shutdown(shutdown).into_future())
-            }
-        };
+            drop(listener);
+            open.send_replace(());
+            open.closed().await;
+            Ok(())
+        });
         Ok(Serving { stop, task })
     }
 }
@@ -124,27 +129,27 @@ impl Serving {
     }
 }
 
-impl Listener for TlsListener {
-    type Io = TlsStream<TcpStream>;
-    type Addr = SocketAddr;
-
-    async fn accept(&mut self) -> (Self::Io, Self::Addr) {
-        loop {
-            tokio::select! {
-                (stream, peer) = Listener::accept(&mut self.listener), if self.handshakes.len() < MAX_HANDSHAKES => {
-                    let handshake = timeout(HANDSHAKE_TIMEOUT, self.acceptor.accept(stream));
-                    self.handshakes.spawn(async move { Some((handshake.await.ok()?.ok()?, peer)) });
-                }
-                Some(ended) = self.handshakes.join_next() => {
-                    if let Ok(Some(connection)) = ended {
-                        return connection;
-                    }
-                }
-            }
-        }
+/// Answers one connection's requests, until it is idle for too long or the port is `ending`.
+async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    peer: SocketAddr,
+    router: Router,
+    mut ending: watch::Receiver<()>,
+) {
+    let router = TowerToHyperService::new(router);
+    let service = service_fn(move |mut request: Request<hyper::body::Incoming>| {
+        request.extensions_mut().insert(ConnectInfo(peer));
+        router.call(request.map(|body| TimeoutBody::new(PATIENCE, body)))
+    });
+    let mut connection = pin!(
+        http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(PATIENCE)
+            .serve_connection(TokioIo::new(stream), service)
+    );
+    tokio::select! {
+        _ = &mut connection => return,
+        _ = ending.changed() => connection.as_mut().graceful_shutdown(),
     }
-
-    fn local_addr(&self) -> io::Result<Self::Addr> {
-        self.listener.local_addr()
-    }
+    let _ = connection.await;
 }

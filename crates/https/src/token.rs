@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 /// The token in a data folder.
 pub fn read_or_make_token(data: &Path) -> Result<String> {
     let path = data.join("token");
-    if !path.exists() {
+    if !path.metadata().is_ok_and(|file| file.len() > 0) {
         alpine_files::replace_secret(&path, format!("{}\n", Digest(rand::random())).as_bytes())?;
     }
     let token = alpine_files::read_text(&path)?.trim().to_owned();

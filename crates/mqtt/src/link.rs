@@ -8,7 +8,7 @@ use std::{
 use alpine_diagnostics::{Lock, Throttle};
 use rand::Rng;
 use rumqttc::{
-    AsyncClient, ConnAck, ConnectReturnCode, ConnectionError, EventLoop, Incoming, MqttOptions,
+    AsyncClient, ConnAck, ConnectReturnCode, ConnectionError, EventLoop, Incoming, LastWill, MqttOptions,
     PublishOptions, PublishResult, QoS, SubAck, SubscribeFilterInput,
 };
 use tokio::{
@@ -245,6 +245,12 @@ impl Keeper {
                 Ok(rumqttc::Event::Incoming(packet)) => (self.receive(packet), None),
                 Ok(_) => continue,
                 Err(ConnectionError::RequestsDone) => return,
+                Err(ConnectionError::ConnectionRefused(ConnectReturnCode::RetainNotSupported))
+                    if let Some(will) = connection.options.last_will().filter(|will| will.retain) =>
+                {
+                    connection.options.set_last_will(LastWill { retain: false, ..will });
+                    continue;
+                }
                 Err(error) => {
                     let trouble = self.diagnose(&error, &connection.options, &events).await;
                     (Some(Event::Down), Some(self.fail(trouble)))

@@ -13,5 +13,8 @@ pub mod signals;
 /// What ALPINE's own crates need besides. It is not offered.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::sandbox::planner::{Intent, PLANNER, Situation};
+    pub use crate::{
+        examination::check::memory_warning,
+        sandbox::planner::{Intent, PLANNER, Situation},
+    };
 }

@@ -85,7 +85,7 @@ interface Terminal {
 }
 
 interface Component { digest: string; name: string; version: string; role: string; size: number; preference: Preference | null; curve: number[] }
-interface Release { id: number; group: string; stage: string; note: string; components: Component[]; canaries: string[]; since: number }
+interface Release { never_live?: boolean; id: number; group: string; stage: string; note: string; components: Component[]; canaries: string[]; since: number }
 interface Examination {
   inspection: {
     name: string;

@@ -9,11 +9,11 @@ use std::{
 };
 
 use alpine_diagnostics::Lock;
-use alpine_privacy::unix_time;
 use anyhow::Result;
 use tokio::sync::Notify;
 
 use crate::internal::{
+    clock,
     fleet::{
         Fleet,
         queries::{Census, Latest},
@@ -25,6 +25,15 @@ use crate::internal::{
 
 /// The census of a fleet up to this size is always of the present moment.
 const SMALL_FLEET: usize = 5000;
+const NO_KEY: &str = "the release key is not in the folder `keys`, so no task, release or receipt can be signed; put it back and restart, or run `alpine-edge trust rotate`";
+
+/// A thread that tells whether the store works. Only all together can say that it does.
+#[derive(Clone, Copy)]
+pub(crate) enum StoreUser {
+    Election,
+    Upkeep,
+    Ingest,
+}
 
 /// What a running edge's threads share.
 pub struct Edge {
@@ -38,8 +47,8 @@ pub struct Edge {
     pub(crate) mosquitto: Option<Mosquitto>,
     /// Why the broker is not connected, or what it refuses.
     pub(crate) broker_trouble: Mutex<Option<String>>,
-    /// Whether the database answered the last bid for leadership.
-    pub(crate) database_answers: AtomicBool,
+    /// For each [`StoreUser`], whether the store did what it asked last.
+    store_answers: Mutex<[bool; 3]>,
     /// Until when no other replica can lead.
     lease: Mutex<Option<Instant>>,
     stopping: AtomicBool,
@@ -56,7 +65,7 @@ impl Edge {
             changed: Notify::new(),
             mosquitto,
             broker_trouble: Mutex::default(),
-            database_answers: AtomicBool::new(false),
+            store_answers: [false, false, true].into(),
             lease: Mutex::default(),
             stopping: AtomicBool::new(false),
             census: Memo::new(),
@@ -82,28 +91,36 @@ impl Edge {
     pub fn trouble(&self) -> Option<String> {
         match (self.metrics.trouble(), self.broker_trouble.locked().clone()) {
             (Some(trouble), Some(cause)) => Some(format!("{trouble}: {cause}")),
-            (trouble, cause) => trouble.map(Into::into).or(cause),
+            (trouble, cause) => {
+                trouble.map(Into::into).or(cause).or(self.fleet.view().lacks_key().then(|| NO_KEY.into()))
+            }
         }
     }
 
     /// A recent census.
     pub fn census(self: &Arc<Self>) -> Result<Arc<Census>> {
         if self.fleet.view().roster.len() <= SMALL_FLEET {
-            return self.fleet.queries.census(unix_time()).map(Arc::new);
+            return self.fleet.queries.census(clock::now()).map(Arc::new);
         }
         let edge = self.clone();
-        self.census.get(move || edge.fleet.queries.census(unix_time()))
+        self.census.get(move || edge.fleet.queries.census(clock::now()))
     }
 
     /// The recent estimates of each running task.
     pub fn latest(self: &Arc<Self>) -> Result<Arc<Vec<Latest>>> {
         let edge = self.clone();
-        self.latest.get(move || edge.fleet.queries.latest(unix_time()))
+        self.latest.get(move || edge.fleet.queries.latest(clock::now()))
     }
 
     /// Has a broker that the edge runs let in the terminals on the roster, and no others.
     pub(crate) fn admit_roster(&self) -> Result<()> {
         self.mosquitto.as_ref().map_or(Ok(()), |mosquitto| mosquitto.follow_roster(&self.fleet))
+    }
+
+    pub(crate) fn note_store(&self, user: StoreUser, has_worked: bool) {
+        let mut answers = self.store_answers.locked();
+        answers[user as usize] = has_worked;
+        self.metrics.store_working.set((*answers == [true; 3]).into());
     }
 
     pub(crate) fn lead_until(&self, until: Option<Instant>) {

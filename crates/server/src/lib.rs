@@ -17,6 +17,7 @@ pub mod internal {
     pub mod api;
     mod calls;
     pub mod client;
+    pub(crate) mod clock;
     pub mod edge;
     pub(crate) mod feedback;
     pub mod fleet;

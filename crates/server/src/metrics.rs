@@ -25,6 +25,8 @@ pub struct Metrics {
     pub reports_connected: Gauge,
     pub control_connected: Gauge,
     pub store_working: Gauge,
+    pub(crate) can_sign: Gauge,
+    pub(crate) clock_agrees: Gauge,
     pub(crate) helpers_working: Gauge,
     refused: Family<[(&'static str, &'static str); 1], Counter>,
     pub(crate) outlet_working: Family<[(&'static str, String); 1], Gauge>,
@@ -54,6 +56,8 @@ impl Default for Metrics {
             reports_connected: add(r, "reports_connected", "Whether the connection for reports is up"),
             control_connected: add(r, "control_connected", "Whether the connection for control is up"),
             store_working: add(r, "store_working", "Whether the store answered last time"),
+            can_sign: add(r, "can_sign", "Whether this replica holds the release key that is in force"),
+            clock_agrees: add(r, "clock_agrees", "Whether nothing speaks against this machine's clock"),
             helpers_working: add(
                 r,
                 "helpers_working",

@@ -143,6 +143,16 @@ impl Mosquitto {
         alpine_files::replace_secret(&self.folder.join("alpine.passwd"), lines.as_bytes())
     }
 
+    /// The edge has just written these files, and Mosquitto runs as the same user. So something else bars it.
+    fn apparmor_hint(&self, log: &str) -> Option<String> {
+        let data = self.folder.parent()?.canonicalize().ok().filter(|_| log.contains("Unable to open"))?;
+        Some(format!(
+            "\nIf AppArmor confines Mosquitto, as on Ubuntu, add these lines to /etc/apparmor.d/local/mosquitto, and run \
+             `apparmor_parser -r /etc/apparmor.d/mosquitto`:\n  \"{0}/mosquitto/*\" r,\n  \"{0}/tls/broker.*\" r,",
+            data.display()
+        ))
+    }
+
     fn launch(&self) -> Result<Child> {
         let mut command = Command::new(&self.program);
         command.args(["-c", "mosquitto.conf"]).current_dir(&self.folder);
@@ -155,7 +165,12 @@ impl Mosquitto {
         while TcpStream::connect(self.local).is_err() {
             if child.try_wait()?.is_some() || started.elapsed() > START_PATIENCE {
                 let _ = child.kill().and_then(|()| child.wait());
-                bail!("Mosquitto does not start: {}", io::read_to_string(log)?.trim());
+                let said = io::read_to_string(log)?;
+                bail!(
+                    "Mosquitto does not start: {}{}",
+                    said.trim(),
+                    self.apparmor_hint(&said).unwrap_or_default()
+                );
             }
             thread::sleep(Duration::from_millis(10));
         }

@@ -12,6 +12,11 @@ pub enum Refusal {
     Missing(String),
 }
 
+/// A request that was made on a view which is out of date.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct Stale(pub String);
+
 /// Returns a [`Refusal::Invalid`] with a formatted message unless the condition holds.
 macro_rules! require {
     ($holds:expr, $($message:tt)+) => {

@@ -48,6 +48,12 @@ enum Command {
     #[cfg(feature = "lab")]
     #[command(flatten)]
     Lab(lab::Command),
+    /// Replaces a stopped edge's certificate authority, which has leaked or is lost. Each terminal then needs a new token
+    NewAuthority {
+        /// The edge's data folder
+        #[arg(long, value_name = "DIR")]
+        data: std::path::PathBuf,
+    },
     /// Prints the API's OpenAPI description
     Openapi,
     /// Prints a shell's completions
@@ -73,6 +79,9 @@ impl Cli {
             Command::Verify(verify) => verify.run(out),
             #[cfg(feature = "lab")]
             Command::Lab(command) => command.run(out),
+            Command::NewAuthority { data } => {
+                Ok(writeln!(out, "{}", service::new_authority(&data)?.display())?)
+            }
             Command::Openapi => Ok(writeln!(out, "{}", api::openapi().to_pretty_json()?)?),
             Command::Completions { shell } => {
                 let mut script = Vec::new();

@@ -44,7 +44,7 @@ impl Driver {
     ) -> Result<Self> {
         let state = settings.state_dir()?;
         let saved = state.join(PROGRESS);
-        let on_disk = alpine_files::read_record(&saved).context("join again with --replace")?;
+        let on_disk = alpine_files::read_record(&saved).context("join again, which mends it")?;
         let owner = Owner {
             terms: settings.terms()?,
             has_recorded_times: settings.time_column.is_some(),
@@ -94,7 +94,11 @@ impl Driver {
             return None;
         }
         let spool = self.outbox.spool.locked();
-        self.session.next_message(spool.reports(), |seq| spool.mark_of(seq), Instant::now())
+        self.session.next_message(
+            spool.reports(),
+            |seq| spool.mark_of(seq),
+            Now { instant: Instant::now(), unix: alpine_privacy::unix_time() },
+        )
     }
 
     /// Whether the resident has asked to leave, for which this connection makes way.

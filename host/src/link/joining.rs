@@ -68,9 +68,11 @@ pub fn join(state: &Path, token: JoinToken, how: Joining) -> Result<()> {
     // The key is on disk before the edge hears of it, so a join that is cut short can be repeated.
     membership.ensure_device_key(state)?;
     let tried = if how.offline { None } else { Some(try_out(new, options, membership.signer(state)?)?) };
-    for file in
-        [PROGRESS, SPOOL].map(|name| state.join(name)).iter().filter(|file| how.replace && file.exists())
-    {
+    let is_torn = alpine_files::read_record::<serde::de::IgnoredAny>(&state.join(PROGRESS)).is_err();
+    let void = [(PROGRESS, how.replace || is_torn), (SPOOL, how.replace)]
+        .into_iter()
+        .filter(|&(_, is_void)| is_void);
+    for file in &Vec::from_iter(void.map(|(name, _)| state.join(name)).filter(|file| file.exists())) {
         fs::remove_file(file).with_context(|| format!("cannot remove {}", file.display()))?;
     }
     membership.write(state)?;

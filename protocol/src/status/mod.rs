@@ -33,6 +33,9 @@ pub struct Status {
     pub withheld: u64,
     /// Component faults since it started.
     pub faults: u64,
+    /// The time at which it sent this, by its own clock, in seconds since 1970.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub clock: Option<u64>,
     /// Reports that await a receipt.
     pub spooled: u64,
     /// The last release that it gave up on.

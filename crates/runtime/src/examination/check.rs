@@ -61,6 +61,11 @@ pub fn check(
         limits.memory >> 20
     )?;
 
+    if let Some(warning) = memory_warning(component.code_bytes()) {
+        writeln!(out, "    size         {warning}")?;
+        warnings.push("its code is so large that a small terminal may run out of memory");
+    }
+
     match &mut trial {
         Trial::Policy(_) if answers.windows(2).any(|pair| pair[1][0] > pair[0][0] + 0.05) => {
             warnings.push("ε rises with risk somewhere");
@@ -95,4 +100,17 @@ pub fn check(
         _ => {}
     }
     Ok(warnings)
+}
+
+/// What to know beforehand of a component with so much code, as one that brings an interpreter has.
+pub fn memory_warning(code_bytes: usize) -> Option<String> {
+    /// What compiling takes and keeps, for each byte of code.
+    const GROWTH: usize = 20;
+    let megabytes = code_bytes / 1_000_000;
+    (megabytes >= 4).then(|| {
+        format!(
+            "to compile its {megabytes} MB of code, a host takes about {} MB of memory",
+            GROWTH * megabytes
+        )
+    })
 }

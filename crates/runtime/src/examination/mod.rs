@@ -1,6 +1,6 @@
 //! Looks a component over before anyone relies on it: what it is, and whether it conforms.
 
-mod check;
+pub(crate) mod check;
 mod inspection;
 mod trial;
 

@@ -28,6 +28,7 @@ pub(super) struct Inner {
     digest: Digest,
     role: Role,
     contract: String,
+    code_bytes: usize,
     compiled: Arc<wasmtime::component::Component>,
 }
 
@@ -39,7 +40,8 @@ impl Sandbox {
 
     fn try_load(&self, origin: &str, bytes: &[u8]) -> Result<Component> {
         let parts = Parts::parse(bytes)?;
-        let compiled = self.0.cache.compile(&parts.code())?;
+        let code = parts.code();
+        let (compiled, code_bytes) = (self.0.cache.compile(&code)?, code.len());
         let (role, contract) = find_role(&compiled)?;
 
         let mut linker = self.0.linker.clone();
@@ -62,7 +64,17 @@ impl Sandbox {
         let sandbox = self.clone();
         let origin = origin.into();
         let digest = Digest::of(bytes);
-        Ok(Component(Arc::new(Inner { sandbox, origin, assets, linked, digest, role, contract, compiled })))
+        Ok(Component(Arc::new(Inner {
+            code_bytes,
+            sandbox,
+            origin,
+            assets,
+            linked,
+            digest,
+            role,
+            contract,
+            compiled,
+        })))
     }
 }
 
@@ -96,6 +108,10 @@ impl Component {
     #[doc(hidden)]
     pub fn has_planner(&self) -> bool {
         self.0.compiled.get_export_index(None, super::planner::PLANNER).is_some()
+    }
+
+    pub(crate) fn code_bytes(&self) -> usize {
+        self.0.code_bytes
     }
 
     /// The interfaces that it imports.

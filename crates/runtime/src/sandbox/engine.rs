@@ -55,9 +55,9 @@ impl Sandbox {
             .native_unwind_info(false)
             // A terminal and the edge must get the same table from the same mechanism.
             .relaxed_simd_deterministic(true)
-            // The default of 4 GiB per memory exhausts the address space of 39-bit kernels.
-            .memory_reservation(64 << 20)
-            .memory_reservation_for_growth(64 << 20)
+            // The default of 4 GiB per memory exhausts the address space of 39-bit kernels, or a limit on it.
+            .memory_reservation(8 << 20)
+            .memory_reservation_for_growth(8 << 20)
             .memory_guard_size(64 << 10);
         let engine = Engine::new(&config).map_err(flatten)?;
         let mut linker = Linker::new(&engine);

@@ -188,6 +188,7 @@ pub(super) fn introduce<I: Interface>(component: &Component, log: Log) -> Result
     let guest = Guest::new(format!("{} {}", I::ROLE, inner.origin), inner.assets.clone(), limits.memory, log);
     let mut store = Store::new(inner.linked.engine(), guest);
     store.limiter(|guest| &mut guest.memory);
+    store.epoch_deadline_callback(|_| Ok(super::deadline::verdict()));
     store.set_hostcall_fuel(MAX_COPY_BYTES);
 
     let (interface, types::About { name, version, summary }) =

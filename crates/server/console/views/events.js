@@ -10,7 +10,7 @@ import { moment } from "../format.js";
 const KINDS = [
   ["", "All"],
   ["halted,privacy-miss,conflict,error,undelivered,restored", "Trouble"],
-  ["pending,trial,live,halted,reverted,component", "Releases"],
+  ["pending,trial,live,halted,reverted,superseded,component", "Releases"],
   ["task", "Tasks"],
   ["enrolled,moved,labelled,retired,conflict,group", "Terminals"],
   ["watch,feedback,retraining,retrained,privacy-miss,recovered", "Feedback"],

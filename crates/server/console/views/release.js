@@ -46,13 +46,13 @@ export function release(page, id) {
 }
 
 /** @type {(page: Page, release: Release, group: Group) => Child} */
-function actions(page, { id, stage }, group) {
-  const isNewest = id === Math.max(group.live, group.trial, group.pending);
+function actions(page, { id, stage, never_live: neverLive }, group) {
+  const newest = Math.max(group.live, group.trial, group.pending);
   return [
-    (stage === "pending" || stage === "trial") && page.action(stage === "pending" ? "Approve" : "Approve for all", () => send("POST", `releases/${id}/approve`)),
-    ["pending", "trial", "live"].includes(stage) && page.action("Halt", () => send("POST", `releases/${id}/halt`), `Halt release ${id}? Terminals go back to what they had.`),
-    isNewest && page.action("Revert", () => send("POST", `groups/${group.name}/revert`), `Take back the newest release of the group ${group.name}?`),
-    stage === "superseded" && page.action("Return to this", () => send("POST", `groups/${group.name}/revert?to=${id}`), `Send the whole group back to release ${id}?`),
+    (stage === "pending" || stage === "trial") && page.action(stage === "pending" ? "Approve" : "Approve for all", () => send("POST", `releases/${id}/approve?stage=${stage}`)),
+    ["pending", "trial", "live"].includes(stage) && page.action("Halt", () => send("POST", `releases/${id}/halt?stage=${stage}`), `Halt release ${id}? Terminals go back to what they had.`),
+    id === newest && page.action("Revert", () => send("POST", `groups/${group.name}/revert?release=${id}&stage=${stage}`), `Take back the newest release of the group ${group.name}?`),
+    stage === "superseded" && !neverLive && page.action("Return to this", () => send("POST", `groups/${group.name}/revert?to=${id}&release=${newest}`), `Send the whole group back to release ${id}?`),
   ];
 }
 

@@ -74,7 +74,7 @@ function releaseForm({ inspection: { name, signer }, author }, bytes, settings, 
   const push = async () => {
     const { digest } = await send("POST", withQuery("components", { sign: !author }), bytes);
     const rollout = { canaries: canaries.value === "" ? null : Number(canaries.value), soak: soak.value || null, hold: hold.checked };
-    const request = { group: group.input.value, components: [digest], settings: settings ? { [name]: JSON.parse(settings) } : {}, note: why.value, rollout };
+    const request = { group: group.input.value, components: [digest], settings: { [name]: JSON.parse(settings || "{}") }, note: why.value, rollout };
     goTo(`releases/${(await send("POST", "releases", request)).id}`);
   };
   return form(

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use alpine_diagnostics::spelling;
-use alpine_privacy::unix_time;
 use alpine_protocol::Name;
 use axum::{
     Json,
@@ -16,10 +15,11 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use utoipa::{IntoParams, ToSchema};
 
 use crate::internal::{
+    clock,
     edge::Edge,
     fleet::Fleet,
     records::{Act, Caller},
-    refusal::{OrMissing, Refusal, require},
+    refusal::{OrMissing, Refusal, Stale, require},
     store::Document,
 };
 
@@ -42,6 +42,7 @@ impl<E: Into<anyhow::Error>> From<E> for Problem {
         let status = match error.downcast_ref() {
             Some(Refusal::Invalid(_)) => StatusCode::BAD_REQUEST,
             Some(Refusal::Missing(_)) => StatusCode::NOT_FOUND,
+            None if error.is::<Stale>() => StatusCode::CONFLICT,
             None => {
                 tracing::error!("a request failed: {error:#}");
                 StatusCode::INTERNAL_SERVER_ERROR
@@ -75,7 +76,7 @@ impl Handle {
         self,
         work: impl FnOnce(&Arc<Edge>, u64) -> anyhow::Result<T> + Send + 'static,
     ) -> Answer<T> {
-        Ok(Json(tokio::task::spawn_blocking(move || work(&self.edge, unix_time())).await??))
+        Ok(Json(tokio::task::spawn_blocking(move || work(&self.edge, clock::now())).await??))
     }
 
     pub(super) async fn query<T: Send + 'static>(
@@ -109,8 +110,16 @@ impl Handle {
         work: impl FnOnce(&Fleet, &Act) -> anyhow::Result<T> + Send + 'static,
     ) -> Answer<T> {
         let edge = self.edge.clone();
-        self.change(move |fleet, act| work(fleet, act).and_then(|value| edge.admit_roster().map(|()| value)))
-            .await
+        self.change(move |fleet, act| {
+            let value = work(fleet, act)?;
+            if let Err(error) = edge.admit_roster() {
+                let error = error.context("the roster is changed, but the broker does not know; ask again");
+                fleet.journal.log(act, None, "failed", format_args!("{error:#}"))?;
+                return Err(error);
+            }
+            Ok(value)
+        })
+        .await
     }
 
     pub(super) async fn document<D: Document + Send + 'static>(self, id: u32) -> Answer<D> {

@@ -13,10 +13,12 @@ use super::{
     extract::{Answer, Body, Handle, Paging, Path, Query},
 };
 use crate::internal::{
+    fleet::releases::Seen,
     fleet::{
         queries::Totals,
         watches::{Measured, NewWatch, Request, Watch},
     },
+    records::Stage,
     records::{ComponentRecord, Group, Release},
     refusal::Refusal,
 };
@@ -148,6 +150,10 @@ async fn prefer(edge: Handle, Path(name): Path<Name>, Body(preference): Body<Pre
 struct Destination {
     /// The release to go back to, where 0 is the built-in components; by default the one before.
     to: Option<u32>,
+    /// The release to take back. If that is not the newest, the answer is 409.
+    release: Option<u32>,
+    /// The stage that it was seen in.
+    stage: Option<Stage>,
 }
 
 /// Takes back a group's newest release. Answers with the release that is then live.
@@ -155,9 +161,9 @@ struct Destination {
 async fn revert(
     edge: Handle,
     Path(name): Path<Name>,
-    Query(Destination { to }): Query<Destination>,
+    Query(Destination { to, release, stage }): Query<Destination>,
 ) -> Answer<Release> {
-    edge.change(move |fleet, act| fleet.releases.revert(act, &name, to)).await
+    edge.change(move |fleet, act| fleet.releases.revert(act, &name, to, Seen { release, stage })).await
 }
 
 /// Starts or replaces a group's feedback loop.

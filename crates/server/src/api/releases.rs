@@ -12,7 +12,7 @@ use super::{
 };
 use crate::internal::{
     fleet::{Examination, releases::NewRelease},
-    records::{ComponentRecord, Release},
+    records::{ComponentRecord, Release, Stage},
 };
 
 pub(super) fn routes() -> Routes {
@@ -94,14 +94,29 @@ async fn show_release(edge: Handle, Path(id): Path<u32>) -> Answer<Release> {
     edge.document(id).await
 }
 
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct InStage {
+    /// The stage that it was seen in. If it has left that, the answer is 409.
+    stage: Option<Stage>,
+}
+
 /// Sends a pending release to its canaries, or one on trial to its whole group.
-#[utoipa::path(post, path = "/releases/{id}/approve", params(("id" = u32, Path)), responses((status = OK, body = Release)))]
-async fn approve(edge: Handle, Path(id): Path<u32>) -> Answer<Release> {
-    edge.change(move |fleet, act| fleet.releases.approve(act, id)).await
+#[utoipa::path(post, path = "/releases/{id}/approve", params(("id" = u32, Path), InStage), responses((status = OK, body = Release)))]
+async fn approve(
+    edge: Handle,
+    Path(id): Path<u32>,
+    Query(InStage { stage }): Query<InStage>,
+) -> Answer<Release> {
+    edge.change(move |fleet, act| fleet.releases.approve(act, id, stage)).await
 }
 
 /// Stops a release that awaits approval, is on trial or is live. Terminals go back to what they had.
-#[utoipa::path(post, path = "/releases/{id}/halt", params(("id" = u32, Path)), responses((status = OK, body = Release)))]
-async fn halt(edge: Handle, Path(id): Path<u32>) -> Answer<Release> {
-    edge.change(move |fleet, act| fleet.releases.halt(act, id)).await
+#[utoipa::path(post, path = "/releases/{id}/halt", params(("id" = u32, Path), InStage), responses((status = OK, body = Release)))]
+async fn halt(
+    edge: Handle,
+    Path(id): Path<u32>,
+    Query(InStage { stage }): Query<InStage>,
+) -> Answer<Release> {
+    edge.change(move |fleet, act| fleet.releases.halt(act, id, stage)).await
 }

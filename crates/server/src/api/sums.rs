@@ -2,7 +2,6 @@
 
 use std::time::{Duration, Instant};
 
-use alpine_privacy::unix_time;
 use axum::{Json, http::StatusCode};
 use utoipa_axum::routes;
 
@@ -10,7 +9,7 @@ use super::{
     Routes,
     extract::{Answer, Handle, Path, Problem},
 };
-use crate::internal::{fleet::sums::outside::DapTask, records::sums::SumProgress};
+use crate::internal::{clock, fleet::sums::outside::DapTask, records::sums::SumProgress};
 
 /// How long a collection is waited for, and how often it is looked at.
 const PATIENCE: Duration = Duration::from_secs(540);
@@ -29,7 +28,7 @@ async fn progress(edge: Handle, Path(id): Path<u32>) -> Answer<SumProgress> {
 /// Closes a secure task's batches of recorded times, and waits for their sums. After status 503 they stay asked for.
 #[utoipa::path(post, path = "/tasks/{id}/collect", params(("id" = u32, Path)), responses((status = OK, body = SumProgress)))]
 async fn collect(edge: Handle, Path(id): Path<u32>) -> Answer<SumProgress> {
-    let (began, asked) = (Instant::now(), unix_time());
+    let (began, asked) = (Instant::now(), clock::now());
     let Json(()) = edge.clone().change(move |fleet, act| fleet.sums.collect(act, id)).await?;
     loop {
         let Json(found) = progress(edge.clone(), Path(id)).await?;

@@ -186,15 +186,15 @@ impl Fleet {
     }
 
     pub fn approve(&self, id: u32) -> Result<Release> {
-        act(|act| self.parts.releases.approve(act, id)).map(Into::into)
+        act(|act| self.parts.releases.approve(act, id, None)).map(Into::into)
     }
 
     pub fn revert(&self, name: &Name, to: Option<u32>) -> Result<Release> {
-        act(|act| self.parts.releases.revert(act, name, to)).map(Into::into)
+        act(|act| self.parts.releases.revert(act, name, to, Default::default())).map(Into::into)
     }
 
     pub fn halt(&self, id: u32) -> Result<Release> {
-        act(|act| self.parts.releases.halt(act, id)).map(Into::into)
+        act(|act| self.parts.releases.halt(act, id, None)).map(Into::into)
     }
 
     pub fn advance_rollouts(&self) -> Result<()> {

@@ -117,7 +117,7 @@ impl Store {
     }
 
     pub fn expire(&self, cutoff: u64, go_on: impl FnMut() -> bool) -> Result<usize> {
-        self.0.count().and_then(|()| self.0.expire(cutoff, go_on))
+        self.0.count().and_then(|()| self.0.expire(cutoff..i64::MAX as u64, go_on))
     }
 
     pub fn count(&self) -> Result<()> {

@@ -9,7 +9,10 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::view::{View, Wanted};
-use crate::internal::records::{Terminal, date};
+use crate::internal::{
+    clock,
+    records::{Terminal, date},
+};
 
 /// Two heartbeats and a margin, in seconds.
 const HEARD_WITHIN: u64 = 660;
@@ -43,7 +46,7 @@ pub enum State {
     Offline,
     /// Its owner has paused it.
     Paused,
-    /// It cannot take the edge's instructions.
+    /// It cannot take the edge's instructions, or its clock is wrong.
     OutOfStep,
     /// The broker refuses its messages.
     BrokerRefuses,
@@ -87,6 +90,7 @@ pub fn of(terminal: &Terminal, view: &View, now: u64) -> Health {
                 .and_then(|task| unserved(&condition, status, task).or_else(|| left_out(status, wanted?)))
         })
         .or_else(|| failure(status, wanted?))
+        .or_else(|| wrong_clock(terminal))
         .or_else(|| silence(terminal, &condition, task?, now))
         .unwrap_or_else(|| (State::Ok, if task.is_some() { "" } else { "its group has no task" }.into()));
     Health { state, reason }
@@ -122,15 +126,40 @@ fn misstep(terminal: &Terminal, view: &View) -> Option<Finding> {
     Some((State::OutOfStep, reason))
 }
 
+fn wrong_clock(terminal: &Terminal) -> Option<Finding> {
+    let (own, edge) = terminal.status.clock.zip(terminal.last_status)?;
+    let way = if own > edge { "ahead of" } else { "behind" };
+    let reason = || {
+        format!(
+            "its clock is {} minutes {way} the edge's, so its reports may count at the wrong time",
+            own.abs_diff(edge).saturating_add(30) / 60
+        )
+    };
+    (own.abs_diff(edge) > clock::NOTICEABLE).then(|| (State::OutOfStep, reason()))
+}
+
+/// Whether a time is one that a right clock can have noted.
+fn is_past(time: u64, now: u64) -> bool {
+    time <= now + clock::NOTICEABLE
+}
+
 fn absence(terminal: &Terminal, now: u64) -> Option<Finding> {
     let identity = &terminal.identity;
-    let Some(seen) = terminal.last_seen() else {
+    let Some(seen) = terminal.last_seen().filter(|_| !identity.is_vacant) else {
         let reason = match identity.token_expiry() {
             _ if identity.key().is_some() => "it has joined, but its host has not run yet",
             Some(expiry) if now > expiry => "its token has expired unused",
             _ => "no device has joined with its token yet",
         };
         return Some((State::New, reason.into()));
+    };
+    let Some(seen) = [Some(seen), terminal.last_status, terminal.last_report()]
+        .into_iter()
+        .flatten()
+        .filter(|&time| is_past(time, now))
+        .max()
+    else {
+        return Some((State::Offline, "it has not been heard since the edge's clock went back".into()));
     };
     // Reports take another way through the edge than a will, and can be stored just after it.
     match identity.gone.filter(|&gone| seen <= gone + 60) {
@@ -202,7 +231,8 @@ fn silence(terminal: &Terminal, condition: &Condition, task: &Task, now: u64) ->
     // The slot that is picked may be the first of one window and the last of the next.
     let by_slots = pacing.map_or(0, |pacing| 2 * pacing.window().seconds() + pacing.slot.seconds());
     let patience = period.saturating_mul(SILENCE.0).max(by_slots.into()).max(SILENCE.1);
-    let since = task.created.max(terminal.progress.last_time).max(terminal.identity.started.unwrap_or(0));
+    let times = [task.created, terminal.progress.last_time, terminal.identity.started.unwrap_or(0)];
+    let since = times.into_iter().filter(|&time| is_past(time, now)).max().unwrap_or(0);
     let cause = match terminal.status.withheld {
         0 => "its input gives no values".into(),
         withheld => format!("it has withheld {withheld}, for want of budget or of a checked table"),

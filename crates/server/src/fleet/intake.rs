@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, HashMap},
+    ops::RangeInclusive,
     sync::Arc,
 };
 
@@ -10,12 +11,14 @@ use alpine_protocol::{
     internal::{Received, Report, StatusMessage},
 };
 use anyhow::Result;
+use serde::{Deserialize, Serialize};
 
 use super::{change::Change, replica::Replica, sums::filed};
 use crate::internal::{
+    clock,
     lineage::{Alias, Conflict, Heard, Identity, Novelty, Progress, Rules},
     records::{Act, Member, TerminalId},
-    store::{NewReport, Store},
+    store::{Document, NewReport, Store},
 };
 
 pub struct Intake {
@@ -51,6 +54,15 @@ pub enum Fate {
     Dropped(&'static str),
 }
 
+#[derive(Serialize, Deserialize)]
+struct SureTime {
+    time: u64,
+}
+
+impl Document for SureTime {
+    const KIND: &'static str = "sure-time";
+}
+
 /// The reports of one transaction.
 struct Batch<'a> {
     terminals: BTreeMap<TerminalId, (Identity, Progress)>,
@@ -78,9 +90,35 @@ impl Intake {
     }
 
     /// Deletes what is from before `cutoff`, for as long as it may `go_on`. Returns how many reports went.
-    pub fn expire(&self, cutoff: u64, go_on: impl FnMut() -> bool) -> Result<usize> {
+    pub fn expire(&self, act: &Act, cutoff: u64, go_on: impl FnMut() -> bool) -> Result<usize> {
         self.count()?;
-        self.replica.store.expire(cutoff, go_on)
+        self.replica.store.expire(cutoff..act.now + clock::TOLERANCE, go_on)
+    }
+
+    /// The time that has surely come. A leap is believed if it `is_confirmed`; else it is made up for at twice the pace of
+    /// the seconds that have `passed`.
+    pub(crate) fn sure_time(&self, act: &Act, is_confirmed: bool, passed: u64) -> Result<u64> {
+        self.replica.note(act, |change| {
+            let known = change.get::<SureTime>("")?.map_or(act.now, |known| known.time);
+            let time = if is_confirmed || act.now <= known + clock::TOLERANCE {
+                act.now
+            } else {
+                known + 2 * passed
+            };
+            change.put("", &SureTime { time: time.max(known) }).map(|()| time)
+        })
+    }
+
+    /// Adds `seconds` to the arrival of what came at `times` of a clock that was behind, and counts it where it belongs.
+    pub(crate) fn correct_times(&self, act: &Act, times: RangeInclusive<u64>, seconds: u64) -> Result<()> {
+        self.replica.note(act, |change| {
+            let moved = change.postpone_arrivals(times, seconds)?;
+            change.log(
+                None,
+                "clock",
+                format_args!("{moved} reports that were counted at a wrong time are moved to the right one"),
+            )
+        })
     }
 
     pub fn requires_keys(&self) -> bool {

@@ -24,9 +24,14 @@ impl Journal {
         self.0.read(|session| session.events(filter, before, limit))
     }
 
-    /// The first `limit` events of one kind from the time `since` on.
-    pub fn events_since(&self, kind: &str, since: u64, limit: u32) -> Result<Vec<Event>> {
-        self.0.read(|session| session.events_since(kind, since, limit))
+    /// The first `limit` events after the id `after` that are of these kinds, which commas separate.
+    pub fn events_after(&self, kinds: &str, after: i64, limit: u32) -> Result<Vec<Event>> {
+        self.0.read(|session| session.events_after(kinds, after, limit))
+    }
+
+    /// The id of the last event from before `time`; 0 if there is none.
+    pub fn last_before(&self, time: u64) -> Result<i64> {
+        self.0.read(|session| session.last_event_before(time))
     }
 
     /// When each group last had an event of `kind`.

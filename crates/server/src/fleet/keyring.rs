@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use alpine_protocol::{Envelope, PublicKey, SecretKey, Trust};
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use super::{numbering, replica::Replica};
 use crate::internal::{
@@ -77,14 +77,22 @@ impl Keyring {
             if change.last::<Delegation>()?.is_some() {
                 return Ok(());
             }
+            // The token is made once a first start has got past this.
+            let data = &self.replica.data;
+            let has_keys = data.join("keys").read_dir().is_ok_and(|mut keys| keys.next().is_some());
+            ensure!(
+                !(has_keys && data.join("token").exists()),
+                "the database is missing or empty, but {} is the folder of a fleet that had one; restore it from a backup, or give a new fleet a new folder",
+                data.display()
+            );
             let release = self.new_release_key()?;
             if let Some(root) = root {
                 tracing::warn!("to begin, sign `alpine-kit delegate --number 1 --release-key {release}` with the root key, and import it");
                 return change.put(0, &Delegation { trust: Trust::pinned(root, 1), envelope: None });
             }
             let path = self.replica.data.join("root.key");
-            if !path.exists() {
-                alpine_files::create_secret(&path, &SecretKey::generate().to_pem())?;
+            if !path.metadata().is_ok_and(|file| file.len() > 0) {
+                alpine_files::replace_secret(&path, SecretKey::generate().to_pem().as_bytes())?;
             }
             tracing::warn!("the root key is in {}; the edge does not need it, so move it somewhere offline", path.display());
             let root = alpine_files::read_secret_key(&path)?;

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{change::Change, numbering, replica::Replica};
+use super::{change::Change, numbering, releases, replica::Replica};
 use crate::internal::{
     lineage::Numbers,
     records::{Act, Group, Terminal},
@@ -138,7 +138,7 @@ impl Roster {
         trust: &Trust,
     ) -> Result<Invitation> {
         let known = change.terminal_ever(name)?;
-        let was = known.as_ref();
+        let (was, was_retired) = (known.as_ref(), known.is_some() && change.terminal(name)?.is_none());
         let group =
             request.group.as_ref().or(was.map(|was| &was.group)).cloned().unwrap_or_else(Name::default_group);
         let label = was.filter(|_| request.label.is_empty()).map_or(&request.label, |was| &was.label);
@@ -152,6 +152,7 @@ impl Roster {
 
         let was_heard = terminal.last_seen().is_some();
         let identity = &mut terminal.identity;
+        identity.is_vacant |= was_retired;
         if may_hold_lost_numbers {
             identity.lineage.doubt_all_but(trust.version);
         }
@@ -182,7 +183,8 @@ pub(super) fn retire(change: &mut Change<'_>, mut terminal: Terminal) -> Result<
 
 /// Makes sure that there is a `group`, and notes in the terminal's identity what it takes to move it there.
 fn relocate(change: &mut Change<'_>, terminal: &mut Terminal, group: &Name) -> Result<()> {
-    if change.get::<Group>(group)?.is_none() {
+    let is_new = change.get::<Group>(group)?.is_none();
+    if is_new {
         change.save_group(&Group::empty(group))?;
     }
     if &terminal.group == group {
@@ -193,6 +195,18 @@ fn relocate(change: &mut Change<'_>, terminal: &mut Terminal, group: &Name) -> R
     let sent = Numbers { trust: 0, release: old.live.max(old.trial), task, feedback: old.feedback };
     let has = terminal.position().has;
     terminal.identity.move_group([&old.name, group], has, sent, numbering::newest(change)?);
-    let message = format_args!("the terminal `{}` comes from the group `{}`", terminal.name, old.name);
-    change.log(Some(group), "moved", message)
+    if is_new {
+        releases::inherit(change, group, &old)?;
+    }
+    let new = change.group(group)?;
+    let losses = [
+        (old.live > 0 && new.live == 0, ", and goes back to the built-in components"),
+        (old.task > 0 && new.task == 0, ", and has no task"),
+    ];
+    let losses: String = losses.into_iter().filter_map(|(is_lost, words)| is_lost.then_some(words)).collect();
+    change.log(
+        Some(group),
+        "moved",
+        format_args!("the terminal `{}` comes from the group `{}`{losses}", terminal.name, old.name),
+    )
 }

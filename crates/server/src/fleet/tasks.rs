@@ -217,11 +217,7 @@ pub(super) fn lift_above(change: &mut Change<'_>, group: &Name, floor: u32) -> R
     if floor == 0 {
         return Ok(());
     }
-    let mut task = change.group(group)?.task;
-    if task == 0 {
-        let name = "stops what terminals have from elsewhere".into();
-        task = launch(change, NewTask::of_nothing(group.clone(), name).drafted(change.act.now), false)?.id;
-    }
+    let task = change.group(group)?.task;
     if numbering::of_task(change, task)?.last() <= Some(&floor) {
         let number = numbering::jump().above(floor, numbering::next_task(change)?);
         change.put(number, &Alias { number, task })?;

@@ -164,7 +164,7 @@ fn expiry_keeps_estimates_and_still_knows_duplicates() {
         ingest(store, &[arrival(1, 0, 10 * DAY), arrival(1, 1, 10 * DAY)], 10 * DAY);
         ingest(store, &[arrival(1, 2, 12 * DAY)], 12 * DAY);
         store.count().unwrap();
-        assert_eq!(store.expire(11 * DAY, || true).unwrap(), 2);
+        assert_eq!(store.expire(11 * DAY..99 * DAY, || true).unwrap(), 2);
         assert_eq!(ingest(store, &[arrival(1, 0, 10 * DAY)], 12 * DAY), 0);
         assert_eq!((reports(store, 0, 10).len(), counted(store, 0, u64::MAX)), (1, 3));
     });
@@ -295,7 +295,7 @@ fn format_two_still_knows_copies_of_stored_and_of_expired_reports() {
         ingest(store, &sent[..1], 10 * DAY);
         ingest(store, &sent[1..], 12 * DAY);
         store.count().unwrap();
-        assert_eq!(store.expire(11 * DAY, || true).unwrap(), 1);
+        assert_eq!(store.expire(11 * DAY..99 * DAY, || true).unwrap(), 1);
         store.run_sql(BACK_TO_FORMAT_TWO);
 
         let migrated = Store::open(location.clone()).unwrap();

@@ -83,14 +83,20 @@ impl View {
         Ok(Self { generation, roster, groups, key, delegations, tokens: session.all()? })
     }
 
+    /// Whether the root has delegated to a key that this replica does not hold.
+    pub fn lacks_key(&self) -> bool {
+        self.key.is_none() && self.delegations.last().is_some_and(|last| last.trust.release.is_some())
+    }
+
     pub fn lack(&self, terminal: &Name, Position { has, floor, .. }: &Position) -> Lack {
         let Some(wanted) = self.wanted(terminal) else { return Lack::default() };
         let above = |has: u32| move |&wanted: &u32| wanted > has;
         let release = wanted.release_for(terminal).map(|release| release.id);
+        let task = wanted.task_numbers.iter().copied().find(above(floor.task)).filter(above(has.task));
         Lack {
             trust: Some(self.trust()).filter(above(has.trust)),
             release: release.filter(above(has.release.max(floor.release))),
-            task: wanted.task_numbers.iter().copied().find(above(floor.task)).filter(above(has.task)),
+            task: task.filter(|_| wanted.task.is_some() || floor.task > 0),
             feedback: Some(wanted.group.feedback).filter(above(has.feedback.max(floor.feedback))),
         }
     }
@@ -129,7 +135,10 @@ impl View {
         if let Some((preference, counter)) = wanted.group.preference.zip(lack.feedback) {
             messages.push(seal(Feedback { counter, group: group(), expires, preference }, only, key));
         }
-        if let Some((task, id)) = wanted.task.as_ref().zip(lack.task) {
+        if let Some(id) = lack.task {
+            // A terminal that has a task from elsewhere is stopped by one with no fields.
+            let nothing = Task { created: now, ..Task::of(0, Vec::new()) };
+            let task = wanted.task.as_ref().unwrap_or(&nothing);
             messages.push(seal(
                 Task { id, group: group(), ..task.to_sign(&wanted.beside, expires) },
                 only,

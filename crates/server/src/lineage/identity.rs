@@ -31,6 +31,9 @@ pub struct Identity {
     pub gone: Option<u64>,
     /// When its host was last started, if it has a key, or resumed.
     pub started: Option<u64>,
+    /// Whether it was retired, and no device has spoken since it was enrolled again.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_vacant: bool,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     is_paused: bool,
     /// Sequence numbers below this may have been used by the device before the present one.
@@ -170,6 +173,7 @@ impl Identity {
             (Verdict::Stale, _) => {}
             (Verdict::Rejected(rejection), _) => heard.rejection = Some(rejection),
             (Verdict::Believed { awaits_answer }, StatusMessage::Status(status)) => {
+                self.is_vacant = false;
                 if is_first && received.sender.is_some() {
                     self.lineage.doubt_all_but(status.trust);
                 }

@@ -4,6 +4,9 @@
 /// and half of its sending window at the very most.
 const MAX_RANGES: usize = 1024;
 
+/// A million reports a second would take nine years to get here.
+const OUT_OF_REACH: u64 = 1 << 48;
+
 /// Sorted, disjoint, inclusive ranges.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Ranges(pub Vec<(u64, u64)>);
@@ -27,9 +30,9 @@ impl Ranges {
         true
     }
 
-    /// The lowest number that is above all of them.
+    /// The lowest number that is above all of them, but for those that no device can have counted up to.
     pub fn end(&self) -> u64 {
-        self.0.last().map_or(0, |&(_, last)| last + 1)
+        self.0.iter().rfind(|&&(first, _)| first < OUT_OF_REACH).map_or(0, |&(_, last)| last + 1)
     }
 
     /// Whether one more range would close a gap.

@@ -17,6 +17,8 @@ pub(super) struct Endpoint {
     pub url: Url,
     /// The value of the header `Authorization`.
     pub authorization: Option<String>,
+    /// Whether the last body, if there was one, was taken.
+    pub took_the_last: bool,
     agent: Agent,
 }
 
@@ -32,7 +34,7 @@ impl Endpoint {
         let url = Url::parse(url).context("it is not a URL")?;
         ensure!(matches!(url.scheme(), "http" | "https"), "it must begin with http:// or https://");
         let config = calls::outward(&url, None)?.timeout_global(Some(TIMEOUT));
-        Ok(Self { url, authorization: None, agent: config.build().into() })
+        Ok(Self { url, authorization: None, took_the_last: true, agent: config.build().into() })
     }
 
     /// Stands for the URL in the store, which must not hold its secrets.
@@ -45,7 +47,8 @@ impl Endpoint {
         self.url.origin().ascii_serialization()
     }
 
-    pub(super) fn post(&self, content_type: &str, body: &[u8]) -> Result<Reception> {
+    pub(super) fn post(&mut self, content_type: &str, body: &[u8]) -> Result<Reception> {
+        self.took_the_last = false;
         let mut request = self.agent.post(self.url.as_str()).content_type(content_type);
         if let Some(authorization) = &self.authorization {
             request = request.header(header::AUTHORIZATION, authorization);
@@ -55,6 +58,7 @@ impl Endpoint {
             .map_err(|error| certificates::explained(error.into()))
             .with_context(|| format!("{} does not answer", self.origin()))?;
         let status = response.status();
+        self.took_the_last = status.is_success();
         let text =
             response.body_mut().with_config().limit(MAX_ANSWER_BYTES).read_to_string().unwrap_or_default();
         let answer = format!("{} answers {status}: {}", self.origin(), printable(text.trim(), 200));

@@ -72,7 +72,7 @@ impl InfluxDb {
         Ok(Self(endpoint))
     }
 
-    fn write(&self, edge: &Edge, lines: &[Vec<u8>]) -> Result<()> {
+    fn write(&mut self, edge: &Edge, lines: &[Vec<u8>]) -> Result<()> {
         for batch in lines.chunks(LINES_PER_WRITE) {
             if let Reception::Rejected(cause) = self.0.post("text/plain; charset=utf-8", &batch.concat())? {
                 let message = format!("some estimates are not in InfluxDB: {cause}");
@@ -121,6 +121,10 @@ impl Outlet for InfluxDb {
             }
         }
         fleet.journal.keep_place(act, key, &Bookmark { report, sum }, None)
+    }
+
+    fn is_taken(&self) -> bool {
+        self.0.took_the_last
     }
 }
 

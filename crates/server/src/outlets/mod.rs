@@ -64,6 +64,11 @@ trait Outlet: Send {
     /// Sends what is new. After a failure it is called again, and must go on where it stopped.
     fn deliver(&mut self, edge: &Arc<Edge>) -> Result<()>;
 
+    /// Whether the other side took what was sent last. What it finds fault with is not sent again.
+    fn is_taken(&self) -> bool {
+        true
+    }
+
     /// Called while this replica does not lead.
     fn rest(&mut self) {}
 }
@@ -124,7 +129,7 @@ impl Sender {
                 working.set(1);
             } else if Instant::now() >= due {
                 let outcome = self.outlet.deliver(edge);
-                working.set(outcome.is_ok().into());
+                working.set((outcome.is_ok() && self.outlet.is_taken()).into());
                 retry = if outcome.is_ok() { Duration::ZERO } else { (retry * 2).clamp(RETRY.0, RETRY.1) };
                 due = Instant::now() + if outcome.is_ok() { self.period } else { retry };
                 if let Err(error) = outcome

@@ -9,7 +9,7 @@ use std::{
 };
 
 use alpine_mqtt::{Credentials, Event, Link};
-use alpine_protocol::{Digest, Name, internal::Task};
+use alpine_protocol::{Digest, Field, Name, Scale, internal::Task};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use rumqttc::{LastWill, MqttOptions, QoS};
 use serde::{Deserialize, Serialize};
@@ -114,6 +114,28 @@ impl Mqtt {
         })
     }
 
+    /// Where a sensor is announced, and where its state is.
+    fn topics(&self, group: &Name, sensor: &str) -> [String; 2] {
+        let (Self { prefix, discovery, .. }, level) = (self, topic_level(sensor));
+        [format!("{discovery}/sensor/{prefix}_{group}/{level}/config"), format!("{prefix}/{group}/{level}")]
+    }
+
+    /// The topics of the running tasks' sensors, whether or not they have an estimate yet.
+    fn awaited(&self, view: &View) -> BTreeSet<String> {
+        let mut topics = BTreeSet::new();
+        for (task, field) in
+            view.running().flat_map(|task| task.fields.iter().map(move |field| (task, field)))
+        {
+            let name = sensor_name(task.id, &task.group, field, view);
+            let names = match field.scale() {
+                Scale::Categorical(all) => all.iter().map(|category| format!("{name}:{category}")).collect(),
+                _ => vec![name],
+            };
+            topics.extend(names.iter().flat_map(|name| self.topics(&task.group, name)));
+        }
+        topics
+    }
+
     /// The topics and payloads of one estimate: for each sensor, its announcement and then its state.
     fn messages(
         &self,
@@ -121,12 +143,7 @@ impl Mqtt {
         view: &View,
     ) -> Vec<(String, Value)> {
         let [low, high] = point.mean_interval;
-        // Several of a group's tasks may collect one field, and each needs a sensor of its own.
-        let has_it = |other: &&Task| {
-            other.group == *group && other.fields.iter().any(|own| own.name() == field.name())
-        };
-        let is_first = view.running().find(has_it).is_none_or(|first| first.id == *task);
-        let name = if is_first { field.name().to_owned() } else { format!("{}-task-{task}", field.name()) };
+        let name = sensor_name(*task, group, field, view);
         let mean = (!field.domain().categorical)
             .then(|| (name.clone(), json!({"mean": point.mean, "low": low, "high": high})));
         let shares = point
@@ -134,12 +151,11 @@ impl Mqtt {
             .iter()
             .map(|(category, share)| (format!("{name}:{category}"), json!({"mean": share})));
 
-        let Self { prefix, discovery, .. } = self;
+        let prefix = &self.prefix;
         let device = format!("{prefix}_{group}");
         let mut messages = Vec::new();
         for (name, mut state) in mean.into_iter().chain(shares) {
-            let level = topic_level(&name);
-            let topic = format!("{prefix}/{group}/{level}");
+            let [discovery, topic] = self.topics(group, &name);
             let announcement = json!({
                 "name": name,
                 "unique_id": topic,
@@ -165,10 +181,7 @@ impl Mqtt {
                 state["total"] = sum.total.into();
                 state["cut_off_share"] = ends.cut_off_share.into();
             }
-            messages.extend([
-                (format!("{discovery}/sensor/{device}/{level}/config"), announcement),
-                (topic, state),
-            ]);
+            messages.extend([(discovery, announcement), (topic, state)]);
         }
         messages
     }
@@ -179,8 +192,9 @@ impl Outlet for Mqtt {
         let link = self.connect()?;
         let messages: Vec<_> =
             edge.latest()?.iter().flat_map(|latest| self.messages(latest, &edge.fleet.view())).collect();
-        let current: BTreeSet<_> = messages.iter().map(|(topic, _)| topic.clone()).collect();
         let Retained { topics: known } = edge.fleet.queries.get("topics")?.unwrap_or_default();
+        let mut current = &known & &self.awaited(&edge.fleet.view());
+        current.extend(messages.iter().map(|(topic, _)| topic.clone()));
         for topic in known.difference(&current) {
             self.retain(&link, topic, "")?;
             self.sent.remove(topic);
@@ -204,6 +218,14 @@ impl Outlet for Mqtt {
     fn rest(&mut self) {
         self.connection.take().into_iter().for_each(|(link, _)| link.abandon());
     }
+}
+
+/// Several of a group's tasks may collect one field, and each needs a sensor of its own.
+fn sensor_name(task: u32, group: &Name, field: &Field, view: &View) -> String {
+    let has_it =
+        |other: &&Task| other.group == *group && other.fields.iter().any(|own| own.name() == field.name());
+    let is_first = view.running().find(has_it).is_none_or(|first| first.id == task);
+    if is_first { field.name().to_owned() } else { format!("{}-task-{task}", field.name()) }
 }
 
 /// A name as Home Assistant allows it in a topic. One that had to be changed gets a digest, to stay distinct.

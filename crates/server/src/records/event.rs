@@ -25,7 +25,7 @@ impl Act {
 
     /// The edge's own doing, at the present time.
     pub fn now() -> Self {
-        Self::new(alpine_privacy::unix_time(), None)
+        Self::new(crate::internal::clock::now(), None)
     }
 }
 

@@ -33,10 +33,22 @@ pub struct Release {
     pub mechanism: u32,
     /// How it is rolled out.
     pub rollout: Rollout,
+    /// The live release that it was put together from, unless it keeps nothing of that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub base: Option<u32>,
+    /// The release whose set it sends again, where 0 is the built-in components.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub again_of: Option<u32>,
+    /// Once it is halted or reverted, the release that terminals went on to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub followed_by: Option<u32>,
+    /// Whether it ended before it was live.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub never_live: bool,
 }
 
 /// Where a release stands.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Stage {
     /// It awaits approval.
@@ -51,6 +63,12 @@ pub enum Stage {
     Reverted,
     /// A later release took its place.
     Superseded,
+}
+
+impl std::fmt::Display for Stage {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.serialize(f)
+    }
 }
 
 /// How a release is rolled out.
@@ -137,7 +155,18 @@ impl Release {
             previous: 0,
             mechanism: 0,
             rollout,
+            base: None,
+            again_of: None,
+            followed_by: None,
+            never_live: false,
         }
+    }
+
+    /// Whether it has the same components, with the same settings.
+    pub fn has_set_of(&self, other: &Self) -> bool {
+        let files =
+            |release: &Self| Vec::from_iter(release.components.iter().map(|component| component.artifact));
+        files(self) == files(other) && self.settings == other.settings
     }
 
     pub fn mechanism_component(&self) -> Option<&ComponentRecord> {

@@ -7,9 +7,8 @@ use alpine_protocol::{
 use serde::{Deserialize, Serialize};
 
 use super::terminal::TerminalId;
+use crate::internal::clock;
 
-/// How far a terminal's clock may be off before the time of arrival counts instead.
-const CLOCK_TOLERANCE: u64 = 3600;
 /// A clock that says less than this, the start of 2020, was never set.
 const EARLIEST_CLOCK: u64 = 1_577_836_800;
 
@@ -144,8 +143,8 @@ impl StoredReport {
         let half_slot = u64::from(slot.map_or(0, Length::seconds) / 2);
         let own = u64::from(self.report.time) + half_slot;
         let earliest =
-            if slot.is_some() { EARLIEST_CLOCK } else { task.created.saturating_sub(CLOCK_TOLERANCE) };
-        let is_plausible = (earliest..=self.received + CLOCK_TOLERANCE).contains(&own);
+            if slot.is_some() { EARLIEST_CLOCK } else { task.created.saturating_sub(clock::TOLERANCE) };
+        let is_plausible = (earliest..=self.received + clock::TOLERANCE).contains(&own);
         if recorded || is_plausible { own } else { self.received.saturating_sub(half_slot) }
     }
 }

@@ -2,14 +2,16 @@
 //! first to notice a database that has stopped answering.
 
 use std::{
-    sync::atomic::Ordering,
     thread,
     time::{Duration, Instant},
 };
 
 use alpine_diagnostics::Throttle;
 
-use crate::internal::{edge::Edge, store::Leadership};
+use crate::internal::{
+    edge::{Edge, StoreUser},
+    store::Leadership,
+};
 
 const TICK: Duration = Duration::from_millis(100);
 /// A replica that wins the lock from another waits for that one's lease to run out, with a margin.
@@ -32,12 +34,11 @@ pub(super) fn run(edge: &Edge) {
             tracing::info!("this replica now runs rollouts and feedback");
         }
         edge.lead_until(leads.then(|| asked + Leadership::LEASE));
-        edge.database_answers.store(outcome.is_ok(), Ordering::Relaxed);
-        if let Err(error) = outcome {
-            edge.metrics.store_working.set(0);
-            if warnings.admit() {
-                tracing::error!("the store is failing: {error:#}");
-            }
+        edge.note_store(StoreUser::Election, outcome.is_ok());
+        if let Err(error) = outcome
+            && warnings.admit()
+        {
+            tracing::error!("the store is failing: {error:#}");
         }
         thread::sleep(TICK);
     }

@@ -13,7 +13,7 @@ use tokio::{runtime::Handle, sync::mpsc, time::timeout};
 
 use super::{REPORT_QUEUE, receipts::Recipient};
 use crate::internal::{
-    edge::Edge,
+    edge::{Edge, StoreUser},
     fleet::{Arrival, Fate, View},
     records::{Act, TerminalId},
 };
@@ -109,7 +109,9 @@ fn admit(
 fn store(edge: &Edge, arrivals: &[Arrival], warnings: &mut Throttle) -> Option<Vec<Fate>> {
     loop {
         let started = Instant::now();
-        match edge.fleet.intake.store_reports(&Act::now(), arrivals) {
+        let outcome = edge.fleet.intake.store_reports(&Act::now(), arrivals);
+        edge.note_store(StoreUser::Ingest, outcome.is_ok());
+        match outcome {
             Ok(fates) => {
                 edge.metrics.store_seconds.observe(started.elapsed().as_secs_f64());
                 return Some(fates);
@@ -119,7 +121,6 @@ fn store(edge: &Edge, arrivals: &[Arrival], warnings: &mut Throttle) -> Option<V
             }
             Err(_) => {}
         }
-        edge.metrics.store_working.set(0);
         if edge.is_stopping() {
             return None;
         }

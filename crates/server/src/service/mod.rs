@@ -20,7 +20,7 @@ mod upkeep;
 use std::{
     fs::File,
     net::SocketAddr,
-    path::Path,
+    path::{Path, PathBuf},
     sync::{Arc, atomic::AtomicBool},
     thread,
     thread::JoinHandle,
@@ -196,6 +196,13 @@ impl Broker {
         let login = options.credentials.clone().or_of_the_service("broker").read()?;
         Ok(Self { url, advertised, login, own: None })
     }
+}
+
+/// Replaces the certificate authority of an edge that does not run. Returns the new certificate's file.
+pub fn new_authority(data: &Path) -> Result<PathBuf> {
+    ensure!(data.join("token").exists(), "{} is not an edge's data folder", data.display());
+    let _lock = lock(data, false).context("stop the edge first")?;
+    Authority::replace(data)
 }
 
 /// A flag that SIGINT and SIGTERM raise.

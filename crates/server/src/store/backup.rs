@@ -14,17 +14,15 @@ impl Store {
                 db.execute("VACUUM INTO $1", &values![dir.join("edge.sqlite").to_string_lossy().as_ref()])
             }),
             Location::Postgres(url) => {
-                let mut dump = Command::new("pg_dump");
-                let mut url = url::Url::parse(url).context("the database is not given as a URL")?;
                 // A password among the arguments would show in process lists.
-                if let Some(password) = Target::parse(url.as_str())?.config.get_password() {
-                    dump.env("PGPASSWORD", String::from_utf8_lossy(password).as_ref());
-                    url.set_password(None).ok();
-                }
+                let roots = dir.join("authorities.pem");
+                let mut dump = Command::new("pg_dump");
+                dump.envs(Target::parse(url)?.environment(&roots)?);
                 let output = dump
-                    .args(["--format=custom", "--dbname", url.as_str(), "--file"])
+                    .args(["--format=custom", "--no-password", "--file"])
                     .arg(dir.join("edge.dump"))
                     .output();
+                let _ = std::fs::remove_file(roots);
                 let output = output.context("cannot run pg_dump; install postgresql-client")?;
                 ensure!(
                     output.status.success(),

@@ -118,6 +118,25 @@ impl Additions {
         }
     }
 
+    /// Takes these out of the counts that they were added to.
+    pub(super) fn take_back(self, db: &mut Session) -> Result<()> {
+        let take = format!("DELETE {OF_ONE_TIME} AND shard = $4 RETURNING cells");
+        for (key @ (task, span, start, shard), wrong) in self.0 {
+            let mut left = BTreeMap::<_, u64>::new();
+            for (outcome, reports) in
+                db.query_map(&take, &values![task, span, start, shard], |Counts(counts)| counts)?.concat()
+            {
+                *left.entry(outcome).or_default() += reports;
+            }
+            for (outcome, reports) in wrong {
+                left.entry(outcome).and_modify(|left| *left = left.saturating_sub(reports));
+            }
+            left.retain(|_, reports| *reports > 0);
+            insert(db, (!left.is_empty()).then(|| (key, Vec::from_iter(left))).into_iter())?;
+        }
+        Ok(())
+    }
+
     pub(super) fn write(self, db: &mut Session) -> Result<()> {
         let touched: BTreeSet<_> = self.0.keys().map(|&(task, span, start, _)| (task, span, start)).collect();
         insert(db, self.0.into_iter())?;

@@ -35,7 +35,11 @@ impl Session {
         let [group, by] = [group, act.by.as_ref()].map(|name| name.map(Name::as_str));
         let group = group.unwrap_or_default();
         act.has_logged.set(true);
-        tracing::info!(group, kind, by, "{message}");
+        let line = (group.to_owned(), kind.to_owned(), by.map(String::from), message.clone());
+        self.once_committed(move || {
+            let (group, kind, by, message) = line;
+            tracing::info!(group, kind, by, "{message}");
+        });
         let sql = "INSERT INTO events (time, grp, kind, message, actor) VALUES ($1, $2, $3, $4, $5)";
         self.execute(sql, &values![act.now, group, kind, message, by.unwrap_or_default()])
     }
@@ -57,6 +61,21 @@ impl Session {
         let sql =
             format!("SELECT {EVENT} FROM events WHERE kind = $1 AND time >= $2 ORDER BY time, id LIMIT $3");
         self.query_map(&sql, &values![kind, since, limit], EventRow::event)
+    }
+
+    /// The first `limit` events after the id `after` that are of these kinds, which commas separate.
+    pub fn events_after(&mut self, kinds: &str, after: i64, limit: u32) -> Result<Vec<Event>> {
+        let sql = format!(
+            "SELECT {EVENT} FROM events WHERE id > $1 AND $2 LIKE '%,' || kind || ',%' ORDER BY id LIMIT $3"
+        );
+        self.query_map(&sql, &values![after, format!(",{kinds},"), limit], EventRow::event)
+    }
+
+    /// The id of the last event from before `time`; 0 if there is none.
+    pub fn last_event_before(&mut self, time: u64) -> Result<i64> {
+        Ok(self
+            .first("SELECT id FROM events WHERE time < $1 ORDER BY id DESC LIMIT 1", &values![time])?
+            .unwrap_or(0))
     }
 
     /// When each group last had an event of `kind`.

@@ -1,6 +1,9 @@
 //! Keeps the counts up with the stored reports.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, hash_map::Entry};
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, hash_map::Entry},
+    ops::RangeInclusive,
+};
 
 use alpine_protocol::internal::{Report, Task};
 use anyhow::Result;
@@ -60,6 +63,50 @@ impl Store {
             })?;
         }
         Ok(hours)
+    }
+}
+
+impl Session {
+    /// Adds `seconds` to the arrival of the reports and statuses that came at `times`. Returns how many reports then count at
+    /// another time.
+    pub fn postpone_arrivals(&mut self, times: RangeInclusive<u64>, seconds: u64) -> Result<usize> {
+        self.on_postgres("LOCK TABLE usage IN EXCLUSIVE MODE")?;
+        let (from, to) = (*times.start(), *times.end());
+        let first = "SELECT id FROM reports WHERE received BETWEEN $1 AND $2 ORDER BY id LIMIT 1";
+        let counted = self.meta("counted")?;
+        let mut done = self.first(first, &values![from, to])?.map_or(counted, |first: u64| first - 1);
+        let (mut filer, mut moved) = (Filer::default(), 0);
+        while done < counted {
+            let batch = self.report_batch(done, counted, BATCH)?;
+            done = batch.last().map_or(counted, |last| last.id);
+            let (mut wrong, mut right) = (Additions::default(), Additions::default());
+            for mut stored in batch.into_iter().filter(|stored| times.contains(&stored.received)) {
+                let before = filer.file(self, &stored)?;
+                stored.received += seconds;
+                let Some(((old, outcomes), (new, _))) =
+                    before.zip(filer.file(self, &stored)?).filter(|(old, new)| old.0 != new.0)
+                else {
+                    continue;
+                };
+                for outcome in outcomes {
+                    wrong.add(stored.report.task, old, &SPANS, outcome, 1);
+                    right.add(stored.report.task, new, &SPANS, outcome, 1);
+                }
+                moved += 1;
+            }
+            wrong.take_back(self)?;
+            right.write(self)?;
+        }
+        self.lock_identities()?;
+        for (table, column) in
+            [("reports", "received"), ("progress", "last_time"), ("terminals", "status_time")]
+        {
+            self.execute(
+                &format!("UPDATE {table} SET {column} = {column} + $1 WHERE {column} BETWEEN $2 AND $3"),
+                &values![seconds, from, to],
+            )?;
+        }
+        Ok(moved)
     }
 }
 

@@ -35,7 +35,7 @@ impl Leadership {
 
 fn connect(store: &Store) -> Result<Session> {
     let mut connection = store.connect()?;
-    if let Backend::Postgres(postgres) = &mut connection.0 {
+    if let Backend::Postgres(postgres) = &mut connection.backend {
         postgres.limit = Some(Leadership::LEASE);
     }
     // PostgreSQL has this setting since version 14. Before that, only TCP's keep-alives end a session.

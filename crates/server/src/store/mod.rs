@@ -21,12 +21,13 @@ mod terminals;
 pub(crate) mod testing;
 
 use std::{
+    os::unix::fs::MetadataExt,
     path::PathBuf,
     sync::{Condvar, Mutex, MutexGuard},
 };
 
 use alpine_diagnostics::Lock;
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 pub use documents::Document;
 pub use leadership::Leadership;
 pub use reports::NewReport;
@@ -57,16 +58,19 @@ pub struct Store {
     returned: Condvar,
     /// SQLite has one writer at a time, and makes the others poll. Queueing here is fairer and faster.
     sqlite_writer: Mutex<()>,
+    /// The inode of SQLite's file. What is written to one that was removed is lost at the next start.
+    inode: Option<u64>,
 }
 
 impl Store {
     /// Opens a store, creating its tables the first time, and migrating those of an earlier release.
     pub fn open(location: Location) -> Result<Self> {
-        let store = Self {
+        let mut store = Self {
             location,
             pool: Mutex::new((Vec::new(), MAX_CONNECTIONS)),
             returned: Condvar::new(),
             sqlite_writer: Mutex::new(()),
+            inode: None,
         };
         if let Location::Postgres(url) = &store.location {
             postgres::refuse_shared_sessions(url).context("cannot connect to the database")?;
@@ -93,7 +97,13 @@ impl Store {
                 format => bail!("the database has format {format}, which needs a newer release"),
             }
         })?;
+        store.inode = store.present_inode();
         Ok(store)
+    }
+
+    fn present_inode(&self) -> Option<u64> {
+        let Location::Sqlite(path) = &self.location else { return None };
+        path.metadata().ok().map(|file| file.ino())
     }
 
     /// Changes documents or the roster in one transaction. Changes happen one at a time, across all
@@ -108,6 +118,10 @@ impl Store {
     /// Writes, in one transaction, what no replica holds in memory. It leaves the generation as it is.
     pub fn note<T>(&self, work: impl FnOnce(&mut Session) -> Result<T>) -> Result<T> {
         let _turn = self.writers_turn();
+        ensure!(
+            self.inode.is_none() || self.inode == self.present_inode(),
+            "the database's file was removed or replaced; stop the edge, and restore it"
+        );
         self.read(|db| db.transaction(work))
     }
 

@@ -1,6 +1,6 @@
 //! Stores reports, reads them, and expires old ones.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::Range};
 
 use alpine_protocol::{Mark, Name, internal::Report};
 use anyhow::Result;
@@ -101,19 +101,25 @@ impl Session {
 }
 
 impl Store {
-    /// Deletes the counted reports and the events from before `cutoff`, and the counts by the minute. Those
-    /// by the hour and the day stay, so estimates still reach back. Returns how many reports went.
-    pub fn expire(&self, cutoff: u64, mut go_on: impl FnMut() -> bool) -> Result<usize> {
+    /// Deletes what is from before the `kept` times, for as long as it may `go_on`. Returns how many reports went.
+    ///
+    /// Reports go in the order of their arrival, whatever a wrong clock has noted of that.
+    pub fn expire(&self, kept: Range<u64>, mut go_on: impl FnMut() -> bool) -> Result<usize> {
+        let cutoff = kept.start;
         let mut total = 0;
         loop {
-            let deleted = self.note(|db| expire_oldest(db, cutoff))?;
+            let deleted = self.note(|db| expire_oldest(db, &kept))?;
             total += deleted;
             if deleted == 0 || !go_on() {
                 break;
             }
         }
         self.note(|db| {
-            db.execute("DELETE FROM events WHERE time < $1", &values![cutoff])?;
+            // The last stays, since SQLite would use its id again.
+            db.execute(
+                "DELETE FROM events WHERE time < $1 AND id < (SELECT MAX(id) FROM events)",
+                &values![cutoff],
+            )?;
             let minutes_from = cutoff - cutoff % 3600;
             db.raise_meta("minutes_from", minutes_from)?;
             db.execute("DELETE FROM counts WHERE span = 60 AND start < $1", &values![minutes_from])
@@ -123,14 +129,17 @@ impl Store {
 }
 
 /// Deletes a batch of reports, and notes how far they reached, so that copies of them are still known.
-fn expire_oldest(db: &mut Session, cutoff: u64) -> Result<usize> {
-    let delete = "DELETE FROM reports WHERE received < $1 AND id IN (SELECT id FROM reports ORDER BY id LIMIT $2) \
-                  AND id < (SELECT value FROM meta WHERE key = 'counted') RETURNING terminal, seq, taken";
+fn expire_oldest(db: &mut Session, kept: &Range<u64>) -> Result<usize> {
+    let oldest = "SELECT id, received FROM reports WHERE received < $1 ORDER BY id LIMIT $2";
+    let oldest: Vec<(u64, u64)> = db.query(oldest, &values![kept.end, EXPIRY_BATCH])?;
+    let last =
+        oldest.iter().take_while(|&&(_, received)| received < kept.start).last().map_or(0, |&(id, _)| id);
+    let delete = "DELETE FROM reports WHERE id <= $1 AND id < (SELECT value FROM meta WHERE key = 'counted') RETURNING terminal, seq, taken";
     let mut reach = BTreeMap::<TerminalId, (u64, u64)>::new();
-    let deleted: Vec<(_, u64, u64)> = db.query(delete, &values![cutoff, EXPIRY_BATCH])?;
+    let deleted: Vec<(_, u64, u64)> = db.query(delete, &values![last])?;
     for &(terminal, seq, taken) in &deleted {
         let (below, until) = reach.entry(terminal).or_default();
-        (*below, *until) = ((*below).max(seq + 1), (*until).max(taken));
+        (*below, *until) = ((*below).max((seq + 1).min(i64::MAX as u64)), (*until).max(taken));
     }
     if !reach.is_empty() {
         db.lock_identities()?;

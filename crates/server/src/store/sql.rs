@@ -14,7 +14,11 @@ use super::{
 use crate::internal::records::TerminalId;
 
 /// A connection to the store. Its public methods, in the files beside this one, each read or write typed rows.
-pub struct Session(pub(super) Backend);
+pub struct Session {
+    pub(super) backend: Backend,
+    /// In a transaction, what is to be done if it commits.
+    deferred: Option<Vec<Box<dyn FnOnce() + Send>>>,
+}
 
 pub(super) enum Backend {
     Sqlite(rusqlite::Connection),
@@ -31,24 +35,24 @@ impl Session {
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON; \
              PRAGMA journal_size_limit = 67108864",
         )?;
-        Ok(Self(Backend::Sqlite(connection)))
+        Ok(Self { backend: Backend::Sqlite(connection), deferred: None })
     }
 
     pub(super) fn postgres(url: &str) -> Result<Self> {
-        Ok(Self(Backend::Postgres(Postgres::connect(url)?.into())))
+        Ok(Self { backend: Backend::Postgres(Postgres::connect(url)?.into()), deferred: None })
     }
 
     pub(super) fn is_postgres(&self) -> bool {
-        matches!(&self.0, Backend::Postgres(..))
+        matches!(&self.backend, Backend::Postgres(..))
     }
 
     pub(super) fn is_closed(&self) -> bool {
-        matches!(&self.0, Backend::Postgres(session) if session.is_closed())
+        matches!(&self.backend, Backend::Postgres(session) if session.is_closed())
     }
 
     /// Runs statements that have no parameters and no result.
     pub(super) fn script(&mut self, sql: &str) -> Result<()> {
-        match &mut self.0 {
+        match &mut self.backend {
             Backend::Sqlite(connection) => Ok(connection.execute_batch(sql)?),
             Backend::Postgres(session) => session.script(sql),
         }
@@ -88,7 +92,7 @@ impl Session {
         parameters: &[Value],
         mut keep: impl FnMut(T) -> U,
     ) -> Result<Vec<U>> {
-        match &mut self.0 {
+        match &mut self.backend {
             Backend::Sqlite(connection) => {
                 let mut statement = connection.prepare_cached(&sql.replace('$', "?"))?;
                 let parameters = rusqlite::params_from_iter(parameters);
@@ -113,7 +117,7 @@ impl Session {
         sql: &str,
         mut rows: &[[Value; N]],
     ) -> Result<Vec<T>> {
-        if let Backend::Postgres(session) = &mut self.0
+        if let Backend::Postgres(session) = &mut self.backend
             && !rows.is_empty()
         {
             // An array for each column: one statement, and one exchange with the server, for any number of rows.
@@ -161,8 +165,18 @@ impl Session {
     /// Commits what `work` does, or if it fails, none of it.
     pub(super) fn transaction<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         self.script(if self.is_postgres() { "BEGIN" } else { "BEGIN IMMEDIATE" })?;
+        self.deferred = Some(Vec::new());
         let outcome = work(self).and_then(|value| self.script("COMMIT").map(|()| value));
+        self.deferred.take().into_iter().flatten().filter(|_| outcome.is_ok()).for_each(|deed| deed());
         outcome.inspect_err(|_| drop(self.script("ROLLBACK")))
+    }
+
+    /// Does something only if the transaction, should there be one, commits.
+    pub(super) fn once_committed(&mut self, deed: impl FnOnce() + Send + 'static) {
+        match &mut self.deferred {
+            Some(deferred) => deferred.push(Box::new(deed)),
+            None => deed(),
+        }
     }
 }
 

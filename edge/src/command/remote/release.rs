@@ -6,9 +6,10 @@ use std::{
     time::Duration,
 };
 
+use alpine_protocol::component::Parts;
 use alpine_readings::read_toml;
 use alpine_registry::{Address, Transport};
-use alpine_runtime::builtin;
+use alpine_runtime::{builtin, internal::memory_warning};
 use alpine_server::{
     client::with_query,
     internal::{
@@ -30,9 +31,19 @@ pub(crate) enum ReleaseCommand {
     /// Shows one release
     Show { id: u32 },
     /// Sends a held release to its canaries, or one on trial to its whole group
-    Approve { id: u32 },
+    Approve {
+        id: u32,
+        /// Refuse if it has left this stage
+        #[arg(long)]
+        stage: Option<Stage>,
+    },
     /// Stops a release that is held, on trial or live; terminals go back to what they had
-    Halt { id: u32 },
+    Halt {
+        id: u32,
+        /// Refuse if it has left this stage
+        #[arg(long)]
+        stage: Option<Stage>,
+    },
     /// Takes back the group's newest release
     Revert {
         #[command(flatten)]
@@ -40,6 +51,12 @@ pub(crate) enum ReleaseCommand {
         /// Go back to this release; 0 is the built-in components
         #[arg(long, value_name = "ID")]
         to: Option<u32>,
+        /// Refuse unless this is the newest release
+        #[arg(long, value_name = "ID")]
+        release: Option<u32>,
+        /// Refuse if it has left this stage
+        #[arg(long)]
+        stage: Option<Stage>,
     },
     /// Lists the components that the edge holds
     Components,
@@ -81,17 +98,23 @@ pub(crate) struct Push {
 
 impl Remote<'_> {
     pub(super) fn release(self, command: ReleaseCommand) -> Result<()> {
+        let named = |stage: Option<Stage>| ("stage", stage.map(|stage| stage.to_string()));
+        let number = |key, id: Option<u32>| (key, id.map(|id| id.to_string()));
         match command {
             ReleaseCommand::Push(push) => self.push(push),
             ReleaseCommand::List => self.list("/releases", &[]),
             ReleaseCommand::Show { id } => self.ask("GET", &format!("/releases/{id}")),
-            ReleaseCommand::Approve { id } => self.ask("POST", &format!("/releases/{id}/approve")),
-            ReleaseCommand::Halt { id } => self.ask("POST", &format!("/releases/{id}/halt")),
-            ReleaseCommand::Revert { place, to } => self.ask(
+            ReleaseCommand::Approve { id, stage } => {
+                self.ask("POST", &with_query(&format!("/releases/{id}/approve"), &[named(stage)]))
+            }
+            ReleaseCommand::Halt { id, stage } => {
+                self.ask("POST", &with_query(&format!("/releases/{id}/halt"), &[named(stage)]))
+            }
+            ReleaseCommand::Revert { place, to, release, stage } => self.ask(
                 "POST",
                 &with_query(
                     &format!("/groups/{}/revert", place.group),
-                    &[("to", to.map(|to| to.to_string()))],
+                    &[number("to", to), number("release", release), named(stage)],
                 ),
             ),
             ReleaseCommand::Components => self.list("/components", &[]),
@@ -104,6 +127,11 @@ impl Remote<'_> {
         let has_task = self.find_group(&place.group)?.is_some_and(|group| group.task > 0);
         let upload = |file: &PathBuf| {
             let (bytes, source) = fetch(file, sign, transport)?;
+            if let Some(warning) =
+                Parts::parse(&bytes).ok().and_then(|parts| memory_warning(parts.code().len()))
+            {
+                tracing::warn!("{}: {warning}", file.display());
+            }
             let sign = sign || file.to_string_lossy().starts_with("builtin:");
             let path = with_query("/components", &[("sign", Some(sign.to_string())), ("source", source)]);
             let answer =
@@ -122,6 +150,17 @@ impl Remote<'_> {
             halt_at,
         };
         let mut release: Release = self.client.call("POST", "/releases", &request)?;
+        for new in release.components.iter().filter(|new| request.components.contains(&new.artifact.digest)) {
+            if let Some(kept) =
+                release.settings.get(&new.name).filter(|_| !request.settings.contains_key(&new.name))
+            {
+                tracing::warn!(
+                    "`{}` keeps the live release's settings: {}",
+                    new.name,
+                    serde_json::to_string(kept)?
+                );
+            }
+        }
         if release.stage == Stage::Trial && !has_task {
             tracing::warn!(
                 "the group has no task, so its canaries run nothing; launch one, or `release approve {}`",

@@ -1,11 +1,11 @@
 //! What the session tells the edge of the terminal, and when.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use alpine_privacy::PublicText;
 use alpine_protocol::{Budget, Condition, Pacing, internal::Status};
 
-use super::{Running, Session};
+use super::{Now, Running, Session};
 
 const HEARTBEAT: Duration = Duration::from_secs(300);
 /// It is always said, since it must not tell whether a sensor was ever silent.
@@ -19,7 +19,7 @@ impl Session {
     }
 
     /// The status, if it has changed or a heartbeat is due.
-    pub(super) fn announce(&mut self, spooled: usize, now: Instant) -> Option<Status> {
+    pub(super) fn announce(&mut self, spooled: usize, Now { instant: now, unix }: Now) -> Option<Status> {
         let state = self.state();
         let is_known =
             self.announced.as_ref().is_some_and(|(last, at)| last == &state && now - *at < HEARTBEAT);
@@ -30,6 +30,7 @@ impl Session {
         let Running { spent, counters, .. } = self.running;
         Some(Status {
             spent,
+            clock: Some(unix),
             withheld: counters.withheld(),
             faults: counters.faults,
             spooled: spooled as u64,

@@ -271,7 +271,7 @@ impl Session {
         &mut self,
         spooled: &Spooled,
         mark_of: impl Fn(u64) -> Mark,
-        now: Instant,
+        moment @ Now { instant: now, .. }: Now,
     ) -> Option<Outgoing> {
         if !self.online {
             return None;
@@ -280,7 +280,7 @@ impl Session {
             self.go_unanswered();
         }
         // First, since the edge trusts the numbers in a report only once it has had a status.
-        if let Some(status) = self.announce(spooled.len(), now) {
+        if let Some(status) = self.announce(spooled.len(), moment) {
             return Some(Outgoing::Status(StatusMessage::Status(status.into())));
         }
         if let Some(request) = self.download.as_mut().and_then(|download| download.request(now)) {

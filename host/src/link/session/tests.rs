@@ -233,9 +233,7 @@ impl World {
     fn exchange(&mut self, chance: f64) {
         self.now.instant += Duration::from_secs(1);
         self.now.unix += 1;
-        while let Some(message) =
-            self.session.next_message(&self.device.spool, |_| Mark::NONE, self.now.instant)
-        {
+        while let Some(message) = self.session.next_message(&self.device.spool, |_| Mark::NONE, self.now) {
             self.network.under_way.push(message.encode(None));
         }
         if self.now.unix.is_multiple_of(5) {

@@ -1,13 +1,13 @@
 //! The estimates that a task's reports give.
 
-use std::ops::Range;
+use std::{collections::BTreeMap, ops::Range};
 
 use alpine_analysis::estimate::{
     Weigh,
     internal::{By, Estimate, FieldSeries, Grouping, Point},
 };
-use alpine_protocol::{Field, Name, internal::Task};
-use anyhow::Result;
+use alpine_protocol::{Field, Length, Name, internal::Task};
+use anyhow::{Context, Result};
 
 use super::{
     Queries, Selection,
@@ -15,9 +15,13 @@ use super::{
     selection::{lacking_side, straddling},
     sieve::{self, Sieve},
 };
-use crate::internal::refusal::{OrInvalid, OrMissing, require};
+use crate::internal::{
+    records::date,
+    refusal::{OrInvalid, OrMissing, Refusal, require},
+};
 
 const HOUR: u64 = 3600;
+const DAY: u64 = 86_400;
 /// The most tasks whose reports make one estimate.
 const MAX_TASKS: usize = 64;
 
@@ -93,6 +97,27 @@ impl Queries {
         now: u64,
     ) -> Result<Vec<FieldSeries>> {
         let tasks = &self.tasks_of(id, selection)?;
+        match self.series_of(tasks, selection, weigh, grouping, now) {
+            Err(error)
+                if error.is::<Refusal>()
+                    && tasks[0].secure.is_none()
+                    && selection.from.is_none()
+                    && selection.to.is_none() =>
+            {
+                self.series_of_shared_days(tasks, selection, weigh, grouping, now).map_err(|_| error)
+            }
+            series => series,
+        }
+    }
+
+    fn series_of(
+        &self,
+        tasks: &[Task],
+        selection: &Selection,
+        weigh: Weigh,
+        grouping: &Grouping,
+        now: u64,
+    ) -> Result<Vec<FieldSeries>> {
         let mut all = match &tasks[0].secure {
             Some(secure) => self.series_of_sums(&tasks[0], secure, selection, grouping, now)?,
             None => self.series_of_reports(tasks, selection, weigh, grouping, now)?,
@@ -148,18 +173,19 @@ impl Queries {
                 all.extend(self.latest_of_sums(task, secure, now)?);
                 continue;
             }
-            let Some(end) = self.replica.store.counted_until(task.id, now + HOUR)? else { continue };
-            let gather = |times: &Range<u64>| {
-                let (tasks, selection) = (std::slice::from_ref(task), &Selection::of(times.clone()));
-                let mut sieve = self.replica.read(|session| Sieve::new(session, selection, tasks, now))?;
-                self.gather(tasks, selection, &mut sieve, Purpose::Estimate, now)
+            let Some((mut times, mut fields)) = self.last_stretch(task, now, now)? else { continue };
+            let heard = |fields: &[Gathering]| {
+                let points = fields.iter().filter_map(|field| field.collection.as_point(Weigh::Terminal));
+                points.map(|point| point.terminals).max().unwrap_or(0)
             };
-            let mut times = end.saturating_sub(HOUR)..end;
-            let mut fields = gather(&times)?;
-            if fields.iter().any(|field| field.slots.last() > Some(&0)) {
-                let end = end.next_multiple_of(HOUR);
-                times = end.saturating_sub(24 * HOUR)..end;
-                fields = gather(&times)?;
+            // A few terminals whose times run ahead of the others' do not speak for the group.
+            let (few, members) =
+                (heard(&fields), view.roster.values().filter(|member| member.group == task.group).count());
+            if 2 * few < members
+                && let Some(earlier) = self.last_stretch(task, times.start.saturating_sub(1), now)?
+                && 2 * few < heard(&earlier.1)
+            {
+                (times, fields) = earlier;
             }
             all.extend(fields.iter().filter_map(|gathering| {
                 Some(Latest {
@@ -171,6 +197,60 @@ impl Queries {
                 })
             }));
         }
+        Ok(all)
+    }
+
+    /// The times of a task's last estimate that begins by `until`, and what was reported in them.
+    fn last_stretch(
+        &self,
+        task: &Task,
+        until: u64,
+        now: u64,
+    ) -> Result<Option<(Range<u64>, Vec<Gathering>)>> {
+        let Some(end) = self.replica.store.counted_until(task.id, until)? else { return Ok(None) };
+        let gather = |times: Range<u64>| {
+            let (tasks, selection) = (std::slice::from_ref(task), &Selection::of(times.clone()));
+            let mut sieve = self.replica.read(|session| Sieve::new(session, selection, tasks, now))?;
+            anyhow::Ok((times, self.gather(tasks, selection, &mut sieve, Purpose::Estimate, now)?))
+        };
+        let hour = gather(end.saturating_sub(HOUR)..end)?;
+        if hour.1.iter().all(|field| field.slots.last() <= Some(&0)) {
+            return Ok(Some(hour));
+        }
+        let end = end.next_multiple_of(HOUR);
+        gather(end.saturating_sub(24 * HOUR)..end).map(Some)
+    }
+
+    /// The series of the days from the first to the last on which several terminals reported.
+    fn series_of_shared_days(
+        &self,
+        tasks: &[Task],
+        selection: &Selection,
+        weigh: Weigh,
+        grouping: &Grouping,
+        now: u64,
+    ) -> Result<Vec<FieldSeries>> {
+        let mut days = BTreeMap::new();
+        self.replica.store.visit_counts(tasks[0].id, (0, u64::MAX), Length::DAY, |time, outcome, _| {
+            let (first, is_shared) = days.entry(time - time % DAY).or_insert((outcome.terminal, false));
+            *is_shared |= *first != outcome.terminal;
+            Ok(())
+        })?;
+        days.retain(|_, &mut (_, is_shared)| is_shared);
+        let ((&from, _), (&last, _)) =
+            days.first_key_value().zip(days.last_key_value()).context("no day is shared")?;
+        let narrowed = Selection {
+            from: Some(from.to_string()),
+            to: Some((last + DAY).to_string()),
+            ..selection.clone()
+        };
+        let mut all = self.series_of(tasks, &narrowed, weigh, grouping, now)?;
+        let warning = format!(
+            "times before {} and from {} on are left out: they are too many, and each day is only one terminal's",
+            date(from),
+            date(last + DAY)
+        );
+        all.iter_mut().for_each(|field| field.warnings.push(warning.clone()));
         Ok(all)
     }
 

@@ -6,21 +6,25 @@ mod verdicts;
 use std::{collections::BTreeMap, sync::Arc};
 
 use alpine_protocol::{ComponentSettings, Digest, Document as _, Envelope, Manifest, Name};
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-pub(super) use self::stages::lift_above;
+pub(super) use self::stages::{inherit, lift_above};
 use self::{
     stages::{Staging, load},
     verdicts::{Evidence, Verdict},
 };
 use super::{components::Components, health, numbering, replica::Replica};
 use crate::internal::{
+    clock,
     records::{Act, ComponentRecord, Group, Guard, Release, Rollout, Stage, Terminal},
-    refusal::{OrInvalid, OrMissing, check_text, require},
+    refusal::{OrInvalid, OrMissing, Stale, check_text, require},
     store::Session,
 };
+
+/// For so many seconds after an approval or a revert, another that does not say what it acts on is taken for a repeat.
+const REPEAT_WITHIN: u64 = 600;
 
 pub struct Releases {
     pub(super) replica: Arc<Replica>,
@@ -50,6 +54,28 @@ pub struct NewRelease {
     /// least two terminals.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub halt_at: Option<f64>,
+}
+
+/// What a request acts on, as its sender saw it. It is refused if that is no longer so.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Seen {
+    pub release: Option<u32>,
+    pub stage: Option<Stage>,
+}
+
+impl Seen {
+    fn check(self, Release { id, stage, group, .. }: &Release) -> Result<()> {
+        let (seen_id, seen_stage) = (self.release.unwrap_or(*id), self.stage.unwrap_or(*stage));
+        ensure!(
+            seen_id == *id,
+            Stale(format!("the newest release of the group `{group}` is {id}, not {seen_id}"))
+        );
+        ensure!(
+            seen_stage == *stage,
+            Stale(format!("release {id} has gone from the stage {seen_stage} to {stage}"))
+        );
+        Ok(())
+    }
 }
 
 impl Default for NewRelease {
@@ -105,35 +131,63 @@ impl Releases {
     }
 
     /// Moves a release on: a pending one to its canaries, and one on trial to its whole group.
-    pub fn approve(&self, act: &Act, id: u32) -> Result<Release> {
+    pub fn approve(&self, act: &Act, id: u32, stage: Option<Stage>) -> Result<Release> {
         self.move_on(act, id, |staging, release| {
+            Seen { release: None, stage }.check(release)?;
             require!(
                 matches!(release.stage, Stage::Pending | Stage::Trial),
                 "release {id} neither awaits approval nor is on trial"
             );
-            match release.stage {
-                Stage::Pending => staging.start_trial(release),
-                _ => staging.go_live(release, "the operator approved it"),
+            if release.stage == Stage::Pending {
+                let live = staging.group.live;
+                let outdated = format!("release {live} went live after release {id} was made, which would undo it; push that again");
+                ensure!(staging.has_its_base(release)?, Stale(outdated));
+                return staging.start_trial(release);
             }
+            let is_repeat = stage.is_none() && release.rollout.hold && act.now < release.since + REPEAT_WITHIN;
+            ensure!(!is_repeat, Stale(format!("release {id} was approved just now, and is on trial; to cut that short, name the stage `trial`")));
+            staging.go_live(release, "the operator approved it")
         })
     }
 
     /// Stops a release that awaits approval, is on trial or is live. Terminals go back to what they had.
-    pub fn halt(&self, act: &Act, id: u32) -> Result<Release> {
+    pub fn halt(&self, act: &Act, id: u32, stage: Option<Stage>) -> Result<Release> {
         self.move_on(act, id, |staging, release| {
+            Seen { release: None, stage }.check(release)?;
             require!(stages::is_under_way(release), "release {id} is over already");
-            staging.halt(release, "the operator halted it")
+            staging.take_back(release, Stage::Halted, "the operator halted it").map(drop)
         })
     }
 
     /// Takes back the group's newest release, or goes back to release `to`. Returns the live release.
-    pub fn revert(&self, act: &Act, group: &Name, to: Option<u32>) -> Result<Release> {
-        self.replica.change(act, |change| Staging::of(change, group)?.revert(to))
+    pub fn revert(&self, act: &Act, group: &Name, to: Option<u32>, seen: Seen) -> Result<Release> {
+        self.replica.change(act, |change| {
+            let mut staging = Staging::of(change, group)?;
+            let mut newest = staging.newest()?;
+            seen.check(&newest)?;
+            if let Some(to) = to {
+                return staging.return_to(to, &mut newest);
+            }
+            if seen.release.is_none()
+                && let Some(last) = staging.last_revert()?
+            {
+                let cause = format!(
+                    "release {} was reverted just now; to take back release {} too, name it",
+                    last.id, newest.id
+                );
+                ensure!(act.now >= last.since + REPEAT_WITHIN, Stale(cause));
+            }
+            staging.take_back(&mut newest, Stage::Reverted, "the operator reverted it")
+        })
     }
 
     /// Promotes or halts each release on trial whose canaries have answered.
     pub fn judge_trials(&self, act: &Act) -> Result<()> {
         for trial in self.replica.view().groups.values().filter_map(|wanted| wanted.trial.as_ref()) {
+            if trial.since > act.now + clock::TOLERANCE {
+                self.move_on(act, trial.id, |staging, release| staging.begin_anew(release))?;
+                continue;
+            }
             let can_take_it =
                 |canary: &Terminal| canary.group == trial.group && canary.position().floor.release < trial.id;
             let terminals: Vec<_> = self
@@ -177,7 +231,9 @@ impl Releases {
         }
         let step = |staging: &mut Staging<'_, '_>, release: &mut Release| match verdict {
             Verdict::Promote(cause) if release.stage == judged.stage => staging.go_live(release, &cause),
-            Verdict::Halt(cause) if release.stage == judged.stage => staging.halt(release, &cause),
+            Verdict::Halt(cause) if release.stage == judged.stage => {
+                staging.take_back(release, Stage::Halted, &cause).map(drop)
+            }
             _ => Ok(()),
         };
         self.move_on(act, judged.id, step).map(drop)
@@ -222,6 +278,7 @@ fn compose(session: &mut Session, request: &NewRelease) -> Result<(Release, Rele
         settings,
         note: request.note.clone(),
         rollout: request.rollout.clone(),
+        base: (!request.fresh).then_some(live.id),
         ..Release::empty(&request.group)
     };
     Ok((live, release))

@@ -15,6 +15,9 @@ use crate::internal::{
     store::Session,
 };
 
+/// How many of the last releases are searched for a revert.
+const RECENT: u32 = 64;
+
 /// One group's releases, within a change.
 pub(super) struct Staging<'a, 'b> {
     pub change: &'a mut Change<'b>,
@@ -46,7 +49,17 @@ pub(in crate::internal::fleet) fn lift_above(
     if let Some(guard) = change.get::<Guard>(live.id)? {
         change.put(id, &guard)?;
     }
-    Staging { change, group }.go_live_again(&live, id, note).map(drop)
+    Staging { change, group }.go_live_again(&live, id, note, live.previous).map(drop)
+}
+
+/// Gives a new group the live set of the one that it is split off.
+pub(in crate::internal::fleet) fn inherit(change: &mut Change<'_>, group: &Name, from: &Group) -> Result<()> {
+    let live = Release { group: group.clone(), ..load(change, &from.name, from.live)? };
+    if live.has_set_of(&Release::empty(group)) {
+        return Ok(());
+    }
+    let (id, note) = (numbering::next_release(change)?, format!("as in the group `{}`", from.name));
+    Staging::of(change, group)?.go_live_again(&live, id, note, 0).map(drop)
 }
 
 impl<'a, 'b> Staging<'a, 'b> {
@@ -88,42 +101,106 @@ impl<'a, 'b> Staging<'a, 'b> {
         self.enter(release, Stage::Live, cause)
     }
 
-    pub(super) fn halt(&mut self, release: &mut Release, cause: &str) -> Result<()> {
+    /// Dates a stage from now, since it began by a clock that was ahead.
+    pub(super) fn begin_anew(&mut self, release: &mut Release) -> Result<()> {
+        self.enter(release, release.stage, "its time begins anew, since the clock has gone back")
+    }
+
+    /// Ends a release in the stage `end`. Terminals go back to what they had. Returns the live release.
+    pub(super) fn take_back(&mut self, release: &mut Release, end: Stage, cause: &str) -> Result<Release> {
         let back_to = match release.stage {
             Stage::Live => Some(release.previous),
             Stage::Trial => Some(self.group.live),
             _ => None,
         };
-        self.enter(release, Stage::Halted, cause)?;
-        back_to.map_or(Ok(()), |target| self.reissue(target).map(drop))
+        let back_to = back_to.map(|id| self.load(id)).transpose()?;
+        let previous = back_to.as_ref().map_or(0, |old| old.previous);
+        self.replace(release, (end, cause), back_to.map(|old| (old, previous)))
     }
 
-    /// Takes back the newest release, or goes back to release `to`. Returns the live release.
-    pub(super) fn revert(&mut self, to: Option<u32>) -> Result<Release> {
+    /// Ends the `newest` release, and sends the set of release `to` again. Taking that back leads to what is live now.
+    pub(super) fn return_to(&mut self, to: u32, newest: &mut Release) -> Result<Release> {
+        let old = self.load(to)?;
+        require!(
+            !old.never_live && (to == 0 || !matches!(old.stage, Stage::Pending | Stage::Trial)),
+            "release {to} was never live, so there is no going back to it; push its components again"
+        );
+        self.replace(newest, (Stage::Reverted, "the operator reverted it"), Some((old, self.group.live)))
+    }
+
+    pub(super) fn newest(&mut self) -> Result<Release> {
         let Group { pending, trial, live, .. } = self.group;
         let newest = pending.max(trial).max(live);
         require!(newest > 0, "the group `{}` has no release to revert", self.group.name);
-        let mut release = self.load(newest)?;
-        let target = to.unwrap_or(if newest == live { release.previous } else { live });
-        let reached_no_terminal = release.stage == Stage::Pending;
-        self.enter(&mut release, Stage::Reverted, "the operator reverted it")?;
-        if reached_no_terminal && to.is_none() { self.load(live) } else { self.reissue(target) }
+        self.load(newest)
+    }
+
+    /// The release that was reverted last, unless one was pushed since.
+    pub(super) fn last_revert(&mut self) -> Result<Option<Release>> {
+        let recent: Vec<Release> = self.change.list_back(None, RECENT)?;
+        let last_pushed =
+            recent.iter().find(|release| release.group == self.group.name && release.again_of.is_none());
+        let is_since = |release: &&Release| {
+            release.group == self.group.name && Some(release.id) >= last_pushed.map(|last| last.id)
+        };
+        Ok(recent.iter().filter(is_since).find(|release| release.stage == Stage::Reverted).cloned())
+    }
+
+    /// Whether the live set is still the one that a release was put together from.
+    pub(super) fn has_its_base(&mut self, release: &Release) -> Result<bool> {
+        let Some(base) = release.base else { return Ok(true) };
+        Ok(self.load(base)?.has_set_of(&self.load(self.group.live)?))
     }
 
     fn load(&mut self, id: u32) -> Result<Release> {
         load(self.change, &self.group.name, id)
     }
 
-    /// Releases the set of release `target` to the whole group again, under a new counter.
-    fn reissue(&mut self, target: u32) -> Result<Release> {
-        let (old, id) = (self.load(target)?, numbering::next_release(self.change)?);
-        self.go_live_again(&old, id, format!("back to {}", describe(&old)))
+    /// Ends a release. If there is a set to go `back` to, that goes out under a new counter, with the given predecessor.
+    fn replace(
+        &mut self,
+        release: &mut Release,
+        (end, cause): (Stage, &str),
+        back: Option<(Release, u32)>,
+    ) -> Result<Release> {
+        let id = numbering::next_release(self.change)?;
+        release.followed_by = Some(if back.is_some() { id } else { self.group.live });
+        self.enter(release, end, cause)?;
+        let Some((old, previous)) = back else { return self.load(self.group.live) };
+        let held = self.load(self.group.pending)?;
+        let live = self.go_live_again(&old, id, format!("back to {}", describe(&old)), previous)?;
+        if held.id > 0 && self.has_its_base(&held)? {
+            self.hold_again(&held)?;
+        }
+        Ok(live)
     }
 
-    fn go_live_again(&mut self, old: &Release, id: u32, note: String) -> Result<Release> {
-        let mut release = Release { id, note: note.clone(), canaries: Vec::new(), ..old.clone() };
+    /// Terminals would refuse a held release whose counter is below the live one's.
+    fn hold_again(&mut self, held: &Release) -> Result<()> {
+        let mut release =
+            Release { id: numbering::next_release(self.change)?, again_of: Some(held.id), ..held.clone() };
+        if let Some(guard) = self.change.get::<Guard>(held.id)? {
+            self.change.put(release.id, &guard)?;
+        }
+        self.enter(
+            &mut release,
+            Stage::Pending,
+            &format!("it awaits approval in place of release {}", held.id),
+        )
+    }
+
+    fn go_live_again(&mut self, old: &Release, id: u32, note: String, previous: u32) -> Result<Release> {
+        let mut release = Release {
+            id,
+            note: note.clone(),
+            canaries: Vec::new(),
+            base: None,
+            again_of: Some(old.id),
+            followed_by: None,
+            ..old.clone()
+        };
         self.go_live(&mut release, &note)?;
-        release.previous = old.previous;
+        release.previous = previous;
         self.change.put(id, &release).map(|()| release)
     }
 
@@ -132,14 +209,19 @@ impl<'a, 'b> Staging<'a, 'b> {
         for &id in ids.iter().filter(|&id| (1..new.id).contains(id)) {
             let mut old = self.load(id)?;
             if is_under_way(&old) {
-                self.enter(&mut old, Stage::Superseded, "")?;
+                self.enter(
+                    &mut old,
+                    Stage::Superseded,
+                    &format!("release {} takes its place before it was live", new.id),
+                )?;
             }
         }
         Ok(())
     }
 
     fn enter(&mut self, release: &mut Release, stage: Stage, cause: &str) -> Result<()> {
-        release.stage = stage;
+        let was_live = std::mem::replace(&mut release.stage, stage) == Stage::Live;
+        release.never_live = !was_live && !is_under_way(release);
         release.since = self.change.act.now;
         let Group { name, pending, trial, live, .. } = &mut self.group;
         for (place, of) in [(pending, Stage::Pending), (trial, Stage::Trial), (live, Stage::Live)] {
@@ -149,9 +231,12 @@ impl<'a, 'b> Staging<'a, 'b> {
                 *place = 0;
             }
         }
-        if stage != Stage::Superseded {
-            let kind = format!("{stage:?}").to_lowercase();
-            self.change.log(Some(name), &kind, format_args!("release {}: {cause}", release.id))?;
+        if stage != Stage::Superseded || !was_live {
+            self.change.log(
+                Some(name),
+                &stage.to_string(),
+                format_args!("release {}: {cause}", release.id),
+            )?;
         }
         self.change.save_group(&self.group)?;
         self.change.put(release.id, release)

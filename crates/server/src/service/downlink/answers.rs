@@ -11,6 +11,7 @@ use anyhow::Result;
 
 use super::{TICK, publisher::Publisher};
 use crate::internal::{
+    clock,
     fleet::{Lack, Statement, View},
     lineage::{Heard, Numbers, Position},
     records::{Act, Departure},
@@ -90,6 +91,7 @@ impl Answers {
                 *highest = highest.max(lost);
             }
             if let (Some(position), StatusMessage::Status(status)) = (position, &received.message) {
+                status.clock.into_iter().for_each(|time| clock::witness(member.id.0, time));
                 self.log_failure(&view, &name, status);
                 positions.insert(name, position);
             }

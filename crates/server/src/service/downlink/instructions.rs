@@ -7,12 +7,12 @@ use std::{
 };
 
 use alpine_diagnostics::Throttle;
-use alpine_privacy::unix_time;
 use alpine_protocol::Name;
 use anyhow::Result;
 
 use super::publisher::Publisher;
 use crate::internal::{
+    clock,
     fleet::{Lack, View},
     lineage::{Numbers, Position},
     records::{Act, Terminal},
@@ -164,7 +164,7 @@ impl Instructions {
             None => RETRY.0,
         };
         self.remember(name, Sent { lack, was_doubted, at: Instant::now(), wait });
-        publisher.send_all(name, view.instructions(name, position, unix_time()));
+        publisher.send_all(name, view.instructions(name, position, clock::now()));
         true
     }
 

@@ -1,5 +1,6 @@
 //! A blocking connection to PostgreSQL that gives up on a server that has stopped answering.
 
+mod anyone;
 mod target;
 
 use std::{collections::HashMap, time::Duration};
