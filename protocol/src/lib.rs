@@ -19,6 +19,7 @@ mod report;
 mod seal;
 mod secure;
 mod signed;
+mod split;
 mod standing;
 mod status;
 mod task;
@@ -43,9 +44,9 @@ pub use quorum::Quorum;
 pub use release::{Artifact, Chunk, ChunkRequest, ComponentSettings, Manifest};
 pub use seal::{DeviceId, DeviceKey, InvitationKey, KeyOffer, Mark, Seal, TerminalKey};
 pub use signed::{Document, Envelope};
+pub use split::Split;
 pub use standing::Rejection;
 pub use status::{Condition, Failure, Pacing, Sender, Signer};
-pub use task::Split;
 pub use token::Access;
 pub use trust::{Root, Trust};
 

@@ -22,11 +22,11 @@ const YEAR: i64 = 365 * DAY;
 /// The reports that count in the five minutes around now.
 fn recent(fleet: &Fleet) -> Value {
     let now = unix_time();
-    fleet.cli(&format!("task estimate 1 --from {} --to {}", now - 240, now + 60)).json()[0]["reports"].take()
+    fleet.cli(&format!("task estimate 1 --from {} --to {}", now - 240, now + 60)).json()[0]["reports"].clone()
 }
 
-fn has_metric(fleet: &Fleet, start: &str, end: &str) -> bool {
-    fleet.api.metrics().unwrap().lines().any(|line| line.starts_with(start) && line.ends_with(end))
+fn gauge(fleet: &Fleet, name: &str) -> Option<f64> {
+    fleet.api.metrics().unwrap().lines().find(|line| line.starts_with(name))?.rsplit(' ').next()?.parse().ok()
 }
 
 fn under(clock: &Clock, fleet: &Fleet, name: &str, flags: &str) -> Process {
@@ -51,7 +51,7 @@ fn a_terminal_whose_clock_is_fast_is_named_and_does_not_speak_for_the_fleet() {
     fleet.report("fast", &mut host, 5);
     assert_says!(fleet.until_health("fast", "out-of-step"), "120 minutes ahead of the edge's");
     assert_eq!(recent(&fleet), 5);
-    assert!(has_metric(&fleet, "alpine_estimate_terminals", " 3"), "{}", fleet.api.metrics().unwrap());
+    assert_eq!(gauge(&fleet, "alpine_estimate_terminals"), Some(3.0));
 }
 
 #[test]
@@ -132,7 +132,7 @@ fn an_edge_that_is_a_day_behind_is_put_right_by_its_terminals() {
     assert_eq!(fleet.cli("task estimate 1").json()[0]["reports"], 40);
     assert_says!(fleet.events("clock"), "1440 minutes behind most terminals", "are moved to the right one");
     fleet.until_health("a", "ok");
-    assert!(has_metric(&fleet, "alpine_clock_agrees", " 0"));
+    assert_eq!(gauge(&fleet, "alpine_clock_agrees"), Some(0.0));
 }
 
 /// Four terminals report to a local task, with a clock each. Another replays days for a secure one.
@@ -149,7 +149,7 @@ fn a_soak_of_stepping_clocks_lost_files_and_a_failing_helper_loses_and_misfiles_
     fleet.restart_edge();
     let mut helper = Helper::start(&fleet.scratch, "helper", "");
     fleet.cli("task launch --field x:0:100 --period 0s");
-    helper.launch(&fleet, &format!("--group secure --field x:0:100 {}", crate::secure_sums::NO_NOISE));
+    helper.launch(&fleet, "--group secure --field x:0:100 --slot 1h --budget 120/day");
     fleet.scratch.run(&format!("{} --state s", fleet.cli("enrol s --group secure").stdout.trim()));
     let start = |(name, clock): (&&str, &Clock)| {
         fleet.join(name, "");
@@ -188,7 +188,7 @@ fn a_soak_of_stepping_clocks_lost_files_and_a_failing_helper_loses_and_misfiles_
         *done.entry(operation).or_default() += 1;
         if operation >= 3 {
             fleet.scratch.write("x.csv", hourly(24 * days..24 * (days + 1), |_| 50.0));
-            fleet.scratch.run("alpine-host --state s --input x.csv --time-column time --field x:0:100 --helper-key helper.pub --budget 1000000/day");
+            fleet.scratch.run("alpine-host --state s --input x.csv --time-column time --field x:0:100 --helper-key helper.pub --budget 120/day");
             days += 1;
         }
         hosts.iter_mut().for_each(|host| host.feed("50\n50\n"));
@@ -200,10 +200,10 @@ fn a_soak_of_stepping_clocks_lost_files_and_a_failing_helper_loses_and_misfiles_
     helper.restart(&fleet.scratch, "");
     fleet.cli("task collect 2");
     let sums = fleet.cli("task estimate 2").json()[0].take();
-    assert_eq!(
-        json!([sums["reports"], sums["total"].as_f64().unwrap().round()]),
-        json!([24 * days, 1200.0 * days as f64])
-    );
+    assert_eq!(sums["reports"], 24 * days);
+    // Each hour's sum has a standard deviation of 42.
+    let hours = 24.0 * days as f64;
+    assert!((sums["total"].as_f64().unwrap() - 50.0 * hours).abs() < 6.0 * 42.0 * hours.sqrt(), "{sums}");
     let meanwhile = format!("task estimate 1 --from {} --to {}", began - 60, unix_time() + 60);
     assert_eq!(fleet.cli(&meanwhile).json()[0]["reports"], 4 * 2 * 40);
 }

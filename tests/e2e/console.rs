@@ -18,10 +18,10 @@ use crate::{
 };
 
 const MARKUP: &str = "<img src=x onerror=document.title=1>";
-const SUBMIT: &str = "form button[type=submit]";
+pub(crate) const SUBMIT: &str = "form button[type=submit]";
 
 /// Shows a view, and waits until it is drawn.
-fn visit(browser: &Browser, path: &str) {
+pub(crate) fn visit(browser: &Browser, path: &str) {
     browser.evaluate(&format!("document.querySelector('main').replaceChildren(), location.hash = '#/{path}', dispatchEvent(new Event('hashchange'))"));
     until(&format!("{path} is drawn"), || {
         browser.count("main :is(h1, h2)") > 0 && browser.count("[aria-busy]") == 0
@@ -31,7 +31,7 @@ fn visit(browser: &Browser, path: &str) {
 pub(crate) fn sign_in(browser: &Browser, url: &str, token: &str) {
     browser.open(&format!("{url}/#{token}"));
     browser.until_shows("#caller", "Sign out");
-    assert_eq!(browser.evaluate("location.hash"), "#/");
+    assert!(!browser.evaluate("location.hash").to_string().contains(token));
 }
 
 /// Checks that the view fits a desktop and a phone, and has thrown nothing.
@@ -235,7 +235,10 @@ fn an_operator_launches_and_collects_secure_sums_and_is_told_what_was_cut_off() 
 fn the_demo_opens_on_weeks_of_results_and_stays() {
     let scratch = Scratch::default();
     let Some(browser) = Browser::start(&scratch) else { return };
-    let mut demo = scratch.start("alpine-edge demo --terminals 2 --seconds 12 --stay --json");
+    let port = alpine_tests::free_port();
+    let mut demo = scratch.start(&format!(
+        "alpine-edge demo --terminals 2 --seconds 12 --stay --json --port {port} --data kept"
+    ));
     demo.until_says("the fleet goes on until Ctrl-C", 1);
     let log = demo.log();
     let (url, token) = log.lines().find_map(|line| line.strip_prefix("Console: ")?.split_once("/#")).unwrap();
@@ -271,7 +274,8 @@ fn the_demo_opens_on_weeks_of_results_and_stays() {
         summary["hourly_error"]["secure"].as_f64() < summary["hourly_error"]["local"].as_f64(),
         "{summary}"
     );
-    assert_says!(log, "protects nobody");
+    assert_says!(log, "protects nobody", &format!(":{port}/#"));
+    assert_says!(scratch.fail("test -s kept/edge.sqlite; alpine-edge demo --data kept"), "kept is not empty");
 }
 
 #[test]

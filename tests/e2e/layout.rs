@@ -75,7 +75,7 @@ fn only_the_fleet_reaches_the_store_and_it_reads_no_clock() {
     for module in ["fleet", "lineage", "store"] {
         let text = code(&server.join(module));
         assert!(
-            !["unix_time", "Act::now", "thread_local"].iter().any(|name| text.contains(name)),
+            !["unix_time", "Act::now", "clock::now", "thread_local"].iter().any(|name| text.contains(name)),
             "{module}"
         );
     }

@@ -7,6 +7,8 @@ mod budget;
 mod clocks;
 mod compatibility;
 mod console;
+mod console_figures;
+mod console_forms;
 mod containment;
 mod dap;
 mod databases;

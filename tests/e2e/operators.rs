@@ -162,8 +162,7 @@ fn with_two_operators_and_repeats_the_fleet_ends_on_what_the_last_answer_named()
                         (Request::ReturnTo(to), _) => model.history.push(model.was_live[&to].clone()),
                         _ => {}
                     }
-                    let named =
-                        answer.followed_by.map_or(Some(answer.id), |id| Some(id).filter(|&id| id > 0));
+                    let named = Some(answer.followed_by.unwrap_or(answer.id)).filter(|&id| id > 0);
                     named.map(load).filter(|named| named.stage == Stage::Live)
                 }
             };
@@ -229,7 +228,7 @@ fn a_terminal_that_is_moved_to_a_new_group_keeps_its_mechanism_and_stops() {
     );
     fleet.cli("terminal move a lab");
     fleet.until_status("a", "release", &json!(2));
-    alpine_tests::until("it has stopped", || fleet.terminal("a")["status"]["condition"]["fields"] == 0);
+    fleet.until_status("a", "task", &json!(2));
     assert_eq!(fleet.api.get::<Value>("/releases/2").unwrap()["components"][0]["name"], "piecewise");
     assert_eq!(fleet.all("/tasks").len(), 1);
     assert_says!(fleet.events("moved"), "and has no task");

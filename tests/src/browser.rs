@@ -115,7 +115,50 @@ impl Browser {
 
     /// Answers yes to a dialog.
     pub fn confirm(&self) {
-        self.command("alert/accept", &json!({}));
+        self.answer(true);
+    }
+
+    /// Waits for a question, answers it, and gives its text.
+    pub fn answer(&self, accepts: bool) -> String {
+        let question = crate::until_some("a question is asked", || {
+            let answer: Value = agent()
+                .get(format!("{}/alert/text", self.session))
+                .call()
+                .ok()?
+                .body_mut()
+                .read_json()
+                .ok()?;
+            answer["value"].as_str().map(String::from)
+        });
+        self.command(if accepts { "alert/accept" } else { "alert/dismiss" }, &json!({}));
+        question
+    }
+
+    /// Does what the browser's button `back` or `refresh` does.
+    pub fn navigate(&self, button: &str) {
+        self.command(button, &json!({}));
+    }
+
+    /// Presses and releases the mouse in an element, at each pair of distances to the right of its middle.
+    pub fn drag(&self, selector: &str, strokes: &[(i32, i32)]) {
+        let middle = format!(
+            "(it => (it.scrollIntoView({{block: 'center'}}), it.getBoundingClientRect()))(document.querySelector({selector:?}))"
+        );
+        let place = self.evaluate(&middle);
+        let at = |low: &str, size: &str| {
+            (place[low].as_f64().unwrap() + place[size].as_f64().unwrap() / 2.0) as i32
+        };
+        let to = |right| json!({"type": "pointerMove", "x": at("x", "width") + right, "y": at("y", "height"), "duration": 0});
+        let stroke = |&(from, until)| {
+            [
+                to(from),
+                json!({"type": "pointerDown", "button": 0}),
+                to(until),
+                json!({"type": "pointerUp", "button": 0}),
+            ]
+        };
+        let mouse = json!({"type": "pointer", "id": "mouse", "actions": strokes.iter().flat_map(stroke).collect::<Vec<_>>()});
+        self.command("actions", &json!({"actions": [mouse]}));
     }
 
     /// The page, as a PNG.

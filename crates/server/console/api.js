@@ -1,11 +1,24 @@
 // Calls to the edge. The token lives in this tab alone, and goes only into a header.
 
 const KEY = "token";
+/** In milliseconds: when to say that an answer is late, and when to stop waiting for one that changes nothing. */
+const LATE = 3000;
+const LOST = 120_000;
+
+/** The edge has refused a request because something has changed since the page saw it. */
+export class Stale extends Error {}
+
+let late = 0;
+/** @param {number} change */
+function countLate(change) {
+  late += change;
+  dispatchEvent(new CustomEvent("waiting", { detail: late > 0 }));
+}
 
 export const token = {
   get: () => sessionStorage.getItem(KEY),
   /** @param {string | null} value */
-  set: (value) => (value === null ? sessionStorage.removeItem(KEY) : sessionStorage.setItem(KEY, value)),
+  set: (value) => (value === null ? sessionStorage.clear() : sessionStorage.setItem(KEY, value)),
 };
 
 /**
@@ -26,13 +39,19 @@ export function withQuery(path, query) {
  */
 async function request(method, path, body) {
   const headers = { Authorization: `Bearer ${token.get()}` };
-  const response = await fetch(`api/v1/${path}`, { method, headers, body }).catch(() => {
-    throw new Error("The edge does not answer.");
-  });
+  let isLate = false;
+  const timer = setTimeout(() => {
+    isLate = true;
+    countLate(1);
+  }, LATE);
+  const response = await fetch(`api/v1/${path}`, { method, headers, body, signal: method === "GET" ? AbortSignal.timeout(LOST) : null }).catch(() => null);
+  clearTimeout(timer);
+  if (isLate) countLate(-1);
+  if (!response) throw new Error(method === "GET" ? "The edge does not answer." : "The edge does not answer. It may have done this all the same.");
   if (response.status === 401) dispatchEvent(new Event("refused"));
   if (!response.ok) {
     const problem = await response.json().catch(() => ({}));
-    throw new Error(problem.error ?? `The edge answered with status ${response.status}.`);
+    throw new (response.status === 409 ? Stale : Error)(problem.error ?? `The edge answered with status ${response.status}.`);
   }
   return response;
 }

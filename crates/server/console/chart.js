@@ -1,7 +1,8 @@
 // Charts, drawn by uPlot. Each can be read as a table too, by those who use no pointer.
 
-import { fill, h, table } from "./dom.js";
-import { amount, day, moment } from "./format.js";
+import { fill, h, note, table } from "./dom.js";
+import { amount, count, exact, rounding } from "./format.js";
+import { zone as consoleZone, day, moment } from "./time.js";
 
 /**
  * @typedef {object} Line
@@ -22,7 +23,7 @@ import { amount, day, moment } from "./format.js";
 const PALETTE = ["#2b7fd4", "#1f9d67", "#d9822b", "#d6455d", "#8a63d2", "#16a0ad", "#a38b1d", "#7d8896"];
 const INK = "#7d8896";
 const GRID = { stroke: "#7d889630", width: 1 };
-const MAX_TABLE_ROWS = 500;
+const MAX_TABLE_ROWS = 10_000;
 
 /** @type {Map<Element, import("uplot")>} */
 const plots = new Map();
@@ -45,7 +46,7 @@ const sizes = new ResizeObserver((entries) => {
  * @param {string} [zone]
  * @returns {Axis}
  */
-export function timeAxis(values, areDays, zone = Intl.DateTimeFormat().resolvedOptions().timeZone) {
+export function timeAxis(values, areDays, zone = consoleZone.get()) {
   return { label: areDays ? "Day" : "Time", values, zone, text: (time) => (areDays ? day : moment)(time, zone) };
 }
 
@@ -55,12 +56,13 @@ export function timeAxis(values, areDays, zone = Intl.DateTimeFormat().resolvedO
  * @param {Line[]} lines
  * @param {{top?: number, height?: number, text?: (value: number) => string}} [y] With a `top`, the axis begins at 0.
  */
-export function chart(title, x, lines, { top, height = 240, text = amount } = {}) {
+export function chart(title, x, lines, { top, height = 240, text } = {}) {
   /** @type {(line: Line, index: number) => string} */
   const describe = ({ values, band }, index) => {
     const [value, ends] = [values[index], band?.[index]];
     if (value === null || value === undefined) return "–";
-    return ends ? `${text(value)} (${text(ends[0])} to ${text(ends[1])})` : text(value);
+    const own = text ?? (ends ? rounding(ends) : amount);
+    return ends ? `${own(value)} (${own(ends[0])} to ${own(ends[1])})` : own(value);
   };
   const last = x.values.length - 1;
   /** @type {import("uplot").Series[]} */
@@ -86,6 +88,7 @@ export function chart(title, x, lines, { top, height = 240, text = amount } = {}
   const hasBars = lines.some((line) => line.style === "bars");
   const room = last < 1 ? 1800 : hasBars ? (x.values[1] - x.values[0]) / 2 : 0;
   const zone = x.zone;
+  const [from, to] = (zone && zoomOf(x.values)) || [x.values[0] - room, x.values[last] + room];
   const frame = h("div", { className: "chart", role: "img", ariaLabel: title });
   const options = {
     width: 300,
@@ -93,23 +96,44 @@ export function chart(title, x, lines, { top, height = 240, text = amount } = {}
     series,
     bands,
     padding: /** @type {import("uplot").Padding} */ ([10, 30, 0, 0]),
-    cursor: { y: false, points: { show: false } },
+    cursor: { y: false, points: { show: false }, drag: { x: Boolean(zone), setScale: false, dist: 8 } },
+    hooks: { setSelect: [zoomIn] },
     tzDate: zone ? (/** @type {number} */ time) => uPlot.tzDate(new Date(time * 1000), zone) : undefined,
     scales: {
-      x: { time: Boolean(zone), range: /** @type {import("uplot").Range.Function} */ ((_plot, low, high) => [Math.max(low, x.values[0]) - room, Math.min(high, x.values[last]) + room]) },
+      x: { time: Boolean(zone), range: /** @type {import("uplot").Range.Function} */ (() => [from, to]) },
       y: top === undefined ? {} : { range: /** @type {import("uplot").Range.Function} */ ((_plot, _low, high) => [0, Math.max(top, (high ?? 0) * 1.05)]) },
     },
-    axes: [horizontal(x), { stroke: INK, grid: GRID, ticks: { show: false }, size: 54, values: /** @type {import("uplot").Axis.DynamicValues} */ ((_plot, ticks) => ticks.map(text)) }],
+    axes: [horizontal(x), { stroke: INK, grid: GRID, ticks: { show: false }, size: 54, values: /** @type {import("uplot").Axis.DynamicValues} */ ((_plot, ticks) => ticks.map(text ?? exact)) }],
   };
   plots.set(frame, new uPlot(options, [x.values, ...data], frame));
   sizes.observe(frame);
+  frame.ondblclick = () => setZoom(null);
 
   const rows = h("div", "scroll");
   const details = h("details", "", h("summary", "", "As a table"), rows);
   const shown = [...x.values.keys()].slice(-MAX_TABLE_ROWS);
   details.ontoggle = () =>
-    fill(rows, table([x.label, ...lines.map((line) => line.label)], shown.map((index) => [x.text(x.values[index]), ...lines.map((line) => describe(line, index))])));
-  return h("figure", "", frame, details);
+    fill(rows, shown.length <= last && note(`The last ${count(shown.length)} of ${count(last + 1)} points.`), table([x.label, ...lines.map((line) => line.label)], shown.map((index) => [x.text(x.values[index]), ...lines.map((line) => describe(line, index))])));
+  const zoomOut = zone && zoomOf(x.values) && h("button", { type: "button", name: "unzoom", onclick: () => setZoom(null) }, "Zoom out");
+  return h("figure", "", frame, zoomOut, details);
+}
+
+/**
+ * The times that the address zooms in on, if these reach into them.
+ * @param {number[]} times
+ */
+function zoomOf(times) {
+  const [from, to] = new URLSearchParams(location.hash.split("?")[1]).get("zoom")?.split("-").map(Number) ?? [];
+  return from < to && from <= times[times.length - 1] && times[0] <= to ? [from, to] : null;
+}
+
+/** @param {string | null} detail */
+const setZoom = (detail) => dispatchEvent(new CustomEvent("zoom", { detail }));
+
+/** @param {import("uplot")} plot */
+function zoomIn(plot) {
+  const { left, width } = plot.select;
+  if (width > 0) setZoom([left, left + width].map((place) => Math.round(plot.posToVal(place, "x"))).join("-"));
 }
 
 /**

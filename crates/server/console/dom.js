@@ -41,7 +41,19 @@ export const note = (...children) => h("p", "quiet", children);
 export const warning = (...children) => h("p", "notice warn", children);
 
 /** @type {(error: unknown) => HTMLElement} */
-export const problem = (error) => h("p", { className: "notice bad", role: "alert" }, error instanceof Error ? error.message : String(error));
+export const problem = (error) => h("p", { className: "notice bad", role: "alert" }, inTheFormsWords(error instanceof Error ? error.message : String(error)));
+
+/**
+ * The edge begins a message with the path of the value that it refuses. That becomes its control's label.
+ * @param {string} message
+ */
+function inTheFormsWords(message) {
+  const [, path, cause] = message.match(/^([a-z_.\d[\]]+): (.*)$/s) ?? [];
+  const name = path?.match(/[a-z_]+/g)?.at(-1);
+  const control = name && document.querySelector(`main :is([name=${name}], [name=${name.replace(/s$/, "")}])`);
+  const label = control instanceof Element && control.closest("label")?.querySelector("span")?.textContent;
+  return label ? `${label}: ${cause}` : message;
+}
 
 /** @type {(title: string, advice: Child, ...actions: Child[]) => HTMLElement} */
 export const empty = (title, advice, ...actions) => h("section", "card empty", h("h2", "", title), note(advice), h("div", "actions", actions));
@@ -50,8 +62,8 @@ export const empty = (title, advice, ...actions) => h("section", "card empty", h
 const TONES = {
   good: ["ok", "live", "running", "recovered"],
   busy: ["paused", "trial", "pending", "feedback", "retraining", "retrained"],
-  warn: ["no budget", "stopped", "offline", "silent", "no-fields", "reverted", "restored"],
-  bad: ["conflict", "out-of-step", "broker-refuses", "spool-full", "dead-sensor", "faulty", "halted", "privacy-miss", "error", "undelivered"],
+  warn: ["unhealthy", "no budget", "clock", "stopped", "offline", "silent", "no-fields", "reverted", "restored"],
+  bad: ["conflict", "out-of-step", "broker-refuses", "spool-full", "dead-sensor", "faulty", "halted", "privacy-miss", "error", "failed", "undelivered"],
 };
 
 /** @type {(word: string) => string} */
@@ -112,9 +124,9 @@ export function groupField(groups, value) {
 }
 
 /**
- * A form that shows why its work failed, and cannot be sent twice at once.
+ * A form that shows why its work failed, or what that says of its success, and cannot be sent twice at once.
  * @param {string} action
- * @param {() => Promise<void>} work
+ * @param {() => Promise<unknown>} work
  * @param {Child[]} children
  */
 export function form(action, work, ...children) {
@@ -126,7 +138,10 @@ export function form(action, work, ...children) {
     if (submit.ariaDisabled === "true") return;
     submit.ariaDisabled = "true";
     fill(outcome);
-    await work().catch((error) => fill(outcome, problem(error)));
+    await work().then(
+      (done) => fill(outcome, typeof done === "string" && h("p", { className: "notice good", role: "status" }, done)),
+      (error) => fill(outcome, problem(error)),
+    );
     submit.ariaDisabled = null;
   };
   return element;

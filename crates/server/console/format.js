@@ -1,4 +1,4 @@
-// Numbers and times, as people read them.
+// Numbers and names, as people read them.
 
 /** @type {(value: number) => string} */
 export const count = (value) => value.toLocaleString("en");
@@ -18,21 +18,6 @@ export const percent = (share) => share.toLocaleString("en", { style: "percent",
 /** @type {(preference: Preference) => string} */
 export const weights = ({ alpha, beta }) => `α ${amount(alpha)}, β ${amount(beta)}`;
 
-/** @type {(seconds: number, timeZone?: string) => string} */
-export const day = (seconds, timeZone) => new Date(seconds * 1000).toLocaleDateString("en-GB", { dateStyle: "medium", timeZone });
-
-/** @type {(seconds: number, timeZone?: string) => string} */
-export const moment = (seconds, timeZone) => new Date(seconds * 1000).toLocaleString("en-GB", { dateStyle: "medium", timeStyle: "short", timeZone });
-
-/** @type {(seconds: number | null) => string} */
-export function ago(seconds) {
-  if (seconds === null) return "never";
-  const minutes = Math.floor((Date.now() / 1000 - seconds) / 60);
-  if (minutes < 1) return "just now";
-  if (minutes < 120) return `${minutes} min ago`;
-  return minutes < 48 * 60 ? `${Math.floor(minutes / 60)} h ago` : `${Math.floor(minutes / 1440)} days ago`;
-}
-
 /** @type {(task: Task) => string} */
 export const taskTitle = ({ id, name }) => (name ? `Task ${id}: ${name}` : `Task ${id}`);
 
@@ -45,5 +30,24 @@ export function fieldKind(field) {
   return parts[1] === "h3" ? "place" : parts.length === 3 ? "number" : "category";
 }
 
+/**
+ * Rounds the figures that go with an interval, so that its width has two digits.
+ * @type {(interval: Interval | null | undefined) => (value: number) => string}
+ */
+export function rounding(interval) {
+  const width = interval ? interval[1] - interval[0] : 0;
+  if (!(width > 0)) return exact;
+  return (value) => value.toLocaleString("en", { maximumFractionDigits: Math.min(Math.max(1 - Math.floor(Math.log10(width)), Math.abs(value) < 100 ? 1 : 0), 8) });
+}
+
+/** @type {(value: number) => string} */
+export const exact = (value) => value.toLocaleString("en", { maximumSignificantDigits: 7 });
+
 /** @type {(interval: Interval, text?: (value: number) => string) => string} */
-export const likely = ([low, high], text = amount) => `95%: ${text(low)} to ${text(high)}`;
+export const likely = (interval, text = rounding(interval)) => `95%: ${text(interval[0])} to ${text(interval[1])}`;
+
+/** @type {(hour: number) => string} */
+export const clock = (hour) => `${String(hour).padStart(2, "0")}:00`;
+
+/** @type {(release: Release | null) => string} */
+export const setOf = (release) => [...new Set(release?.components.map(({ name }) => name))].join(", ") || "the built-in components";

@@ -52,7 +52,7 @@ const VIEWS = [
   [/^tokens$/, "Tokens", "admin", tokens],
 ];
 
-const [menu, callerBox, view] = ["menu", "caller", "view"].map((id) => /** @type {HTMLElement} */ (document.getElementById(id)));
+const [menu, callerBox, view, waiting] = ["menu", "caller", "view", "waiting"].map((id) => /** @type {HTMLElement} */ (document.getElementById(id)));
 
 /** @type {Page | null} */
 let page = null;
@@ -95,6 +95,7 @@ async function show() {
   }
   if (token.get() === null) return askForToken();
   const visit = leave();
+  fill(view, note("Loading…"));
   const [path, query] = location.hash.slice(2).split("?");
   const [pattern, section, role, build] = VIEWS.find(([pattern]) => pattern.test(path)) ?? [];
   try {
@@ -118,5 +119,9 @@ async function show() {
 }
 
 addEventListener("hashchange", show);
+addEventListener("waiting", (event) => {
+  waiting.hidden = !(/** @type {CustomEvent} */ (event).detail);
+});
+addEventListener("zoom", (event) => page?.adjust({ zoom: /** @type {CustomEvent} */ (event).detail }));
 addEventListener("refused", () => token.get() !== null && askForToken("The token is wrong, or has been revoked."));
 show();

@@ -19,6 +19,7 @@ export class Page {
     this.query = Object.fromEntries(parameters);
     this.caller = caller;
     this.isOpen = true;
+    this.isActing = false;
     /** Where a failed action is told. */
     this.messages = h("div", "");
     /** @type {(() => Promise<void>)[]} */
@@ -55,7 +56,7 @@ export class Page {
     let timer = 0;
     control.addEventListener("input", () => {
       clearTimeout(timer);
-      timer = setTimeout(() => this.isOpen && this.adjust({ [control.name]: control.value }), control.type === "search" ? 200 : 0);
+      timer = setTimeout(() => this.isOpen && this.adjust({ [control.name]: control.value, zoom: null }), control.type === "search" ? 200 : 0);
     });
     return control;
   }
@@ -140,13 +141,16 @@ export class Page {
    */
   action(text, work, question) {
     const button = h("button", { type: "button", name: text.split(" ")[0].toLowerCase(), className: question ? "danger" : "" }, text);
-    button.onclick = async () => {
-      if (question && !confirm(question)) return;
+    button.onclick = async ({ detail: clicks }) => {
+      // The second of a double click may meet a new button that does more.
+      if (clicks > 1 || this.isActing || (question && !confirm(question))) return;
+      this.isActing = true;
       fill(this.messages);
       await work().catch((error) => {
         fill(this.messages, problem(error));
         this.messages.scrollIntoView({ block: "nearest" });
       });
+      this.isActing = false;
       if (this.isOpen) await this.refresh();
     };
     return button;

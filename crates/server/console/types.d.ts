@@ -51,6 +51,10 @@ interface Estimate extends Findings {
   levels: number[];
   categories?: { label: string; share: number; interval: Interval | null }[];
 }
+interface Figure { name: string; value: number; interval?: Interval | null; isShare?: boolean; remark?: string }
+/** The times that an answer is of, and when its task began. */
+interface Extent { zone: string; from: number; to: number; launched: number }
+interface Answers { question: Record<string, unknown>; extent: Extent; series: Series[]; typical: Series[]; estimates: Estimate[] }
 interface Publication { id: number; title: string; created: number; task: number; question: Record<string, string | number | string[]>; estimates: Estimate[]; series: Series[]; typical: Series[]; withheld: number }
 interface Outlook { portion: string; reports_per_window: number; epsilon: number; questions: { title: string; error: number | null; verdict: string }[]; comparison: Comparison }
 interface Comparison { slot: string; mean: number; designs: { title: string; error: number; advised_high: number; advised_error: number }[] }
@@ -85,7 +89,20 @@ interface Terminal {
 }
 
 interface Component { digest: string; name: string; version: string; role: string; size: number; preference: Preference | null; curve: number[] }
-interface Release { never_live?: boolean; id: number; group: string; stage: string; note: string; components: Component[]; canaries: string[]; since: number }
+interface Release {
+  id: number;
+  group: string;
+  stage: string;
+  note: string;
+  components: Component[];
+  settings: Record<string, object>;
+  canaries: string[];
+  since: number;
+  previous: number;
+  rollout: { soak: string | null; timeout: string | null };
+  followed_by?: number;
+  never_live?: boolean;
+}
 interface Examination {
   inspection: {
     name: string;

@@ -2,10 +2,9 @@
 
 use std::collections::VecDeque;
 
+use alpine_privacy::unix_time;
 use alpine_readings::{Table, Times};
 use anyhow::{Result, ensure};
-
-use crate::internal::slots;
 
 /// How many rows of a file show whether it is in order.
 const LOOK_AHEAD: usize = 10_000;
@@ -98,7 +97,7 @@ impl Recording {
         let may_wait = |times: &[i64]| match times {
             _ if check == Check::File => true,
             [] => true,
-            [only] => *only < slots::now() / 1000 - LIVE,
+            [only] => *only < unix_time() as i64 - LIVE,
             [.., before, last] => last < before,
         };
         while self.ahead.len() < LOOK_AHEAD && may_wait(&times) && self.read_ahead()? {

@@ -147,7 +147,9 @@ impl Estimate {
                 ))
             };
             row("reports", String::new(), e.reports as f64, None)?;
-            row("mean", String::new(), e.mean, Some(e.mean_interval))?;
+            if e.categories.is_empty() {
+                row("mean", String::new(), e.mean, Some(e.mean_interval))?;
+            }
             e.no_value_share
                 .iter()
                 .try_for_each(|&share| row("no_value_share", String::new(), share, e.no_value_interval))?;

@@ -320,7 +320,8 @@ impl FieldSeries {
                     total: point.total,
                     cut_off: point.cut_off,
                 };
-                rows.push(row(field.clone(), mean, Some(low), Some(high)));
+                // The mean of categories is one of their indexes, which says nothing.
+                rows.extend(point.shares.is_empty().then(|| row(field.clone(), mean, Some(low), Some(high))));
                 let shares = point
                     .shares
                     .iter()

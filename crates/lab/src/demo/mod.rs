@@ -47,6 +47,12 @@ pub struct Options {
     /// Tell the story on standard error, and end with a line of JSON
     #[arg(long)]
     json: bool,
+    /// The console's port, on loopback [default: any that is free]
+    #[arg(long)]
+    port: Option<u16>,
+    /// Leave its files in this new folder, which `serve --data` can then open [default: a temporary one]
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
 }
 
 /// Runs `alpine-host` with these arguments, so that the demo needs only one program.
@@ -58,7 +64,15 @@ pub fn run_host(arguments: Vec<OsString>) -> Result<()> {
 pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
     let interrupted = service::interrupt_flag()?;
     let folder = tempfile::Builder::new().prefix("alpine-demo-").tempdir()?;
-    let server = Server::start(&service::Options::local(folder.path().join("edge")))?;
+    let data = options.data.clone().unwrap_or_else(|| folder.path().join("edge"));
+    anyhow::ensure!(
+        !data.read_dir().is_ok_and(|mut files| files.next().is_some()),
+        "{} is not empty, and the demo's made-up reports must not mix with others",
+        data.display()
+    );
+    let mut serving = service::Options::local(data);
+    serving.listen.set_port(options.port.unwrap_or(0));
+    let server = Server::start(&serving)?;
     let mut stderr = io::stderr();
     let text: &mut dyn Write = if options.json { &mut stderr } else { out };
     let played = play(options, &server, folder.path(), &interrupted, text);

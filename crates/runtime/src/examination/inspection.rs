@@ -44,6 +44,12 @@ struct Asset {
 }
 
 impl Inspection {
+    /// With the curve that a policy has under some settings.
+    #[doc(hidden)]
+    pub fn with_curve(self, curve: Vec<f64>) -> Self {
+        Self { curve, ..self }
+    }
+
     /// Describes `component`, which was loaded from `bytes`.
     pub fn of(component: &Component, bytes: &[u8]) -> Result<Self> {
         let parts = Parts::parse(bytes)?;

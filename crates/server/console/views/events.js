@@ -2,17 +2,17 @@
 
 import { get, getGroups, withQuery } from "../api.js";
 import { badge, card, choice, empty, h, heading, labelled, link, note, table } from "../dom.js";
-import { moment } from "../format.js";
+import { moment, withLocalTimes } from "../time.js";
 
 /** @typedef {import("../page.js").Page} Page */
 
 /** @type {[string, string][]} */
 const KINDS = [
   ["", "All"],
-  ["halted,privacy-miss,conflict,error,undelivered,restored", "Trouble"],
+  ["halted,privacy-miss,conflict,error,failed,clock,undelivered,restored", "Trouble"],
   ["pending,trial,live,halted,reverted,superseded,component", "Releases"],
   ["task", "Tasks"],
-  ["enrolled,moved,labelled,retired,conflict,group", "Terminals"],
+  ["enrolled,moved,labelled,retired,left,erased,conflict,group", "Terminals"],
   ["watch,feedback,retraining,retrained,privacy-miss,recovered", "Feedback"],
   ["token,trust,author,request", "Access and keys"],
 ];
@@ -24,7 +24,7 @@ export async function events(page) {
   /** @type {(listing: Listing<LogEntry>) => Child} */
   const draw = (listing) => {
     if (listing.items.length === 0) return empty("No events", "Every change and incident is logged here, with the name of the token that caused it.");
-    const rows = listing.items.map(({ time, kind, group, message, by }) => [h("time", "", moment(time)), badge(kind), group, message, by ?? h("span", "quiet", "the edge")]);
+    const rows = listing.items.map(({ time, kind, group, message, by }) => [h("time", "", moment(time)), badge(kind), group, withLocalTimes(message), by ?? h("span", "quiet", "the edge")]);
     return card(null, table(["Time", "Kind", "Group", "What happened", "By"], rows), page.pager(listing));
   };
   const { kind, group } = page.query;
@@ -42,7 +42,7 @@ export async function events(page) {
  */
 export function eventList(page, filter, ifNone) {
   /** @type {(entry: LogEntry) => Child} */
-  const item = ({ time, kind, message, by }) => h("li", "", badge(kind), h("div", "", message, h("small", "reason", by ? `${moment(time)}, by ${by}` : moment(time))));
+  const item = ({ time, kind, message, by }) => h("li", "", badge(kind), h("div", "", withLocalTimes(message), h("small", "reason", by ? `${moment(time)}, by ${by}` : moment(time))));
   /** @type {(listing: Listing<LogEntry>) => Child} */
   const draw = ({ items, next }) => (items.length === 0 ? note(ifNone) : [h("ol", "events", items.map(item)), next && link(withQuery("events", filter()), "All of them")]);
   return page.live(() => get("events", { ...filter(), limit: 10 }), draw);

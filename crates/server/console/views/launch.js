@@ -1,9 +1,10 @@
 // Launches a task, and shows what error to expect while the form is filled in.
 
-import { get, getGroups, send } from "../api.js";
+import { get, getGroups, Stale, send } from "../api.js";
 import { card, choice, facts, fill, form, groupField, h, heading, labelled, note, warning } from "../dom.js";
-import { amount, counted, fieldKind, fieldName } from "../format.js";
+import { amount, counted, fieldKind, fieldName, taskTitle } from "../format.js";
 import { goTo } from "../page.js";
+import { zone as consoleZone } from "../time.js";
 
 /** @type {[string, string][]} */
 const SLOTS = [["", "Each terminal's own"], ["15m", "15 minutes"], ["1h", "An hour"], ["6h", "6 hours"], ["1d", "A day"]];
@@ -11,15 +12,13 @@ const MAX_FIELDS = 32;
 
 /** @type {(page: import("../page.js").Page) => Promise<Child>} */
 export async function launch(page) {
-  const [groups, listed] = await Promise.all([getGroups(), get("tasks", { limit: 200 })]);
-  /** @type {Task[]} */
-  const running = listed.items.filter((/** @type {Task} */ task) => !task.ended);
+  let [groups, running] = await Promise.all([getGroups(), runningTasks()]);
   const group = groupField(groups, page.query.group ?? groups[0]?.group.name ?? "default");
   const name = h("input", { name: "name", maxLength: 256 });
   const slot = choice("slot", SLOTS, "1h");
   const summary = choice("summary", [["", "Each terminal's own"], "mean", "min", "max", "last"]);
   const period = h("input", { name: "period", value: "2s", required: true });
-  const zone = h("input", { name: "time_zone", value: Intl.DateTimeFormat().resolvedOptions().timeZone });
+  const zone = h("input", { name: "time_zone", value: consoleZone.get() });
   const beside = h("input", { name: "beside", type: "checkbox" });
   const others = () => running.filter((task) => task.group === group.input.value);
   const terminals = h("input", { name: "terminals", type: "number", min: "1" });
@@ -55,8 +54,9 @@ export async function launch(page) {
   const followGroup = () => {
     const chosen = groups.find((known) => known.group.name === group.input.value);
     const [commonest] = Object.entries(chosen?.budgets ?? {}).sort((a, b) => b[1] - a[1]);
-    terminals.value = String(chosen?.terminals || 100);
-    budget.value = commonest?.[0] ?? "4/day";
+    // These follow the group only until something is typed into them.
+    terminals.defaultValue = String(chosen?.terminals || 100);
+    budget.defaultValue = commonest?.[0] ?? "4/day";
     sayWhatEnds();
   };
   const sayWhatEnds = () => {
@@ -67,7 +67,15 @@ export async function launch(page) {
   const start = async () => {
     const request = { name: name.value, group: group.input.value, fields: fields(), period: period.value, slot: slot.value || null, summary: summary.value || null, secure: secure.read() };
     const besides = { beside: beside.checked, time_zone: zone.value || null, units: fields("unit").filter(Boolean), summaries: fields("summary").filter(Boolean) };
-    goTo(`results/${(await send("POST", "tasks", { ...request, ...besides })).id}`);
+    const ending = beside.checked ? [] : others();
+    if (ending.length > 0 && !confirm(`This ends ${ending.map(taskTitle).join(" and ")}. Go on?`)) return;
+    const launched = await send("POST", "tasks", { ...request, ...besides, running: others().map(({ id }) => id) }).catch(async (error) => {
+      if (!(error instanceof Stale)) throw error;
+      running = await runningTasks();
+      sayWhatEnds();
+      throw new Error(`Nothing is launched, since the group's tasks have changed. It now runs ${others().map(taskTitle).join(" and ") || "none"}.`);
+    });
+    goTo(`results/${launched.id}`);
   };
   const questions = form(
     "Launch",
@@ -89,6 +97,9 @@ export async function launch(page) {
   forecast();
   return [heading("Launch a task"), h("div", { className: "columns", oninput: forecast }, card("What to collect", questions), expected)];
 }
+
+/** @type {() => Promise<Task[]>} */
+const runningTasks = async () => (await get("tasks", { limit: 10_000 })).items.filter((/** @type {Task} */ task) => !task.ended);
 
 /**
  * The choice between local noise and secure sums, and a way to read it as the API's `secure`.

@@ -2,7 +2,7 @@
 
 import { get, getFile } from "../api.js";
 import { card, choice, download, h, labelled, note, table, warning } from "../dom.js";
-import { amount, fieldKind, fieldName, likely, percent } from "../format.js";
+import { amount, fieldKind, fieldName, likely, percent, rounding } from "../format.js";
 
 const SVG = "http://www.w3.org/2000/svg";
 const KM_PER_DEGREE = 111.2;
@@ -14,7 +14,7 @@ export function map(page, task, place, selection) {
   const path = `tasks/${task.id}/map`;
   const query = () => ({ ...selection(), field: place, mean_of: page.query.mean_of });
   const save = page.action("Export GeoJSON", async () => download(`task-${task.id}.geojson`, await getFile(path, query())));
-  return card(`The map of ${place}`, h("div", "filters", labelled("Shading", shown), save), page.live(() => get(path, query()), draw, 30));
+  return card(`A map of the field ${place}`, h("div", "filters", labelled("Shading", shown), save), page.live(() => get(path, query()), draw, 30));
 }
 
 /** @type {(found: CellMap) => Child} */
@@ -38,7 +38,7 @@ function draw({ field, mean_of: meanOf, features, elsewhere, warnings = [] }) {
 
   const legend = known.length > 0 ? `From ${text(least)}, the palest, to ${text(most)}.` : "No cell has enough reports for a mean.";
   const places = [...features.map(({ properties }) => properties), elsewhere].sort((a, b) => b.share - a.share);
-  const rows = places.map(({ cell, share, share_interval: ofShare, mean, mean_interval: ofMean }) => [cell, percent(share), ofShare && likely(ofShare, percent), amount(mean), ofMean && likely(ofMean)]);
+  const rows = places.map(({ cell, share, share_interval: ofShare, mean, mean_interval: ofMean }) => [cell, percent(share), ofShare && likely(ofShare, percent), mean === null ? "–" : rounding(ofMean)(mean), ofMean && likely(ofMean)]);
   return [
     warnings.map((cause) => warning(cause)),
     picture,

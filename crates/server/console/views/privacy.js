@@ -4,6 +4,7 @@ import { get, getGroups } from "../api.js";
 import { chart, policyChart, timeAxis } from "../chart.js";
 import { card, choice, empty, h, heading, labelled, note, problem, tiles, warning } from "../dom.js";
 import { amount, weights } from "../format.js";
+import { moment } from "../time.js";
 import { eventList } from "./events.js";
 
 const DECISIONS = "watch,feedback,retraining,retrained,privacy-miss,recovered,error";
@@ -62,9 +63,10 @@ function draw(overview, history) {
 }
 
 /** @type {(watch: Watch, group: Group) => Child} */
-function state({ thresholds, history, controller, error, warnings, findings }, { preference }) {
+function state({ thresholds, history, controller, error, warnings, findings }, { preference, trial, pending }) {
   const latest = history.at(-1);
-  const notices = [error && problem(error), controller.conflict && problem(`The thresholds cannot both be met: ${controller.conflict}`), warnings.map((text) => warning(text))];
+  const paused = (trial > 0 || pending > 0) && warning(`Measuring is paused while release ${trial || pending} ${trial ? "is on trial" : "awaits approval"}.`);
+  const notices = [paused, error && problem(error), controller.conflict && problem(`The thresholds cannot both be met: ${controller.conflict}`), warnings.map((text) => warning(text))];
   if (!latest || !findings) return [notices, empty("Waiting for reports", "A measurement needs 20 new ones.")];
   /** @type {(value: number | null, threshold: number) => [Child, Child]} */
   const level = (value, threshold) => {
@@ -73,6 +75,7 @@ function state({ thresholds, history, controller, error, warnings, findings }, {
   };
   const [utility, verdict] = level(latest.utility, thresholds.utility);
   return [
+    note(`As measured on ${moment(latest.time)}.`),
     tiles([
       ["Privacy", ...level(findings.privacy, thresholds.privacy)],
       ["Utility", utility, `${verdict}; a guess gets ${amount(findings.guess.f1 ?? findings.guess.r2)}`],

@@ -2,7 +2,8 @@
 
 import { get, send } from "../api.js";
 import { badge, card, facts, h, heading, link, note, table } from "../dom.js";
-import { count, moment, weights } from "../format.js";
+import { count, setOf, weights } from "../format.js";
+import { moment, seconds } from "../time.js";
 import { eventList } from "./events.js";
 import { progress } from "./releases.js";
 import { healthOf } from "./terminals.js";
@@ -29,13 +30,15 @@ export function release(page, id) {
     const asked = current.canaries.slice(0, MAX_CANARIES_SHOWN).map((name) => get(`terminals/${name}`).catch(() => null));
     /** @type {[Overview, ...(Terminal | null)[]]} */
     const [overview, ...canaries] = await Promise.all([get(`groups/${current.group}`), ...(current.stage === "trial" ? asked : [])]);
-    return { current, overview, canaries: canaries.filter((canary) => canary !== null) };
+    /** @type {(Release | null)[]} */
+    const [live, previous] = await Promise.all([overview.group.live, current.previous].map((other) => (other > 0 ? get(`releases/${other}`) : null)));
+    return { current, overview, back: current.stage === "live" ? previous : live, canaries: canaries.filter((canary) => canary !== null) };
   };
   return [
     page.live(
       load,
-      ({ current, overview, canaries }) => [
-        heading(`Release ${id}`, page.may("operator") && actions(page, current, overview.group)),
+      ({ current, overview, back, canaries }) => [
+        heading(`Release ${id}`, page.may("operator") && actions(page, current, overview.group, back)),
         h("div", "columns", card("Rollout", describe(current, overview)), card("Components", components(current))),
         canaries.length > 0 && card("Canaries", table(["Name", "Runs it", "Health"], canaries.map((canary) => canaryRow(canary, current)))),
       ],
@@ -45,20 +48,30 @@ export function release(page, id) {
   ];
 }
 
-/** @type {(page: Page, release: Release, group: Group) => Child} */
-function actions(page, { id, stage, never_live: neverLive }, group) {
+/**
+ * `back` is what terminals have once it is taken back.
+ * @type {(page: Page, release: Release, group: Group, back: Release | null) => Child}
+ */
+function actions(page, release, group, back) {
+  const { id, stage, never_live: neverLive } = release;
   const newest = Math.max(group.live, group.trial, group.pending);
+  /** @type {(end: Release | null) => string} */
+  const endOn = (end) => `The group ${group.name} then runs ${setOf(end)}${end ? `, as in release ${end.id}` : ""}.`;
+  /** @type {(path: string) => () => Promise<unknown>} */
+  const post = (path) => () => send("POST", path);
   return [
-    (stage === "pending" || stage === "trial") && page.action(stage === "pending" ? "Approve" : "Approve for all", () => send("POST", `releases/${id}/approve?stage=${stage}`)),
-    ["pending", "trial", "live"].includes(stage) && page.action("Halt", () => send("POST", `releases/${id}/halt?stage=${stage}`), `Halt release ${id}? Terminals go back to what they had.`),
-    id === newest && page.action("Revert", () => send("POST", `groups/${group.name}/revert?release=${id}&stage=${stage}`), `Take back the newest release of the group ${group.name}?`),
-    stage === "superseded" && !neverLive && page.action("Return to this", () => send("POST", `groups/${group.name}/revert?to=${id}&release=${newest}`), `Send the whole group back to release ${id}?`),
+    stage === "pending" && page.action("Approve", post(`releases/${id}/approve?stage=${stage}`)),
+    stage === "trial" && page.action("Approve for all", post(`releases/${id}/approve?stage=${stage}`), `Cut the trial short? ${endOn(release)}`),
+    ["pending", "trial", "live"].includes(stage) && page.action("Halt", post(`releases/${id}/halt?stage=${stage}`), `Halt release ${id}? ${endOn(back)}`),
+    id === newest && page.action("Revert", post(`groups/${group.name}/revert?release=${id}&stage=${stage}`), `Take release ${id} back? ${endOn(back)}`),
+    stage === "superseded" && !neverLive && page.action("Return to this", post(`groups/${group.name}/revert?to=${id}&release=${newest}`), `End release ${newest}? ${endOn(release)}`),
   ];
 }
 
 /** @type {(release: Release, overview: Overview) => Child} */
 function describe(release, overview) {
-  const { stage, group, since, note: why } = release;
+  const { stage, group, since, note: why, rollout, followed_by: next } = release;
+  const [soak, timeout] = [rollout.soak ?? "0s", rollout.timeout ?? "10m"];
   const faulty = overview.health.faulty ?? 0;
   return facts([
     ["Stage", h("span", { id: "stage" }, badge(stage), h("small", "reason", MEANINGS[stage]))],
@@ -66,15 +79,20 @@ function describe(release, overview) {
     ["Group", link(`terminals?group=${group}`, group)],
     ["Progress", progress(release, overview) || "–"],
     ["Given up by", faulty > 0 && (stage === "live" || stage === "trial") ? link(`terminals?group=${group}&health=faulty`, count(faulty)) : "–"],
+    ["Soak", rollout.soak ?? "none"],
+    ["Deadline", stage === "trial" ? moment(since + seconds(soak) + seconds(timeout)) : `${timeout} after the soak`],
+    ["Followed by", next ? link(`releases/${next}`, `Release ${next}`) : "–"],
     ["Note", why || "–"],
   ]);
 }
 
 /** @type {(release: Release) => Child} */
-function components({ components: all }) {
-  if (all.length === 0) return note("It has none, so terminals run their built-in components.");
+function components({ components: all, settings }) {
+  const given = Object.entries(settings).filter(([, own]) => Object.keys(own).length > 0);
+  const set = given.length > 0 && [h("h3", "", "Settings"), facts(given.map(([name, own]) => [name, h("code", "", JSON.stringify(own))]))];
+  if (all.length === 0) return [note("It has none, so terminals run their built-in components."), set];
   const rows = all.map(({ name, version, role, preference, digest }) => [`${name} ${version}`, preference ? `${role}, ${weights(preference)}` : role, h("code", "", digest.slice(0, 12))]);
-  return table(["Name", "Role", "Digest"], rows);
+  return [table(["Name", "Role", "Digest"], rows), set];
 }
 
 /** @type {(canary: Terminal, release: Release) => Child[]} */

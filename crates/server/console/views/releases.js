@@ -2,7 +2,8 @@
 
 import { getGroups } from "../api.js";
 import { badge, card, empty, h, heading, link, table } from "../dom.js";
-import { ago, count } from "../format.js";
+import { count, setOf } from "../format.js";
+import { ago } from "../time.js";
 
 /**
  * How many of the terminals that should run a release do.
@@ -23,9 +24,8 @@ export function releases(page) {
   const draw = ([listing, groups]) => {
     if (listing.items.length === 0) return empty("Nothing has been released", "Terminals run their built-in components until a release replaces some.", upload());
     const rows = listing.items.map((release) => {
-      const { id, group, stage, components, note, since } = release;
-      const names = [...new Set(components.map(({ name }) => name))].join(", ") || "built-in";
-      return [link(`releases/${id}`, `Release ${id}`), badge(stage), group, progress(release, groups.find((known) => known.group.name === group)), names, note, ago(since)];
+      const { id, group, stage, note, since } = release;
+      return [link(`releases/${id}`, `Release ${id}`), badge(stage), group, progress(release, groups.find((known) => known.group.name === group)), setOf(release), note, ago(since)];
     });
     return card(null, table(["Release", "Stage", "Group", "Progress", "Components", "Note", "Since"], rows), page.pager(listing));
   };

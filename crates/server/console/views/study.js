@@ -1,7 +1,8 @@
 // A study's questions of a task: which terminals and times, what is compared, and what was found.
 
 import { card, choice, h, labelled, note, table, tiles } from "../dom.js";
-import { amount, likely, percent } from "../format.js";
+import { likely, rounding } from "../format.js";
+import { findingsOf, tile } from "./figures.js";
 
 /** @typedef {import("../page.js").Page} Page */
 
@@ -45,16 +46,9 @@ export function studyControls(page, { secure }, tags, fields) {
 
 /** @type {(question: Record<string, unknown>, estimate: Estimate) => Child} */
 export function findings(question, estimate) {
-  const { share_above: above, share_below: below, difference, difference_interval: interval, sides = [], categories } = estimate;
-  /** @type {[string, Child, Child?][]} */
-  const figures = [];
-  if (difference !== undefined && interval) figures.push(["Difference", amount(difference), likely(interval)]);
-  if (above !== undefined && estimate.share_above_interval) figures.push([`Above ${question.above}`, percent(above), likely(estimate.share_above_interval, percent)]);
-  if (below !== undefined && estimate.share_below_interval) figures.push([`Below ${question.below}`, percent(below), likely(estimate.share_below_interval, percent)]);
-  for (const [name, found] of Object.entries(estimate.share_differences ?? {})) {
-    figures.push([`Difference in the share ${name}`, percent(found.difference), likely(found.interval, percent)]);
-  }
-  const rows = sides.map(({ name, sign, mean, mean_interval: ends, terminals, reports }) => [sign > 0 ? "+" : "−", name, !categories && `${amount(mean)} (${likely(ends)})`, terminals, reports]);
+  const { sides = [], categories } = estimate;
+  const figures = findingsOf(question, estimate).map(tile);
+  const rows = sides.map(({ name, sign, mean, mean_interval: ends, terminals, reports }) => [sign > 0 ? "+" : "−", name, !categories && `${rounding(ends)(mean)} (${likely(ends)})`, terminals, reports]);
   const explanation = rows.length > 0 && [table(["Sign", "Side", "Mean", "Terminals", "Reports"], rows), note("A difference adds up the sides by their signs. An interval that holds 0 has found none.")];
   return (figures.length > 0 || explanation) && h("div", "findings", card("Findings", tiles(figures), explanation));
 }

@@ -2,11 +2,12 @@
 
 import { get, send, withQuery } from "../api.js";
 import { card, empty, fill, form, h, heading, labelled, note, table } from "../dom.js";
-import { counted, moment } from "../format.js";
+import { counted } from "../format.js";
+import { zone as consoleZone, moment } from "../time.js";
 
 /** @typedef {import("../page.js").Page} Page */
 
-const zoneField = () => h("input", { name: "time_zone", value: Intl.DateTimeFormat().resolvedOptions().timeZone, required: true });
+const zoneField = () => h("input", { name: "time_zone", value: consoleZone.get(), required: true });
 
 /** @type {(page: Page) => Child} */
 export function tags(page) {
@@ -42,8 +43,9 @@ export function tagForm(page, name) {
   const from = h("input", { name: "from", type: "date" });
   const save = async () => {
     const terminals = [{ name, tags: { [key.value]: value.value }, from: from.value || null }];
-    await send("POST", "tags", { terminals, time_zone: Intl.DateTimeFormat().resolvedOptions().timeZone });
+    await send("POST", "tags", { terminals, time_zone: consoleZone.get() });
     await page.refresh();
+    return "Saved.";
   };
   return form("Set the tag", save, h("div", "row", labelled("Tag", key), labelled("Value", value, "None takes it away"), labelled("From", from, "Without a date, for all reports")));
 }

@@ -2,7 +2,8 @@
 
 import { send } from "../api.js";
 import { badge, card, empty, heading, link, table } from "../dom.js";
-import { moment, taskTitle } from "../format.js";
+import { taskTitle } from "../format.js";
+import { moment } from "../time.js";
 
 /** @type {(page: import("../page.js").Page) => Child} */
 export function tasks(page) {

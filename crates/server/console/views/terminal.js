@@ -3,14 +3,12 @@
 import { get, getGroups, send } from "../api.js";
 import { chart, timeAxis } from "../chart.js";
 import { card, facts, form, groupField, h, heading, labelled, link, note, warning } from "../dom.js";
-import { ago, amount } from "../format.js";
+import { amount } from "../format.js";
 import { goTo } from "../page.js";
+import { ago, DAY, seconds } from "../time.js";
 import { eventList } from "./events.js";
 import { tagForm, tagsOf } from "./tags.js";
 import { budgetOf, healthOf } from "./terminals.js";
-
-/** @type {Record<string, number>} */
-const SECONDS = { s: 1, second: 1, m: 60, minute: 60, h: 3600, hour: 3600, d: 86_400, day: 86_400, week: 604_800 };
 
 /** @type {(page: import("../page.js").Page, name: string) => Promise<Child>} */
 export async function terminal(page, name) {
@@ -19,9 +17,16 @@ export async function terminal(page, name) {
   const [first, groups] = await Promise.all([get(path), getGroups()]);
   const group = groupField(groups, first.group);
   const label = h("input", { name: "label", value: first.label, maxLength: 256 });
+  // Only what was edited is sent, since a colleague may have changed the rest.
+  const known = { group: first.group, label: first.label };
   const save = async () => {
-    await send("PATCH", path, { group: group.input.value, label: label.value });
+    const edits = Object.entries({ group: group.input.value, label: label.value }).filter(([key, value]) => value !== known[/** @type {"group" | "label"} */ (key)]);
+    /** @type {Terminal} */
+    const saved = await send("PATCH", path, Object.fromEntries(edits));
+    group.input.value = known.group = saved.group;
+    label.value = known.label = saved.label;
     await page.refresh();
+    return `Saved. It is in the group ${saved.group}.`;
   };
   const retire = () => page.action("Retire", () => send("DELETE", path).then(() => goTo("terminals")), `Retire ${name}? That ends its access. Its reports stay.`);
   const erasure = `Erase ${name} for good, with its reports, label and tags? Estimates are then as if it had never joined.`;
@@ -68,8 +73,7 @@ function describe(terminal) {
  */
 function mostInADay(budget) {
   const [epsilon, window] = budget.split("/");
-  const seconds = [...window.matchAll(/(\d*)\s*([a-z]+)/g)].reduce((sum, [, number, unit]) => sum + Number(number || 1) * (SECONDS[unit] ?? SECONDS[unit[0]]), 0);
-  return Number(epsilon) * Math.ceil(86_400 / seconds);
+  return Number(epsilon) * Math.ceil(DAY / seconds(window));
 }
 
 /** @type {(terminal: Terminal, days: {start: number, epsilon: number}[]) => Child} */

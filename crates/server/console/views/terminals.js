@@ -3,7 +3,8 @@
 
 import { getGroups } from "../api.js";
 import { badge, card, choice, empty, h, heading, labelled, link, table, tone } from "../dom.js";
-import { ago, count } from "../format.js";
+import { count } from "../format.js";
+import { ago, withLocalTimes } from "../time.js";
 
 /** @typedef {import("../page.js").Page} Page */
 
@@ -11,15 +12,15 @@ import { ago, count } from "../format.js";
 export const budgetOf = ({ without_budget: isWithout, pacing }) => (isWithout ? badge("no budget") : pacing?.budget ? `ε ${pacing.budget}` : "–");
 
 /** @type {(terminal: Terminal) => Child} */
-export const healthOf = ({ health }) => [badge(health.state), health.reason && h("small", "reason", health.reason)];
+export const healthOf = ({ health }) => [badge(health.state), health.reason && h("small", "reason", withLocalTimes(health.reason))];
 
 /** @type {(page: Page) => Promise<Child>} */
 export async function terminals(page) {
   const enrol = () => page.may("operator") && link("enrol", "Enrol terminals", "button primary");
   const names = (await getGroups()).map(({ group }) => group.name);
   const load = () => {
-    const { group, search, health, without_budget } = page.query;
-    return page.list("terminals", { group, search, health, without_budget });
+    const { group, search, health, without_budget, unhealthy } = page.query;
+    return page.list("terminals", { group, search, health, without_budget, unhealthy });
   };
   /** @type {(listing: Listing<Terminal>) => Child} */
   const draw = (listing) => {
@@ -48,20 +49,21 @@ export async function terminals(page) {
  * @type {(page: Page, groups: CountedGroup[]) => Child}
  */
 function states(page, groups) {
-  const { group, health, without_budget: withoutBudget } = page.query;
+  const { group, health, without_budget: withoutBudget, unhealthy } = page.query;
   const chosen = groups.filter((known) => !group || known.group.name === group);
   /** @type {(part: (totals: CountedGroup) => number) => number} */
   const sum = (part) => chosen.reduce((total, totals) => total + part(totals), 0);
   /** @type {(text: string, number: number, filter: Query, isCurrent: boolean) => Child} */
   const chip = (text, number, filter, isCurrent) => {
-    const href = `#/${page.address({ health: null, without_budget: null, ...filter })}`;
+    const href = `#/${page.address({ health: null, without_budget: null, unhealthy: null, ...filter })}`;
     return (number > 0 || isCurrent) && h("a", { href, className: `chip ${tone(text)}`, ariaCurrent: isCurrent ? "true" : null }, h("b", "", count(number)), ` ${text}`);
   };
   const present = new Set([...chosen.flatMap((totals) => Object.keys(totals.health)), ...(health ? [health] : [])]);
   return h(
     "nav",
     { id: "states", className: "actions", ariaLabel: "Filter by health" },
-    chip("in all", sum((totals) => totals.terminals), {}, !health && !withoutBudget),
+    chip("in all", sum((totals) => totals.terminals), {}, !health && !withoutBudget && !unhealthy),
+    chip("unhealthy", sum(({ terminals: all, health: { ok = 0, paused = 0 } }) => all - ok - paused), { unhealthy: true }, Boolean(unhealthy)),
     [...present].map((state) => chip(state, sum((totals) => totals.health[state] ?? 0), { health: state }, state === health)),
     chip("no budget", sum((totals) => totals.without_budget), { without_budget: true }, Boolean(withoutBudget)),
   );

@@ -2,7 +2,7 @@
 
 import { send } from "../api.js";
 import { card, choice, fill, form, h, heading, labelled, note, table } from "../dom.js";
-import { moment } from "../format.js";
+import { moment } from "../time.js";
 import { secret } from "./enrol.js";
 
 /** @type {[string, string][]} */

@@ -14,6 +14,7 @@ export async function upload() {
   const picker = h("input", { type: "file", name: "component", accept: ".wasm" });
   const settings = h("input", { name: "settings", placeholder: "{}" });
   const outcome = h("div", { className: "stack", ariaLive: "polite" });
+  const rollout = rolloutFields(groups);
   let latest = 0;
   const examine = async () => {
     const turn = ++latest;
@@ -28,7 +29,7 @@ export async function upload() {
       /** @type {Examination} */
       const found = await send("POST", withQuery("examinations", { settings: own }), bytes);
       const findings = h("div", "columns", card("What it is", inspection(found)), card("The check", check(found)));
-      if (turn === latest) fill(outcome, findings, !found.failure && card("Release it", releaseForm(found, bytes, own, groups)));
+      if (turn === latest) fill(outcome, findings, !found.failure && card("Release it", releaseForm(found, bytes, own, rollout)));
     } catch (error) {
       if (turn === latest) fill(outcome, problem(error));
     }
@@ -39,7 +40,7 @@ export async function upload() {
 }
 
 /** @type {(examination: Examination) => Child} */
-function inspection({ inspection: { name, version, summary, slot, wit, size, digest, signer, imports, assets, curve }, author }) {
+function inspection({ inspection: { name, version, summary, slot, wit, size, digest, signer, imports, assets, curve }, author, failure }) {
   /** @type {(lines: string[]) => Child} */
   const list = (lines) => (lines.length > 0 ? lines.map((line) => h("div", "", line)) : "none");
   return [
@@ -48,7 +49,7 @@ function inspection({ inspection: { name, version, summary, slot, wit, size, dig
       ["Summary", summary],
       ["Role", `${slot}, of alpine:plugin@${wit}`],
       ["File", [`${count(size)} bytes, `, h("code", "", digest.slice(0, 12))]],
-      ["Signed by", author ?? (signer ? h("code", "", signer) : "no one")],
+      ["Signed by", author ?? (signer ? h("code", "", signer) : failure ? "see the check" : "no one")],
       ["Imports", list(imports)],
       ["Assets", list(assets.map((asset) => `${asset.name}, ${count(asset.size)} bytes${asset.refused ? `; refused: ${asset.refused}` : ""}`))],
     ]),
@@ -62,14 +63,21 @@ function check({ check: passed, warnings, failure }) {
   return [verdict, warnings.map((text) => warning(text)), passed && h("pre", { id: "check", className: "scroll", tabIndex: 0 }, passed)];
 }
 
-/** @type {(examination: Examination, bytes: Blob, settings: string, groups: CountedGroup[]) => Child} */
-function releaseForm({ inspection: { name, signer }, author }, bytes, settings, groups) {
+/**
+ * These outlast each check, with what was typed into them.
+ * @param {CountedGroup[]} groups
+ */
+const rolloutFields = (groups) => ({
+  group: groupField(groups, groups[0]?.group.name ?? "default"),
+  why: h("input", { name: "note", maxLength: 256 }),
+  canaries: h("input", { name: "canaries", type: "number", min: "0", max: "65535", placeholder: "A tenth, 1 to 50" }),
+  soak: h("input", { name: "soak", placeholder: "None, or such as 1h" }),
+  hold: h("input", { name: "hold", type: "checkbox" }),
+});
+
+/** @type {(examination: Examination, bytes: Blob, settings: string, fields: ReturnType<typeof rolloutFields>) => Child} */
+function releaseForm({ inspection: { name, signer }, author }, bytes, settings, { group, why, canaries, soak, hold }) {
   if (signer && !author) return problem("Its signature is not a trusted author's. An admin can trust one with `alpine-edge author add`.");
-  const group = groupField(groups, groups[0]?.group.name ?? "default");
-  const why = h("input", { name: "note", maxLength: 256 });
-  const canaries = h("input", { name: "canaries", type: "number", min: "0", max: "65535", placeholder: "A tenth, 1 to 50" });
-  const soak = h("input", { name: "soak", placeholder: "None, or such as 1h" });
-  const hold = h("input", { name: "hold", type: "checkbox" });
   const vouch = h("input", { name: "vouch", type: "checkbox", required: true });
   const push = async () => {
     const { digest } = await send("POST", withQuery("components", { sign: !author }), bytes);

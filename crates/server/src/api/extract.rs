@@ -161,10 +161,16 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, state: &S) -> Result<Self, Problem> {
-        let parsed = serde_json::from_slice(&Raw::from_request(request, state).await?.0);
-        parsed
-            .map(Self)
-            .map_err(|error| Problem(StatusCode::BAD_REQUEST, spelling::with_suggestion(&error.to_string())))
+        let Raw(bytes) = Raw::from_request(request, state).await?;
+        let refuse = |cause: &str| Problem(StatusCode::BAD_REQUEST, spelling::with_suggestion(cause));
+        let mut reader = serde_json::Deserializer::from_slice(&bytes);
+        let value = serde_path_to_error::deserialize(&mut reader).map_err(|error| {
+            // The field is named, which says more than a line and a column.
+            let (text, inner) = (error.to_string(), error.inner());
+            let place = format!(" at line {} column {}", inner.line(), inner.column());
+            refuse(text.strip_suffix(&place).filter(|_| inner.is_data()).unwrap_or(&text))
+        })?;
+        reader.end().map(|()| Self(value)).map_err(|error| refuse(&error.to_string()))
     }
 }
 
@@ -178,7 +184,9 @@ macro_rules! failing_as_json {
 
             async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Problem> {
                 let extracted = axum::extract::$name::from_request_parts(parts, state).await;
-                extracted.map(|value| Self(value.0)).map_err(|rejection| Problem(rejection.status(), rejection.body_text()))
+                extracted.map(|value| Self(value.0)).map_err(|rejection| {
+                    Problem(rejection.status(), rejection.body_text().replace("Failed to deserialize query string: ", ""))
+                })
             }
         }
     )+};

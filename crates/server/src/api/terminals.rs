@@ -122,6 +122,9 @@ struct Filter {
     /// Only those that have no budget.
     #[serde(default)]
     without_budget: bool,
+    /// Only those that are neither `ok` nor `paused`.
+    #[serde(default)]
+    unhealthy: bool,
 }
 
 impl Filter {
@@ -130,14 +133,16 @@ impl Filter {
         let fleet = &edge.fleet;
         let view = fleet.view();
         let search = self.search.as_deref().unwrap_or_default();
-        if self.health.is_none() && !self.without_budget {
+        if self.health.is_none() && !self.without_budget && !self.unhealthy {
             let terminals = fleet.queries.terminals(self.group.as_ref(), search, after, limit)?;
             return Ok(terminals.into_iter().map(|terminal| TerminalRow::of(terminal, &view, now)).collect());
         }
 
         // No query can tell health. The census has it, and each terminal that it names is looked at again.
         let passes = |state, lacks_budget| {
-            self.health.is_none_or(|wanted| wanted == state) && (lacks_budget || !self.without_budget)
+            self.health.is_none_or(|wanted| wanted == state)
+                && (lacks_budget || !self.without_budget)
+                && !(self.unhealthy && matches!(state, State::Ok | State::Paused))
         };
         let census = edge.census()?;
         let later =
@@ -173,10 +178,22 @@ async fn list_terminals(
     .await
 }
 
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Caution {
+    /// Answer 409 if one of the names is in use.
+    #[serde(default)]
+    only_new: bool,
+}
+
 /// Enrols terminals, and gives the command that joins each.
-#[utoipa::path(post, path = "/terminals", request_body = Enrolling, responses((status = OK, body = Vec<Invitation>)))]
-async fn enrol(edge: Handle, Body(request): Body<Enrolling>) -> Answer<Vec<Invitation>> {
-    edge.change_roster(move |fleet, act| fleet.roster.invite(act, &request)).await
+#[utoipa::path(post, path = "/terminals", params(Caution), request_body = Enrolling, responses((status = OK, body = Vec<Invitation>)))]
+async fn enrol(
+    edge: Handle,
+    Query(Caution { only_new }): Query<Caution>,
+    Body(request): Body<Enrolling>,
+) -> Answer<Vec<Invitation>> {
+    edge.change_roster(move |fleet, act| fleet.roster.enrol(act, &request, only_new)).await
 }
 
 /// Shows one terminal.

@@ -120,8 +120,14 @@ impl Components {
         let checked = examination::check(&component, &settings, self.sandbox.limits(), until, &mut lines);
         let parts = Parts::parse(bytes)?;
         let author = self.signers()?.into_iter().find(|author| parts.verify(&[author.key]).is_ok());
+        let is_tampered = parts.verify(&[]) == Err(Error::BadSignature);
+        let checked = if is_tampered {
+            Err(anyhow::anyhow!("it is signed, but has been altered since"))
+        } else {
+            checked
+        };
         Ok(Examination {
-            inspection,
+            inspection: inspection.with_curve(curve(&component, &settings)),
             check: String::from_utf8(lines)?,
             warnings: checked.iter().flatten().map(|&warning| warning.into()).collect(),
             failure: checked.err().map(|error| format!("{error:#}")),
@@ -171,6 +177,18 @@ impl Components {
             change.put_blob(&signed).and_then(|_| change.put(digest, &record))
         })?;
         Ok(record)
+    }
+
+    /// Draws the curves of a release's policies under its settings.
+    pub(super) fn draw_curves(&self, release: &mut Release) -> Result<()> {
+        let Release { components, settings, .. } = release;
+        for policy in
+            components.iter_mut().filter(|one| one.is(Role::Policy) && settings.contains_key(&one.name))
+        {
+            policy.curve =
+                curve(&self.sandbox.load(&policy.name, &self.file(policy.artifact.digest)?)?, settings);
+        }
+        Ok(())
     }
 
     /// The policies that terminals choose among under `release`: its own, or else the built-in ones.
@@ -229,4 +247,9 @@ impl Components {
     pub fn file(&self, digest: Digest) -> Result<Vec<u8>> {
         self.replica.read(|session| session.blob(digest))
     }
+}
+
+/// Empty unless it is a policy that takes these settings.
+fn curve(component: &Component, settings: &alpine_protocol::ComponentSettings) -> Vec<f64> {
+    Policy::start(component, settings).ok().and_then(|mut policy| policy.curve().ok()).unwrap_or_default()
 }

@@ -1,9 +1,9 @@
 //! Enrolling, moving and retiring terminals.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use alpine_protocol::{Access, Name, Trust, internal::JoinToken};
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -11,10 +11,11 @@ use super::{change::Change, numbering, releases, replica::Replica};
 use crate::internal::{
     lineage::Numbers,
     records::{Act, Group, Terminal},
-    refusal::{OrMissing, check_text, require},
+    refusal::{OrMissing, Stale, check_text, require},
 };
 
 const MAX_ENROLMENTS: usize = 20_000;
+const NAMES_IN_AN_EVENT: usize = 20;
 const MAX_VALIDITY: Duration = Duration::from_secs(10 * 366 * 86_400);
 
 pub struct Roster {
@@ -70,6 +71,11 @@ pub struct Invitation {
 impl Roster {
     /// Puts terminals on the roster. Enrolling one again gives it a new token and keeps its reports.
     pub fn invite(&self, act: &Act, request: &Enrolling) -> Result<Vec<Invitation>> {
+        self.enrol(act, request, false)
+    }
+
+    /// With `only_new`, it is refused if one of the names is in use.
+    pub(crate) fn enrol(&self, act: &Act, request: &Enrolling, only_new: bool) -> Result<Vec<Invitation>> {
         let Enrolling { names, label, expires, .. } = request;
         require!(
             (1..=MAX_ENROLMENTS).contains(&names.len()),
@@ -88,15 +94,30 @@ impl Roster {
                 "the root key has delegated nothing yet; see `alpine-edge trust show`"
             );
             change.lock_identities()?;
-            let named: Vec<_> = names.iter().take(5).map(|name| format!("`{name}`")).collect();
-            let others = Some(names.len() - named.len()).filter(|&count| count > 0);
-            let others = others.map(|count| format!(" and {count} more")).unwrap_or_default();
-            change.log(
-                request.group.as_ref(),
-                "enrolled",
-                format_args!("a join token for {}{others}", named.join(", ")),
-            )?;
-            names.iter().map(|name| self.invite_one(change, name, request, &trust)).collect()
+            let in_use = names
+                .iter()
+                .filter_map(|name| change.terminal(name).transpose())
+                .map(|terminal| Ok(terminal?.name));
+            let in_use: Vec<_> =
+                in_use.take(if only_new { NAMES_IN_AN_EVENT } else { 0 }).collect::<Result<_>>()?;
+            ensure!(in_use.is_empty(), Stale(format!("already enrolled: {}", listed(&in_use))));
+
+            let (mut invitations, mut by_group) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
+            for name in names {
+                let (group, invitation) = self.invite_one(change, name, request, &trust)?;
+                by_group.entry(group).or_default().push(name.clone());
+                invitations.push(invitation);
+            }
+            for (group, names) in &by_group {
+                for names in names.chunks(NAMES_IN_AN_EVENT) {
+                    change.log(
+                        Some(group),
+                        "enrolled",
+                        format_args!("a join token for {}", listed(names)),
+                    )?;
+                }
+            }
+            Ok(invitations)
         })
     }
 
@@ -108,13 +129,7 @@ impl Roster {
             let mut terminal = change.terminal(name)?.or_missing(format_args!("terminal `{name}`"))?;
             let group = group.unwrap_or_else(|| terminal.group.clone());
             relocate(change, &mut terminal, &group)?;
-            if let Some(label) = &label {
-                change.log(
-                    Some(&group),
-                    "labelled",
-                    format_args!("the terminal `{name}` is labelled: {label}"),
-                )?;
-            }
+            label.iter().try_for_each(|label| log_label(change, &terminal, &group, label))?;
             change.enrol(name, &group, label.as_ref().unwrap_or(&terminal.label))?;
             change.put_identities([(terminal.id, &terminal.identity)])
         })
@@ -125,8 +140,8 @@ impl Roster {
         self.replica.change(act, |change| {
             change.lock_identities()?;
             let terminal = change.terminal(name)?.or_missing(format_args!("terminal `{name}`"))?;
-            retire(change, terminal)?;
-            change.log(None, "retired", format_args!("the terminal `{name}` is retired"))
+            change.log(Some(&terminal.group), "retired", format_args!("the terminal `{name}` is retired"))?;
+            retire(change, terminal)
         })
     }
 
@@ -136,12 +151,13 @@ impl Roster {
         name: &Name,
         request: &Enrolling,
         trust: &Trust,
-    ) -> Result<Invitation> {
+    ) -> Result<(Name, Invitation)> {
         let known = change.terminal_ever(name)?;
         let (was, was_retired) = (known.as_ref(), known.is_some() && change.terminal(name)?.is_none());
         let group =
             request.group.as_ref().or(was.map(|was| &was.group)).cloned().unwrap_or_else(Name::default_group);
         let label = was.filter(|_| request.label.is_empty()).map_or(&request.label, |was| &was.label);
+        was.iter().try_for_each(|was| log_label(change, was, &group, label))?;
         let first_seq = change.enrol(name, &group, label)?;
         let may_hold_lost_numbers = numbering::may_have_forgotten(change, name)? && known.is_none();
         let mut terminal = match known {
@@ -163,7 +179,7 @@ impl Roster {
         let password = identity.password.clone().filter(|_| authority.is_some());
         let token = JoinToken {
             terminal: name.clone(),
-            group: identity.first_group.clone().unwrap_or(group),
+            group: identity.first_group.clone().unwrap_or_else(|| group.clone()),
             broker: self.broker.clone(),
             root: trust.root,
             trust: trust.version,
@@ -171,8 +187,20 @@ impl Roster {
             access: Some(Access { offer, password, authority }),
         }
         .to_string();
-        Ok(Invitation { name: name.clone(), command: format!("alpine-host join {token}"), token })
+        Ok((group, Invitation { name: name.clone(), command: format!("alpine-host join {token}"), token }))
     }
+}
+
+fn listed(names: &[Name]) -> String {
+    names.iter().map(|name| format!("`{name}`")).collect::<Vec<_>>().join(", ")
+}
+
+/// Only if it is another than the terminal has.
+fn log_label(change: &mut Change<'_>, terminal: &Terminal, group: &Name, label: &str) -> Result<()> {
+    if label == terminal.label {
+        return Ok(());
+    }
+    change.log(Some(group), "labelled", format_args!("the terminal `{}` is labelled: {label}", terminal.name))
 }
 
 pub(super) fn retire(change: &mut Change<'_>, mut terminal: Terminal) -> Result<()> {
@@ -198,6 +226,11 @@ fn relocate(change: &mut Change<'_>, terminal: &mut Terminal, group: &Name) -> R
     if is_new {
         releases::inherit(change, group, &old)?;
     }
+    change.log(
+        Some(&old.name),
+        "moved",
+        format_args!("the terminal `{}` goes to the group `{group}`", terminal.name),
+    )?;
     let new = change.group(group)?;
     let losses = [
         (old.live > 0 && new.live == 0, ", and goes back to the built-in components"),

@@ -1,10 +1,11 @@
 //! Launching and stopping tasks.
 
-use std::{collections::BTreeMap, str::FromStr, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, collections::BTreeSet, str::FromStr, sync::Arc, time::Duration};
 
 use alpine_protocol::{Document as _, Field, Length, Name, Split, Summary, internal::Task};
 use alpine_readings::Zone;
 use anyhow::Result;
+use anyhow::ensure;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -12,7 +13,7 @@ use super::{change::Change, numbering, replica::Replica, sums::offers::NewSecure
 use crate::internal::{
     lineage::Alias,
     records::{Act, Beside, Exclusions, Group},
-    refusal::{OrInvalid, OrMissing, check_text, require},
+    refusal::{OrInvalid, OrMissing, Stale, check_text, require},
 };
 
 const MAX_EXCLUDED: usize = 10_000;
@@ -41,6 +42,10 @@ pub struct NewTask {
     #[arg(long)]
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub beside: bool,
+    /// The group's running tasks, as they were seen. If they are others by now, the launch is refused.
+    #[arg(skip)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub running: Option<Vec<u32>>,
     /// How to divide ε over the fields: even, one-at-random, or weights such as 3,1
     #[arg(long, default_value = "even")]
     #[serde(default)]
@@ -96,6 +101,7 @@ impl NewTask {
             name,
             slot: None,
             beside: false,
+            running: None,
             summary: None,
             summaries: Vec::new(),
             min_epsilon: None,
@@ -154,11 +160,20 @@ impl Tasks {
             request.by_field("UNIT", &request.units)?,
             request.by_field("mean|min|max|last", &request.summaries)?,
         );
-        let is_beside = request.beside;
+        let (is_beside, seen) = (request.beside, request.running.clone());
         let mut task = Task { units, summaries, ..request.drafted(act.now) };
         task.validate().or_invalid()?;
         let secrets = secure.map(|secure| secure.obtain(&mut task)).transpose().or_invalid()?;
         self.0.change(act, |change| {
+            let present = BTreeSet::from_iter(running(change, &task.group)?.iter().map(|task| task.id));
+            let is_as_seen = seen.is_none_or(|seen| BTreeSet::from_iter(seen) == present);
+            ensure!(
+                is_as_seen,
+                Stale(format!(
+                    "the tasks of the group `{}` have changed meanwhile, so nothing is launched",
+                    task.group
+                ))
+            );
             let task = launch(change, task, is_beside)?;
             if let Some(secure) = &task.secure {
                 check_tagged(change, &secure.cohorts)?;

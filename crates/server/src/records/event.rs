@@ -56,7 +56,7 @@ pub struct EventFilter {
     pub group: String,
     /// Only these kinds, with commas between them.
     pub kind: String,
-    /// Only those whose message, or whose token's name, contains this.
+    /// Only those whose message, or whose token's name, contains this. Between backticks it is a terminal's exact name.
     pub search: String,
 }
 

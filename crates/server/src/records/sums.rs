@@ -79,6 +79,11 @@ pub enum Due {
     At(u64),
 }
 
+impl Due {
+    /// A time that is further off than so many seconds, for a batch that has begun, was set by a clock that was ahead.
+    pub(crate) const FURTHEST: u64 = 40 * 86_400;
+}
+
 /// A secure task's secrets.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct SumKeys {

@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::{
     Session,
     rows::{columns, values},
-    sql::containing,
+    sql::{holds, sought},
 };
 use crate::internal::records::{Act, Event, EventFilter};
 
@@ -46,13 +46,17 @@ impl Session {
 
     /// Up to `limit` events that pass a filter and are older than event `before`, newest first.
     pub fn events(&mut self, filter: &EventFilter, before: i64, limit: u32) -> Result<Vec<Event>> {
-        let sql = format!(
-            "SELECT {EVENT} FROM events WHERE id < $1 AND ($2 = '' OR grp = $2) \
-             AND ($3 = ',,' OR $3 LIKE '%,' || kind || ',%') \
-             AND LOWER(message || ' ' || actor) LIKE LOWER($4) ESCAPE '!' ORDER BY id DESC LIMIT $5"
-        );
         let EventFilter { group, kind, search } = filter;
-        let parameters = values![before, &group[..], format!(",{kind},"), containing(search), limit];
+        let name =
+            Some(search.trim()).filter(|name| name.len() > 2 && name.starts_with('`') && name.ends_with('`'));
+        let without_groups = "REPLACE(message, 'group ' || $6, '')";
+        let sql = format!(
+            "SELECT {EVENT} FROM events WHERE id < $1 AND ($2 = '' OR grp = $2) AND ($3 = ',,' OR $3 LIKE '%,' || kind || ',%') \
+             AND {} AND ($6 = '' OR REPLACE({without_groups}, $6, '') <> {without_groups}) ORDER BY id DESC LIMIT $5",
+            holds("message || ' ' || actor", "$4", search)
+        );
+        let parameters =
+            values![before, &group[..], format!(",{kind},"), sought(search), limit, name.unwrap_or_default()];
         self.query_map(&sql, &parameters, EventRow::event)
     }
 

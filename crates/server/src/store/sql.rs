@@ -259,3 +259,24 @@ impl ToSql for Value {
 
     to_sql_checked!();
 }
+
+/// A condition that `column` holds the parameter `pattern`, whatever the case of its letters. That must be [`sought`] of `text`.
+///
+/// `LOWER` knows only ASCII in SQLite, and in PostgreSQL under the locale C.
+pub(super) fn holds(column: &str, pattern: &str, text: &str) -> String {
+    const MAX_LETTERS: usize = 32;
+    let letters: std::collections::BTreeSet<_> =
+        text.to_lowercase().chars().filter(|c| !c.is_ascii() && c.is_alphabetic()).collect();
+    let lower = |column, letter: char| match letter.to_uppercase().len() {
+        1 => format!("REPLACE({column}, '{}', '{letter}')", letter.to_uppercase()),
+        _ => column,
+    };
+    format!(
+        "LOWER({}) LIKE {pattern} ESCAPE '!'",
+        letters.into_iter().take(MAX_LETTERS).fold(column.to_owned(), lower)
+    )
+}
+
+pub(super) fn sought(text: &str) -> String {
+    containing(&text.trim().to_lowercase())
+}

@@ -126,8 +126,8 @@ impl Session {
 
     /// The tasks with shares that await the helper, or with batches that may be due at `now`.
     pub fn busy_tasks(&mut self, now: u64) -> Result<Vec<u32>> {
-        let sql = "SELECT DISTINCT task FROM batches WHERE phase < 2 AND (waiting > 0 OR (reports > 0 AND due BETWEEN 0 AND $1))";
-        self.query(sql, &values![now])
+        let sql = "SELECT DISTINCT task FROM batches WHERE phase < 2 AND (waiting > 0 OR (reports > 0 AND (due BETWEEN 0 AND $1 OR (due > $2 AND start < $1))))";
+        self.query(sql, &values![now, now + Due::FURTHEST])
     }
 
     /// The first second of a task's last sum that begins before `end`.

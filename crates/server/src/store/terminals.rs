@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use super::{
     Session,
     rows::{Cells, FromRow, Json, columns, values},
-    sql::containing,
+    sql::{holds, sought},
 };
 use crate::internal::{
     lineage::{Identity, Progress, Ranges},
@@ -17,8 +17,9 @@ use crate::internal::{
 
 const TABLES: &str =
     "terminals JOIN progress ON progress.terminal = id JOIN identities ON identities.terminal = id";
-const MATCHING: &str =
-    "retired = 0 AND ($1 = '' OR grp = $1) AND LOWER(name || ' ' || label) LIKE LOWER($2) ESCAPE '!'";
+fn matching(text: &str) -> String {
+    format!("retired = 0 AND ($1 = '' OR grp = $1) AND {}", holds("name || ' ' || label", "$2", text))
+}
 
 struct TerminalRow {
     id: TerminalId,
@@ -99,14 +100,14 @@ impl Session {
         limit: u32,
     ) -> Result<Vec<Terminal>> {
         let name = self.bytewise("name");
-        let sql = select(&format!("{MATCHING} AND {name} > $3 ORDER BY {name} LIMIT $4"));
-        self.query(&sql, &values![group.map_or("", Name::as_str), containing(text), after, limit])
+        let sql = select(&format!("{} AND {name} > $3 ORDER BY {name} LIMIT $4", matching(text)));
+        self.query(&sql, &values![group.map_or("", Name::as_str), sought(text), after, limit])
     }
 
     /// The names of all that [`Self::terminals`] finds.
     pub fn names(&mut self, group: Option<&Name>, text: &str) -> Result<HashSet<Name>> {
-        let sql = format!("SELECT name FROM terminals WHERE {MATCHING}");
-        self.query(&sql, &values![group.map_or("", Name::as_str), containing(text)]).map(HashSet::from_iter)
+        let sql = format!("SELECT name FROM terminals WHERE {}", matching(text));
+        self.query(&sql, &values![group.map_or("", Name::as_str), sought(text)]).map(HashSet::from_iter)
     }
 
     /// What `keep` takes from every terminal on the roster, or from every one in `group`.

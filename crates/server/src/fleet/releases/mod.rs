@@ -106,6 +106,7 @@ impl Releases {
             "the settings are over {} bytes",
             Envelope::MAX_BYTES / 2
         );
+        self.components.draw_curves(&mut release)?;
         if !request.unchecked {
             let view = self.replica.view();
             let tasks = view.running().filter(|task| task.group == release.group);
@@ -169,7 +170,7 @@ impl Releases {
                 return staging.return_to(to, &mut newest);
             }
             if seen.release.is_none()
-                && let Some(last) = staging.last_revert()?
+                && let Some(last) = staging.revert_before(&newest)?
             {
                 let cause = format!(
                     "release {} was reverted just now; to take back release {} too, name it",

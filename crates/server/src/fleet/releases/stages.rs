@@ -135,15 +135,14 @@ impl<'a, 'b> Staging<'a, 'b> {
         self.load(newest)
     }
 
-    /// The release that was reverted last, unless one was pushed since.
-    pub(super) fn last_revert(&mut self) -> Result<Option<Release>> {
-        let recent: Vec<Release> = self.change.list_back(None, RECENT)?;
-        let last_pushed =
-            recent.iter().find(|release| release.group == self.group.name && release.again_of.is_none());
-        let is_since = |release: &&Release| {
-            release.group == self.group.name && Some(release.id) >= last_pushed.map(|last| last.id)
+    /// The revert that has made `newest` the newest release, if one has.
+    pub(super) fn revert_before(&mut self, newest: &Release) -> Result<Option<Release>> {
+        let led_here = |other: &Release| {
+            (other.stage, &other.group, other.followed_by)
+                == (Stage::Reverted, &self.group.name, Some(self.group.live))
+                && (newest.id < other.id || newest.again_of.is_some())
         };
-        Ok(recent.iter().filter(is_since).find(|release| release.stage == Stage::Reverted).cloned())
+        Ok(self.change.list_back(None, RECENT)?.into_iter().find(led_here))
     }
 
     /// Whether the live set is still the one that a release was put together from.

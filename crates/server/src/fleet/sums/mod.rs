@@ -102,15 +102,20 @@ impl<'a> Lead<'a> {
         for (stream, _) in Stream::all_of(&self.secure) {
             has_more |= self.run_job(stream)?;
         }
-        let is_due = |due| match due {
+        let (now, wait) = (self.act.now, u64::from(self.secure.wait));
+        let spans: Vec<u64> = self.secure.aggregations().map(|sum| sum.span.seconds().into()).collect();
+        let is_due = |id: BatchId, due| match due {
             Due::Asked => true,
-            Due::At(time) => time <= self.act.now && listening >= u64::from(self.secure.wait),
+            Due::At(time) if time > now + Due::FURTHEST => {
+                id.start + spans[id.stream.offer()] + wait <= now && listening >= wait
+            }
+            Due::At(time) => time <= now && listening >= wait,
             Due::Unasked => false,
         };
         let batches = self.replica.read(|session| session.unfinished_batches(self.task))?;
-        let due = batches
-            .into_iter()
-            .filter(|&(_, phase, due, waiting)| phase == Phase::Closing || (waiting == 0 && is_due(due)));
+        let due = batches.into_iter().filter(|&(id, phase, due, waiting)| {
+            phase == Phase::Closing || (waiting == 0 && is_due(id, due))
+        });
         let due: Vec<BatchId> = due.map(|(id, ..)| id).take(CLOSINGS_PER_TURN).collect();
         if !due.is_empty() {
             self.close(&due)?;

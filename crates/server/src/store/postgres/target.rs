@@ -15,7 +15,7 @@ use percent_encoding::percent_decode_str;
 use rustls::{ClientConfig, RootCertStore, pki_types::CertificateDer};
 use tokio::time::timeout;
 use tokio_postgres::{
-    Client, Config,
+    Client, Config, NoTls,
     config::{Host, SslMode, TargetSessionAttrs},
 };
 use tokio_postgres_rustls::MakeRustlsConnect;
@@ -61,8 +61,13 @@ impl Target {
 
     /// Connects. The connection lives in a task of the current runtime's.
     pub(crate) async fn connect(&self) -> Result<Client> {
-        let attempt =
-            async |mode| self.config.clone().ssl_mode(mode).connect(self.tls.clone()).await.map(spawn);
+        let attempt = async |mode| {
+            let mut config = self.config.clone();
+            match config.ssl_mode(mode).get_ssl_mode() {
+                SslMode::Disable => config.connect(NoTls).await.map(spawn),
+                _ => config.connect(self.tls.clone()).await.map(spawn),
+            }
+        };
         let is_local = self.config.get_hosts().iter().all(|host| matches!(host, Host::Unix(_)))
             && self.config.get_hostaddrs().is_empty();
         let (first, second) = match self.mode {
