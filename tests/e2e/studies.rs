@@ -97,6 +97,8 @@ fn stored_reports_are_filtered_broken_down_and_compared() {
     assert_says!(fleet.refused("task estimate 1 --where pump=ja"), "its values are: yes");
     assert_says!(fleet.refused("task estimate 1 --compare pumps=yes"), "did you mean");
     assert_says!(fleet.refused("task estimate 1 --above 100"), "inside the range");
+    fleet.scratch.write("serial.csv", "terminal,from,pump\nh3,43435,yes\n");
+    assert_says!(fleet.refused("terminal tags --import serial.csv"), "before 1980");
     fleet.scratch.write("bad.csv", "terminal,pump\nh3,yes\nnobody,yes\n");
     assert_says!(
         fleet.refused("terminal tags --import bad.csv"),

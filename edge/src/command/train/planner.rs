@@ -108,6 +108,11 @@ fn read(files: &[PathBuf], slots: u32) -> Result<Option<Risks>> {
     for file in files {
         let rows = Table::open(file, &Format::default(), vec![Column::number("risk")])?
             .read_all(Risks::MAX_SLOTS)?;
+        let unknown = rows.iter().filter(|row| row[0].is_none()).count();
+        ensure!(unknown < rows.len(), "{} has no risk that can be read", file.display());
+        if unknown > 0 {
+            tracing::warn!("{unknown} rows of {} have no risk, and count as 1", file.display());
+        }
         risks.extend(rows.iter().map(|row| row[0].unwrap_or(1.0)));
     }
     (!files.is_empty()).then(|| Risks::new(risks, slots)).transpose()

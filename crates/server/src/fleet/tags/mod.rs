@@ -17,6 +17,9 @@ use crate::internal::{
     refusal::{OrInvalid, OrMissing, require},
 };
 
+/// The start of 1980.
+const EARLIEST: u64 = 315_532_800;
+
 /// The tag that every report has without being given it: the group of its task.
 pub(super) const GROUP: &str = "group";
 const MAX_BYTES: usize = 64;
@@ -55,10 +58,15 @@ impl Tagger {
         let mut dated = Vec::new();
         for new in &tagging.terminals {
             new.tags.iter().try_for_each(|(key, value)| check(key, value))?;
-            dated.push((
-                new.from.as_ref().map_or(Ok(0), |time| parse_time(time, &zone, act.now)).or_invalid()?,
-                new,
-            ));
+            let from =
+                new.from.as_ref().map_or(Ok(0), |time| parse_time(time, &zone, act.now)).or_invalid()?;
+            // A spreadsheet's number of a day, or a date with no dashes, would pass for seconds.
+            require!(
+                from == 0 || from >= EARLIEST,
+                "{:?} would be a time before 1980; write a date as 2018-12-14",
+                new.from.as_deref().unwrap_or_default()
+            );
+            dated.push((from, new));
         }
         // A value replaces those of later times, so the earliest goes first.
         dated.sort_by_key(|&(from, _)| from);
