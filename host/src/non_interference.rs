@@ -14,7 +14,7 @@ use alpine_diagnostics::Lock;
 use alpine_privacy::internal::{Kind, Outgoing};
 use alpine_protocol::{
     Artifact, Chunk, Document, Envelope, Manifest, Mark, Name, SecretKey, Trust, component,
-    internal::{JoinToken, Report, Task},
+    internal::{JoinToken, Report, StatusMessage, Task},
 };
 use alpine_runtime::signals::Signals;
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
@@ -346,6 +346,8 @@ fn exchange(driver: &mut Driver, component: &[u8], published: &mut Vec<Outgoing>
                     ))
                     .unwrap();
             }
+            // It says when the message is sent, and these terminals run one after the other.
+            Outgoing::Status(StatusMessage::Status(status)) => status.clock = None,
             Outgoing::Status(_) => {}
         }
         published.push(message);

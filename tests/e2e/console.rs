@@ -84,7 +84,8 @@ fn an_operator_does_the_whole_job_and_markup_stays_text() {
         ("field", "x"),
         ("low", "0"),
         ("high", "100"),
-        ("terminals", "00"),
+        // Control-A selects what is there.
+        ("terminals", "\u{e009}a\u{e000}100"),
         ("period", "\u{e003}\u{e003}0s"),
     ] {
         browser.type_into(&format!("[name={name}]"), text);

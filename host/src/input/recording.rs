@@ -110,8 +110,8 @@ impl Recording {
         let turns: Vec<_> = times.windows(4).enumerate().filter(|(_, four)| goes_back(four)).collect();
         let is_mixed = match turns[..] {
             [] => false,
-            // Two stretches that do not overlap can be read as they come.
-            [(place, _)] => times[place + 2..].iter().any(|&time| time >= times[0]),
+            // Two stretches that lie far apart are read as they come, so that the time between is not reported.
+            [(place, _)] => times[place + 2..].iter().any(|&time| time + FAR as i64 >= times[0]),
             _ => true,
         };
         if !is_newest_first && (check == Check::Stream || !is_mixed) {

@@ -46,7 +46,10 @@ export async function results(page, id) {
     const found = await current();
     download(`task-${task.id}-by-${found.question.by}.csv`, asCsv(found));
   };
-  const saveMethod = async () => download(`task-${task.id}-method.md`, await getFile(`tasks/${task.id}/method`, timesOf(page, null)));
+  const saveMethod = async () => {
+    const { from, to } = timesOf(page, null);
+    download(`task-${task.id}-method.md`, await getFile(`tasks/${task.id}/method`, { from, to }));
+  };
   const publish = async () => {
     const title = prompt("Publish these answers as they are now, for cohorts of at least 20 terminals. Their title:", task.name);
     if (title === null) return;
