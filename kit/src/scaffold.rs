@@ -26,17 +26,19 @@ macro_rules! sdk {
     };
 }
 
-const SDK: [(&str, &str); 10] = sdk!(
+const SDK: [(&str, &str); 12] = sdk!(
     "Cargo.toml",
     "src/export.rs",
     "src/host.rs",
+    "src/host/direct.rs",
     "src/lib.rs",
     "src/settings.rs",
     "src/testing.rs",
     "wit/1.0.0/host.wit",
     "wit/1.0.0/slots.wit",
     "wit/1.1.0/direct.wit",
-    "wit/1.2.0/planning.wit"
+    "wit/1.2.0/planning.wit",
+    "wit/1.3.0/inference.wit"
 );
 
 #[derive(clap::Args)]

@@ -67,13 +67,24 @@ fn build(root: &Path, target: &Path, rust: &Rust) -> Result<BTreeMap<PathBuf, Ve
         registries.map(|registry| format!("--remap-path-prefix={}=crates", registry.path().display()));
     let flags: Vec<String> =
         flags.chain([format!("--remap-path-prefix={}=alpine", root.display())]).collect();
-    let mut cargo = rust.build(&root.join("components"), "release", target);
-    toolchain::run(
-        cargo.args(["--locked", "--lib", "--examples"]).env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f")),
-    )?;
-
-    let mut outputs = BTreeMap::new();
+    let compile = |arguments: &[&str]| {
+        let mut cargo = rust.build(&root.join("components"), "release", target);
+        toolchain::run(
+            cargo
+                .args(["--locked", "--lib"])
+                .args(arguments)
+                .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f")),
+        )
+    };
     let modules = target.join(RUST_TARGET).join("release");
+
+    compile(&["--package", "lightae", "--features", "alpine-sdk/direct-inference"])?;
+    let direct_shell = toolchain::componentise(&fs::read(modules.join("lightae.wasm"))?)?;
+    let detector = fs::read(root.join("detectors/wifi-detector.wasm"))?;
+    let direct_detector = component::pack(&direct_shell, Parts::parse(&detector)?.assets)?;
+    let mut outputs = BTreeMap::from([(root.join("components/built/direct-detector.wasm"), direct_detector)]);
+
+    compile(&["--examples"])?;
     for (from, to) in [(modules.clone(), "components/built"), (modules.join("examples"), "tests/fixtures")] {
         for module in wasm_files(&from)? {
             let name = module.file_name().unwrap_or_default().to_string_lossy().replace('_', "-");

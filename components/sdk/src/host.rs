@@ -1,5 +1,8 @@
 //! All that a component can ask of its host. Outside WebAssembly, stand-ins answer.
 
+#[cfg(feature = "direct-inference")]
+mod direct;
+
 use crate::Result;
 
 #[allow(missing_docs, reason = "the WIT does not describe each level")]
@@ -39,6 +42,10 @@ impl Model {
 
     /// Evaluates up to 8 models in one call, each on the output of the one before.
     pub fn chain(models: &[Self], input: &[f32]) -> Result<Vec<f32>> {
+        #[cfg(feature = "direct-inference")]
+        if let Some(output) = direct::chain(models, input) {
+            return Ok(output);
+        }
         inference::Model::chain(&models.iter().map(|model| &model.0).collect::<Vec<_>>(), input)
     }
 }

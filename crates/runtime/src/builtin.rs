@@ -1,5 +1,7 @@
 //! The components that are compiled into the programs. `cargo xtask components` builds them.
 
+use std::path::Path;
+
 use anyhow::Result;
 
 use crate::sandbox::{Component, Sandbox};
@@ -59,13 +61,27 @@ pub static DETECTOR_SHELL: Builtin = embed!("components/built": "lightae")[0];
 /// A LightAE detector for RSSI, link quality and round-trip time.
 pub static DETECTOR: Builtin = embed!("detectors": "wifi-detector")[0];
 
+/// The same detector, built for the import of WIT 1.3. It is quicker, but an earlier host would refuse it.
+static DIRECT_DETECTOR: Builtin =
+    Builtin { name: "wifi-detector", ..embed!("components/built": "direct-detector")[0] };
+
 /// The bytes that `builtin:NAME` stands for, or else the file at `path`.
-pub fn read(path: &std::path::Path) -> Result<Vec<u8>> {
+pub fn read(path: &Path) -> Result<Vec<u8>> {
+    read_with(&DETECTOR, path)
+}
+
+/// Like [`read`], for a component that runs in this program and is sent to no other.
+#[doc(hidden)]
+pub fn read_to_run(path: &Path) -> Result<Vec<u8>> {
+    read_with(&DIRECT_DETECTOR, path)
+}
+
+fn read_with(detector: &'static Builtin, path: &Path) -> Result<Vec<u8>> {
     let Some(name) = path.to_str().and_then(|path| path.strip_prefix("builtin:")) else {
         return alpine_files::read_component(path);
     };
     let all =
-        || SCORERS.iter().chain([&DETECTOR, &FUSION, &WARY, &ADAPTIVE]).chain(&POLICIES).chain(&MECHANISMS);
+        || SCORERS.iter().chain([detector, &FUSION, &WARY, &ADAPTIVE]).chain(&POLICIES).chain(&MECHANISMS);
     let known = || all().map(|builtin| builtin.name).collect::<Vec<_>>().join(", ");
     let found = all().find(|builtin| builtin.name == name).map(|builtin| builtin.bytes.into());
     found.ok_or_else(|| anyhow::anyhow!("there is no built-in component `{name}`; there are: {}", known()))

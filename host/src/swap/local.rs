@@ -60,7 +60,7 @@ fn load_files(sandbox: &Sandbox, settings: &Config, files: &[PathBuf]) -> Result
         settings.trust_keys.iter().map(|key| alpine_files::read_public_key(key)).collect::<Result<_>>()?;
     let load = |path: &PathBuf| {
         let origin = path.display().to_string();
-        let bytes = builtin::read(path)?;
+        let bytes = builtin::read_to_run(path)?;
         if !trusted.is_empty() && !origin.starts_with("builtin:") {
             Parts::parse(&bytes)
                 .and_then(|parts| parts.verify(&trusted))

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use wasmtime::component::InstancePre;
 
 use super::{
+    direct_inference::DIRECT_INFERENCE,
     engine::Sandbox,
     error::flatten,
     guest::{Assets, Guest},
@@ -47,7 +48,9 @@ impl Sandbox {
         let mut linker = self.0.linker.clone();
         let engine = compiled.engine();
         for (name, import) in compiled.component_type().imports(engine) {
-            if wasi::is_answered(name) {
+            if name == DIRECT_INFERENCE {
+                continue;
+            } else if wasi::is_answered(name) {
                 wasi::link(&mut linker, name, &import.ty).map_err(flatten)?;
             } else if let Some((_, version)) =
                 name.strip_prefix(PACKAGE).and_then(|rest| rest.split_once('@'))

@@ -8,7 +8,7 @@ use wasmtime::{
     component::{HasSelf, Linker},
 };
 
-use super::{bindings, cache, deadline, error::flatten, guest};
+use super::{bindings, cache, deadline, direct_inference, error::flatten, guest};
 
 /// What one component may use.
 #[derive(Debug, Clone, Copy)]
@@ -44,7 +44,8 @@ pub(super) struct Shared {
 }
 
 impl Sandbox {
-    /// A sandbox that keeps compiled code in `cache`, which only this user may be able to write.
+    /// A sandbox that keeps compiled code in `cache`, which only this user may be able to write. The variable
+    /// `ALPINE_CACHE` names a folder in its place, which several programs can share.
     pub fn new(limits: Limits, cache: Option<PathBuf>) -> Result<Self> {
         let mut config = Config::new();
         config
@@ -62,7 +63,9 @@ impl Sandbox {
         let engine = Engine::new(&config).map_err(flatten)?;
         let mut linker = Linker::new(&engine);
         bindings::Roles::add_to_linker::<_, HasSelf<_>>(&mut linker, |guest| guest).map_err(flatten)?;
-        let cache = cache::Cache::new(&engine, cache);
+        direct_inference::add_to_linker::<_, HasSelf<_>>(&mut linker, |guest| guest).map_err(flatten)?;
+        let shared = std::env::var_os("ALPINE_CACHE").filter(|folder| !folder.is_empty());
+        let cache = cache::Cache::new(&engine, cache.map(|own| shared.map_or(own, PathBuf::from)));
         Ok(Self(Arc::new(Shared { linker, cache, ticker: deadline::Ticker::start(engine)?, limits })))
     }
 

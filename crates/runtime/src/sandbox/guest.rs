@@ -13,7 +13,7 @@ use crate::inference::{Model, Vetted};
 
 const MAX_LOG_LINE_BYTES: usize = 512;
 /// A deadline cannot interrupt an import, so the work of one must be bounded.
-const MAX_CHAIN: usize = 8;
+pub(super) const MAX_CHAIN: usize = 8;
 const MAX_MODELS: usize = 256;
 
 /// The files that are packed into a component, by name.
@@ -28,14 +28,22 @@ pub(super) struct WasiState {
     pub line: Vec<u8>,
 }
 
+/// The models that a component has chosen for WIT 1.3's call, by their keys in its table, and room for their row.
+#[derive(Default)]
+pub(super) struct Chain {
+    pub models: Vec<u32>,
+    pub row: Vec<f32>,
+}
+
 pub(super) struct Guest {
     /// How messages name the component.
     pub label: String,
     pub log: Log,
     pub memory: Memory,
     pub wasi: WasiState,
+    pub models: ResourceTable,
+    pub chain: Chain,
     assets: Arc<Assets>,
-    models: ResourceTable,
     loaded: usize,
 }
 
@@ -49,6 +57,7 @@ impl Guest {
             wasi: WasiState::default(),
             assets,
             models: ResourceTable::new(),
+            chain: Chain::default(),
             loaded: 0,
         }
     }
@@ -135,6 +144,10 @@ impl inference::HostModel for Guest {
     }
 
     fn drop(&mut self, model: Resource<Model>) -> wasmtime::Result<()> {
+        // Another model may get its key.
+        if self.chain.models.contains(&model.rep()) {
+            self.chain.models.clear();
+        }
         self.memory.models -= self.models.delete(model)?.cost().memory;
         self.loaded -= 1;
         Ok(())

@@ -5,6 +5,7 @@ mod cache;
 mod component;
 mod deadline;
 mod direct;
+mod direct_inference;
 mod engine;
 mod error;
 mod guest;
