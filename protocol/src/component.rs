@@ -2,6 +2,9 @@
 //!
 //! Assets and the signature are custom sections, so the file stays a valid component. Signatures
 //! are in wasmsign2's format.
+//!
+//! The sections are `alpine:asset:1/NAME`, `alpine:signer:1` and `signature`. So packing needs no compiler, and files
+//! that differ only in their models share their compiled code.
 
 use std::collections::BTreeMap;
 

@@ -10,6 +10,7 @@ mod cost;
 mod digest;
 mod field;
 mod grid;
+mod heartbeat;
 mod keys;
 mod name;
 mod pace;
@@ -58,6 +59,7 @@ pub mod internal {
         control::Receipt,
         cost::Cost,
         grid::{Grid, Position},
+        heartbeat::Heartbeat,
         report::{Report, Sharded},
         secure::{Aggregation, Design, Encoding, HpkeKey, Noise, Offer, Scale, Secure, Shape, SignedOffer},
         standing::{Coming, Farewell, Standing},

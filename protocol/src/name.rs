@@ -2,12 +2,14 @@
 
 use std::{fmt, str::FromStr};
 
+use compact_str::CompactString;
+
 use crate::{Error, require};
 
 /// The name of a terminal or a group: 1 to 24 ASCII letters, digits, `-` and `_`, starting with a
 /// letter or a digit.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Name(String);
+pub struct Name(CompactString);
 
 impl Name {
     /// The name as text.

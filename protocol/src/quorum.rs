@@ -1,4 +1,7 @@
 //! A root of several keys, of which a threshold must sign.
+//!
+//! It is `{"format": 1, "threshold", "keys"}`. Wherever a root key would stand, its id does: SHA-256 of
+//! `alpine/1/quorum`, a zero byte, and then the threshold and the sorted keys in hex, with spaces between.
 
 use serde::{Deserialize, Serialize};
 

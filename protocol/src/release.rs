@@ -1,4 +1,6 @@
 //! A release's manifest, and the transfer of its components.
+//!
+//! A chunk is the byte 1, a SHA-256, a 64-bit offset, and data. A request is a chunk with no data.
 
 use std::collections::BTreeMap;
 

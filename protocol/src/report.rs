@@ -1,4 +1,22 @@
 //! A privatised report on the wire.
+//!
+//! | part | form |
+//! | --- | --- |
+//! | format | a byte from 1 to 5, as the constants below have it; plus 0x80 with a mask, and 0x40 with a seal |
+//! | sequence number | varint |
+//! | time | 32 bits, little-endian |
+//! | task, release | two varints |
+//! | ε | a byte, in steps of 0.05 |
+//! | timing | from format 2 on, a varint: twice the slot's seconds, plus 1 for a recorded time |
+//! | chance | in format 5, a varint n for the chance 2^(−n/64) |
+//! | mask | varint, a bit for each of the task's fields |
+//! | outputs | a byte for each field that is present: the column of its table |
+//! | no value | in formats 3 and 5, a bit for each output, lowest first, in whole bytes |
+//! | shares | in format 4, in place of the last three: the offer's index, the cost as a varint of 1/1,512,000,000ths of ε, the ledger's steps, and a DAP report |
+//! | seal | a 2-byte mark, then the first 6 bytes of the tag `report` of the mark and the report without its seal |
+//!
+//! Format 2 is sent only for a task that says `reads_timing`, and formats 3 and 5 for one that says `reads_no_value`,
+//! so that an older edge never gets one.
 
 use serde::{Deserialize, Serialize};
 

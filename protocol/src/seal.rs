@@ -2,6 +2,10 @@
 //!
 //! A join token holds a [`KeyOffer`]. The device adds a key of its own by X25519, so neither a token
 //! that was used, nor the traffic, gives the resulting [`TerminalKey`] away. No secret here has a `Debug`.
+//!
+//! The key is HMAC-SHA-256, under the offer's 16-byte `secret`, of the shared point, the offer's `exchange` and the
+//! device's public key. The *tag* `PURPOSE` of some bytes is HMAC-SHA-256, under that key, of `alpine/1/PURPOSE`, a
+//! zero byte, and those bytes.
 
 use ed25519_compact::{Seed, x25519};
 use hmac_sha256::HMAC;

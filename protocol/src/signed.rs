@@ -1,4 +1,8 @@
 //! The envelope around everything that tells a terminal what to do.
+//!
+//! It is `{"format": 1, "kind", "payload", "signatures": [{"key", "signature"}]}`, and the payload is JSON text. Ed25519
+//! signs `alpine/1/KIND`, a zero byte, and the payload. An envelope that a root of several keys signs has format 2, and
+//! lists that root under `quorums`. Its signatures cover `alpine/2/KIND`.
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{DeviceId, Document, Name};
+use crate::{DeviceId, Document, Name, heartbeat::Heartbeat};
 
 /// Whether the edge accepts what one device sends.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,6 +18,9 @@ pub struct Standing {
     /// What the edge is about to send it. An edge of release 0.2 does not say.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub coming: Option<Coming>,
+    /// The heartbeat that it is asked to keep. An edge of release 0.2 does not say, and expects the shortest.
+    #[serde(default)]
+    pub heartbeat: Heartbeat,
 }
 
 /// The numbers of the instructions that a terminal lacks; 0 for none.

@@ -1,4 +1,6 @@
 //! The token that joins a terminal to a fleet.
+//!
+//! It is `alpine1.`, JSON in base64url, and a checksum. Release 0.1 ignores its `access`.
 
 use std::{fmt, str::FromStr};
 

@@ -1,5 +1,5 @@
 //! Hot swaps, traffic, and an edge under load. Name parts to run only those: swaps, traffic, peak, steady,
-//! crowd, replicas.
+//! crowd, million, secured, replicas.
 
 use std::{
     io::Write,
@@ -10,7 +10,9 @@ use std::{
 use alpine_readings::statistics::quantiles;
 use alpine_tests::{
     fleet::{Broker, Fleet},
-    inputs, postgres, until,
+    inputs, postgres,
+    process::Process,
+    until,
     wire::Tap,
     within,
 };
@@ -23,6 +25,8 @@ fn main() {
         ("peak", peak),
         ("steady", steady),
         ("crowd", crowd),
+        ("million", million),
+        ("secured", secured),
         ("replicas", replicas),
     ] {
         if asked.is_empty() || asked.iter().any(|asked| asked == name) {
@@ -120,28 +124,38 @@ fn steady() {
     );
 }
 
-/// 100,000 terminals with budgets, a hundred to a connection: one report each at a slot's end, a minute of
-/// heartbeats alone, and then a release.
-fn crowd() {
-    const TERMINALS: u32 = 100_000;
-    const PATIENCE: Duration = Duration::from_secs(600);
-    let fleet = Fleet::start(Broker::Mosquitto).unwrap();
-    let started = Instant::now();
-    let load = fleet.scratch.start(&format!(
-        "alpine-edge load --data edge --terminals {TERMINALS} --share 100 --slot 1m --seconds 420"
-    ));
-    for stage in ["begin to report", "every report is stored"] {
-        within(PATIENCE, stage, || load.log().contains(stage).then_some(()));
-        println!("{stage} after {:.0} s", started.elapsed().as_secs_f64());
-    }
-    // The receipts and the counts follow the reports.
-    thread::sleep(Duration::from_secs(20));
+/// Terminals with budgets, a hundred to a connection, which have each sent a day's report.
+struct Crowd {
+    load: Process,
+    fleet: Fleet,
+}
 
-    let broker = &fleet.mosquitto.as_ref().unwrap().process;
-    let measure = |what: &str, wait: &dyn Fn()| {
-        let used = || [&fleet.edge, broker, &load].map(|process| process.processor_seconds());
-        let before = used();
+impl Crowd {
+    const PATIENCE: Duration = Duration::from_secs(3600);
+
+    /// They stay for `seconds` from the day's end.
+    fn report(terminals: u32, seconds: u32) -> Self {
+        let fleet = Fleet::start(Broker::Mosquitto).unwrap();
         let started = Instant::now();
+        let mut load = fleet.scratch.start(&format!(
+            "alpine-edge load --data edge --terminals {terminals} --share 100 --slot 1d --spool --seconds {seconds}"
+        ));
+        for stage in ["begin to report", "every report is stored"] {
+            load.says_within(Self::PATIENCE, stage, 1);
+            let (seconds, used) = (started.elapsed().as_secs_f64(), fleet.edge.processor_seconds());
+            println!("{stage} after {seconds:.0} s, of which the edge has used {used:.0}");
+        }
+        // The receipts and the counts follow the reports.
+        thread::sleep(Duration::from_secs(20));
+        let crowd = Self { load, fleet };
+        crowd.measure("idle", || thread::sleep(Duration::from_secs(60)));
+        crowd
+    }
+
+    fn measure(&self, what: &str, wait: impl FnOnce()) {
+        let broker = &self.fleet.mosquitto.as_ref().unwrap().process;
+        let used = || [&self.fleet.edge, broker, &self.load].map(Process::processor_seconds);
+        let (before, started) = (used(), Instant::now());
         wait();
         let seconds = started.elapsed().as_secs_f64();
         let shares: Vec<_> =
@@ -149,18 +163,59 @@ fn crowd() {
         println!(
             "{what}: {seconds:.0} s; the edge, the broker and the load take {shares:.1?} percent of a core"
         );
-    };
-    measure("idle", &|| thread::sleep(Duration::from_secs(60)));
-    measure("a release to all", &|| {
-        let release = fleet.cli("release push builtin:a10-b10 --group load").json()["id"].to_string();
-        within(PATIENCE, "all run it", || {
+    }
+
+    fn conclude(self) -> Fleet {
+        println!("{}", within(Self::PATIENCE, "the load ends", || self.load.lines().pop()));
+        println!("the edge's peak: {:.0} MB resident", self.fleet.edge.peak_kb() as f64 / 1e3);
+        self.fleet
+    }
+}
+
+/// A million terminals, and then a new start of their edge.
+fn million() {
+    let mut fleet = Crowd::report(1_000_000, 450).conclude();
+    println!(
+        "database: {:.0} MB",
+        fleet.scratch.path("edge/edge.sqlite").metadata().unwrap().len() as f64 / 1e6
+    );
+    let started = Instant::now();
+    fleet.restart_edge();
+    let megabytes = fleet.edge.peak_kb() as f64 / 1e3;
+    println!("it starts again in {:.0} s and {megabytes:.0} MB", started.elapsed().as_secs_f64());
+}
+
+/// 20,000 terminals with a TLS connection each, to the edge's own Mosquitto, which is killed while they report.
+fn secured() {
+    let fleet = Fleet::start_secured("").unwrap();
+    let mut load = fleet
+        .scratch
+        .start("alpine-edge load --data edge --terminals 20000 --period 30s --spool --seconds 120");
+    load.says_within(Crowd::PATIENCE, "begin to report", 1);
+    thread::sleep(Duration::from_secs(20));
+    let broker = || fleet.scratch.run(&format!("cat /proc/{}/task/*/children", fleet.edge.id())).stdout;
+    let memory = || fleet.scratch.run(&format!("grep VmHWM /proc/{}/status", broker().trim())).stdout;
+    print!("the broker's peak: {}", memory());
+    let killed = Instant::now();
+    fleet.scratch.run(&format!("kill -9 {}", broker()));
+    load.says_within(Crowd::PATIENCE, "all terminals are connected again", 1);
+    println!("all are back {:.0} s after it was killed", killed.elapsed().as_secs_f64());
+    print!("{}the new broker's peak: {}", load.finish().stdout, memory());
+}
+
+/// 100,000 terminals, and then a release to all.
+fn crowd() {
+    const TERMINALS: u32 = 100_000;
+    let crowd = Crowd::report(TERMINALS, 360);
+    crowd.measure("a release to all", || {
+        let release = crowd.fleet.cli("release push builtin:a10-b10 --group load").json()["id"].to_string();
+        within(Crowd::PATIENCE, "all run it", || {
             thread::sleep(Duration::from_secs(2));
-            let group: serde_json::Value = fleet.api.get("/groups/load").unwrap();
+            let group: serde_json::Value = crowd.fleet.api.get("/groups/load").unwrap();
             (group["releases"][&release] == TERMINALS).then_some(())
         });
     });
-    print!("{}", within(PATIENCE, "the load ends", || load.lines().pop()));
-    println!("\nthe edge's peak: {:.0} MB resident", fleet.edge.peak_kb() as f64 / 1e3);
+    let fleet = crowd.conclude();
 
     let copies = 10_000;
     let started = Instant::now();

@@ -1,13 +1,14 @@
-//! How quickly an edge answers about a large fleet. Name parts to run only those: series, terminals.
+//! How quickly an edge answers about a large fleet. Name parts to run only those: series, terminals, size.
 
 use std::time::Instant;
 
+use alpine_protocol::Length;
 use alpine_readings::statistics::quantiles;
 use alpine_tests::{fleet::Fleet, free_port, history::store_history, process::Scratch};
 
 fn main() {
     let asked: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    for (name, part) in [("series", series as fn()), ("terminals", terminals)] {
+    for (name, part) in [("series", series as fn()), ("terminals", terminals), ("size", size)] {
         if asked.is_empty() || asked.iter().any(|asked| asked == name) {
             part();
         }
@@ -16,7 +17,7 @@ fn main() {
 
 fn edge_with(terminals: usize, days: u64) -> Fleet {
     let scratch = Scratch::default();
-    store_history(&scratch, terminals, days);
+    store_history(&scratch, terminals, days, Length::DAY);
     let port = free_port();
     Fleet::around(scratch, None, port, format!("--broker-listen 127.0.0.1:{port}"))
 }
@@ -69,5 +70,21 @@ fn terminals() {
         }
         time(&fleet, "/census");
         time(&fleet, "/terminals/t000777/spending");
+    }
+}
+
+/// How much the database grows between two lengths of history, so that the roster is left out.
+fn size() {
+    const TERMINALS: usize = 10_000;
+    for slot in [Length::DAY, Length::HOUR] {
+        let [short, long] = [130, 230].map(|days| {
+            let scratch = Scratch::default();
+            store_history(&scratch, TERMINALS, days, slot);
+            scratch.path("edge/edge.sqlite").metadata().unwrap().len() as f64
+        });
+        println!(
+            "a daily report on a slot of {slot}: {:.1} bytes",
+            (long - short) / (100 * TERMINALS) as f64
+        );
     }
 }

@@ -32,7 +32,7 @@ fn main() {
     scratch.write("one.csv", inputs::readings(1.0, 1));
     let first_report = || {
         scratch
-            .run(&format!("TIMEFORMAT=%3R; time read -r < <({HOST} --input one.csv 2> /dev/null); wait $!"))
+            .run(&format!("unset ALPINE_CACHE; TIMEFORMAT=%3R; time read -r < <({HOST} --input one.csv 2> /dev/null); wait $!"))
             .stderr
             .trim()
             .parse::<f64>()

@@ -109,7 +109,7 @@ fn a_new_route_refuses_an_unknown_parameter_and_an_old_one_names_it() {
 #[test]
 fn a_series_comes_as_flat_rows_and_takes_grafanas_times() {
     let scratch = alpine_tests::process::Scratch::default();
-    alpine_tests::history::store_history(&scratch, 100, 10);
+    alpine_tests::history::store_history(&scratch, 100, 10, alpine_protocol::Length::DAY);
     let fleet = Fleet::around(scratch, None, 0, "--broker-listen 127.0.0.1:0".into());
     let nested: Value = fleet.api.get("/tasks/1/series").unwrap();
     let points = nested[0]["series"].as_array().unwrap();
@@ -215,7 +215,7 @@ fn the_root_key_need_never_be_on_the_edge() {
 fn simulated_terminals_report_and_take_a_release() {
     let Some(fleet) = Fleet::start(Broker::Mosquitto) else { return };
     let mut load =
-        fleet.scratch.start("alpine-edge load --data edge --terminals 100 --seconds 6 --period 200ms");
+        fleet.scratch.start("alpine-edge load --data edge --terminals 100 --seconds 30 --period 1s");
     load.until_says("begin to report", 1);
     fleet.cli("release push builtin:a10-b10 --group load");
     let summary = load.finish().json();

@@ -59,6 +59,7 @@ fn the_privacy_page_lists_every_field_of_a_status() {
         pacing,
         has_quota: true,
         knows_secure_sums: true,
+        heartbeat: Some(Default::default()),
         withholds_timing: true,
         withholds_no_value: true,
         condition: Some(condition),

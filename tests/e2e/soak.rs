@@ -129,7 +129,7 @@ fn no_report_is_lost_silently_doubled_or_counted_under_another_field() {
 impl Soak {
     fn start(seed: u64) -> Option<Self> {
         let fleet = Fleet::start(Broker::Mosquitto)?;
-        fleet.scratch.run("mv edge/root.key .; mkdir -m 700 compiled");
+        fleet.scratch.run("mv edge/root.key .");
         let count = Count {
             listener: Peer::new(fleet.port, "alpine/#"),
             sent: BTreeSet::new(),
@@ -205,7 +205,7 @@ impl Soak {
     fn join(&self, state: &str, token: &str) {
         let broker = format!("--broker mqtt://127.0.0.1:{}", self.relay.port);
         let join = format!("alpine-host join {token} --state {state} {broker} --offline");
-        self.fleet.scratch.run(&format!("{join}; ln -sfn ../compiled {state}/cache"));
+        self.fleet.scratch.run(&join);
     }
 
     fn run(&self, state: &str) -> Process {
@@ -332,11 +332,14 @@ impl Soak {
             .map(|body| serde_json::from_str::<serde_json::Value>(&body.unwrap()).unwrap())
             .map(|task| (task["id"].as_u64().unwrap(), task["fields"].as_array().unwrap().len()))
             .collect();
-        let sql = "SELECT name, mark, report, task FROM reports JOIN terminals ON terminals.id = terminal";
+        let sql = "SELECT name, mark, seq, taken, report, task FROM reports JOIN terminals ON terminals.id = terminal";
         let mut reports = database.prepare(sql).unwrap();
         let mut stored = BTreeSet::new();
-        let rows =
-            reports.query_map((), |row| Ok(((row.get(0)?, row.get(1)?, row.get(2)?), row.get(3)?))).unwrap();
+        let read = |row: &rusqlite::Row<'_>| {
+            let bytes = as_sent(row.get(2)?, row.get(3)?, &row.get::<_, Vec<u8>>(4)?);
+            Ok(((row.get(0)?, row.get(1)?, bytes), row.get(5)?))
+        };
+        let rows = reports.query_map((), read).unwrap();
         for row in rows {
             let (sent, counts_under): (Sent, Option<u32>) = row.unwrap();
             let report = Report::decode(&sent.2).unwrap();
@@ -347,6 +350,12 @@ impl Soak {
         }
         stored
     }
+}
+
+/// A stored report lacks its sequence number and its time, which follow the first byte, and says so in that byte.
+fn as_sent(seq: u32, time: u32, stored: &[u8]) -> Vec<u8> {
+    let plain = Report { time, ..Report::of(seq.into(), 0, alpine_protocol::Epsilon::MIN, 0) }.encode();
+    [&[stored[0] & !0x20], &plain[1..plain.len() - 4], &stored[1..]].concat()
 }
 
 impl Count {

@@ -20,8 +20,8 @@ const DAY: u64 = 86_400;
 const PARTS: usize = 4;
 
 /// Makes the data folder `edge`, with task 1 for `x:0:100`, and a report of random output from each terminal for
-/// each of the last `days`. Their ε are spread over 21 steps.
-pub fn store_history(scratch: &Scratch, terminals: usize, days: u64) {
+/// a random `slot` of each of the last `days`. Their ε are spread over 21 steps.
+pub fn store_history(scratch: &Scratch, terminals: usize, days: u64, slot: Length) {
     let data = scratch.path("edge");
     std::fs::create_dir(&data).unwrap();
     let store = Arc::new(Store::open(Location::Sqlite(data.join("edge.sqlite"))).unwrap());
@@ -50,7 +50,9 @@ pub fn store_history(scratch: &Scratch, terminals: usize, days: u64) {
             let arrive = |terminal| {
                 let epsilon = Epsilon::from_step(rng.random_range(60..=80)).unwrap();
                 let report = Report::of(day, 1, epsilon, rng.random_range(0..64));
-                Arrival { terminal, report: Report { time, slot: Some(Length::DAY), ..report }, seal: None }
+                let time = time + slot.seconds() * rng.random_range(0..DAY as u32 / slot.seconds());
+                let report = Report { time, slot: Some(slot), no_value: Some(0), ..report };
+                Arrival { terminal, report, seal: None }
             };
             let arrivals: Vec<_> = ids().skip(part).step_by(PARTS).map(arrive).collect();
             fleet.intake.store_reports(act, &arrivals).unwrap();

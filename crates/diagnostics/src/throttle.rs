@@ -28,6 +28,13 @@ impl Throttle {
         Self::new(10.0, 1.0 / 60.0)
     }
 
+    /// Whether it would admit a whole burst at `now`, as a new one does.
+    #[doc(hidden)]
+    pub fn has_recovered(&self, now: Instant) -> bool {
+        self.refilled
+            .is_none_or(|last| self.tokens + (now - last).as_secs_f64() * self.per_second >= self.burst)
+    }
+
     /// Whether one more event fits now.
     pub fn admit(&mut self) -> bool {
         self.admit_at(Instant::now())

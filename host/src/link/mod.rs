@@ -24,6 +24,7 @@ pub use joining::{Joining, join};
 pub use membership::Membership;
 pub(crate) use outbox::News;
 pub use outbox::Outbox;
+pub use session::resend::{SendWindow, Spooled};
 pub use spool::Spool;
 pub use verifier::{Order, Verifier};
 

@@ -1,4 +1,18 @@
 //! Secure sums: what is added up, the helper's word on it, and the part of a task that asks for them.
+//!
+//! The edge posts `{"address", "aggregation", "verify_key", "collector_key"}` to the helper's `/offers`, and gets an
+//! offer. DAP does not bind ε to a task, so the SHA-256 of the offer's payload is the DAP task's id. The rest is DAP
+//! draft 09, with X25519, HKDF-SHA-256 and AES-128-GCM. Requests for a cohort's batches add `?cohort=N`.
+//!
+//! Each aggregator adds noise with P(y) ∝ exp(−‖y‖/scale), in the 1-norm for Laplace noise and the ∞-norm for cube
+//! noise. With a threshold, a value is 255 if it is above that, and else 0.
+//!
+//! | encoding | Prio3SumVec's elements | bits | sensitivity |
+//! | --- | --- | --- | --- |
+//! | `value` | one slot's place in the range, rounded at random to 0–255; 0 for no value | 8 | 255 |
+//! | `counts` | the shares of a window's slots with no value, and cut off, from 0 to 255 | 8 | 510 |
+//! | `vector` | each slot's value, and then the counts | 8 | 255, under cube noise |
+//! | `one-of` | a single 1: at a level or a category, at "no value", or at "cut off" | 1 | 2 |
 
 mod aggregation;
 mod design;

@@ -1,4 +1,15 @@
 //! What a terminal says on its status topic, with or without its key.
+//!
+//! | first byte | then | says |
+//! | --- | --- | --- |
+//! | 1 | JSON | the status |
+//! | 3 | nothing | the connection has ended |
+//! | 4 | its delegation's version, 32 bits | it is joining |
+//! | 5 | the same, and a byte that is 1 for an erasure | it leaves. This must be sealed, and is repeated until a farewell comes |
+//! | 2 | the device's public key, its run and a number of 64 bits each, one of the above, and 16 bytes of the tag `bulletin` of all that | the same, sealed |
+//!
+//! Numbers are little-endian. The run is random at each start, and the number rises. The edge ignores a status whose
+//! number it has passed, for each of a terminal's last eight runs.
 
 use subtle::ConstantTimeEq;
 

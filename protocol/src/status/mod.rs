@@ -5,7 +5,7 @@ mod message;
 use serde::{Deserialize, Serialize};
 
 pub use self::message::{Received, Sender, Signer, StatusMessage};
-use crate::{Budget, Length, Preference, Span, Summary};
+use crate::{Budget, Length, Preference, Span, Summary, heartbeat::Heartbeat};
 
 /// A terminal's state, from which the edge works out what to send it. Nothing here depends on the
 /// value of a reading.
@@ -36,6 +36,10 @@ pub struct Status {
     /// The time at which it sent this, by its own clock, in seconds since 1970.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub clock: Option<u64>,
+    /// The longest time until its next status. A host before release 0.3 does not say, and keeps the shortest.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(inline)]
+    pub heartbeat: Option<Heartbeat>,
     /// Reports that await a receipt.
     pub spooled: u64,
     /// The last release that it gave up on.

@@ -35,7 +35,7 @@ pub(crate) fn run() {
     scratch.write("policy.wasm", flat_policy(4.0));
     let answers = |home| {
         let outcome = scratch.run(&format!(
-            "rm -f first/*.json first/lock; alpine-host --state first --input homes/{home}.csv --time-column time --budget 4/day \
+            "rm -rf first; alpine-host --state first --input homes/{home}.csv --time-column time --budget 4/day \
              --field power:{}:{QUIET} --component policy.wasm --component builtin:duchi",
             QUIET - 1.0
         ));

@@ -17,7 +17,7 @@ pub(crate) fn shy() {
     let host = |epsilon: f32, flags: &str| {
         scratch.write("policy.wasm", flat_policy(epsilon));
         scratch.run(&format!(
-            "rm -f first/*.json first/lock; alpine-host --state first --time-column time --field {FIELD} --slot 1day \
+            "rm -rf first; alpine-host --state first --time-column time --field {FIELD} --slot 1day \
              --max-epsilon 10 --component policy.wasm --component builtin:best-mechanism {flags}"
         ))
     };

@@ -63,9 +63,6 @@ impl<'a> Homes<'a> {
         }
         scratch.write("host.toml", IGNORE_LOAD);
         // All terminals share the compiled components.
-        scratch.run(
-            "echo 1 | alpine-host --columns x --field x:0:1 --component builtin:best-mechanism --state first",
-        );
         Self { scratch, count: homes.len(), mechanism: BEST }
     }
 
@@ -74,8 +71,7 @@ impl<'a> Homes<'a> {
         self.scratch.run("rm -rf states reports; mkdir states reports");
         (0..self.count).into_par_iter().for_each(|home| {
             self.scratch.run(&format!(
-                "mkdir states/{home}; ln -s ../../first/cache states/{home}/cache
-                 alpine-host --config host.toml --state states/{home} --input homes/{home}.csv --time-column time \
+                "alpine-host --config host.toml --state states/{home} --input homes/{home}.csv --time-column time \
                      --field {FIELD} --budget 4/day --slot {slot} --mechanism {} > reports/{home}",
                 self.mechanism
             ));

@@ -1,4 +1,10 @@
 //! The weighted average of reports' scores, and its margins of error.
+//!
+//! With "no value", the mean is the ratio of two averages: of the value where there is one, and of whether there is one.
+//! Where that divisor may be nothing, the interval is the whole range.
+//!
+//! The interval for terminals like these is Student's over the terminals. Loads are skewed, and a small fleet does not
+//! show how much, so it is widened by the Edgeworth term for a skewness of 2.5: by 1 + 6.8/n for n terminals.
 
 use statrs::distribution::{ContinuousCDF, StudentsT};
 

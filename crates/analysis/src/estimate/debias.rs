@@ -7,6 +7,9 @@
 //! Some tables, such as bounded Laplace's, tell the very ends of the range only through a few rare
 //! outputs, and exact scores for them are very noisy. They get a ladder of scores that allow less and
 //! less bias, and an estimate takes the rung that its number of reports calls for.
+//!
+//! The intervals include that bias. Where one such table has a quarter of the weight and 2,500 reports, the overall
+//! mean takes that part from its likelihood, which is then more precise.
 
 use alpine_privacy::CheckedTable;
 

@@ -2,6 +2,9 @@
 //!
 //! One likelihood over all reports would let the precise ones speak for the noisy ones. So reports are
 //! sorted into bands of similar ε, each band is fitted alone, and the fits are mixed by their weights.
+//!
+//! A band is a factor of 1.2 wide. A fit is over the field's 64 levels, with a prior of 0.05 reports at each. Its
+//! intervals are those of the profile likelihood, widened for repeated reports.
 
 use std::{collections::BTreeMap, sync::Arc};
 

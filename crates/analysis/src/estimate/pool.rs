@@ -1,6 +1,9 @@
 //! The noisy means of some secure reports, and the ratios that they give.
 //!
 //! Slots with no value are in every sum, so each answer is a ratio of two noisy numbers, and has Fieller's interval.
+//!
+//! That is taken at 2.06 standard deviations, which two Laplace draws need. The share with no value is first shrunk
+//! toward 0 by the non-negative garrote, so that its noise does not scale a whole day.
 
 /// Half of a 95% interval, in standard deviations, for two Laplace draws together. Any sum of more draws needs
 /// less, and so does cube noise.

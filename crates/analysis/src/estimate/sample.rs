@@ -1,4 +1,7 @@
 //! Reports, counted by terminal, table and output, and how much each weighs.
+//!
+//! Where a policy plans, a report weighs the inverse of its chance. Those terminals then count by the slots that their
+//! reports stand for, up to 25 times the median's, and together as much as their number.
 
 use std::sync::Arc;
 

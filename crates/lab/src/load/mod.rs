@@ -29,14 +29,17 @@ const ENROLMENTS: usize = 10_000;
 #[derive(clap::Args)]
 pub struct Options {
     /// How many terminals to simulate
-    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..=200_000))]
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..=2_000_000))]
     terminals: u32,
     /// How many of them share a connection, which needs a broker that lets one user speak for all
     #[arg(long, value_name = "N", default_value_t = 1, conflicts_with = "peak", value_parser = clap::value_parser!(u16).range(1..=1000))]
     share: u16,
-    /// Instead of reporting all the time, each has a budget and reports once, at the end of a slot of this length
+    /// Instead of reporting all the time, each has a budget and reports once, as when a slot of this length ends
     #[arg(long, value_name = "DURATION", conflicts_with_all = ["peak", "period"])]
     slot: Option<Length>,
+    /// Keep each report until it is confirmed, and send it when a host would. Otherwise each is sent once, at once
+    #[arg(long, conflicts_with = "peak")]
+    spool: bool,
     /// How long they report, once all are connected
     #[arg(long, value_name = "S", default_value_t = 30, value_parser = clap::value_parser!(u64).range(1..=86_400))]
     seconds: u64,

@@ -4,7 +4,7 @@ use std::{
     collections::HashMap,
     sync::{
         Arc, Mutex,
-        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed},
     },
     thread,
     time::{Duration, Instant},
@@ -29,8 +29,9 @@ const PATIENCE: Duration = Duration::from_secs(30);
 
 /// The most terminals that are connected and do not have their task yet.
 const MAX_STARTING: u32 = 10_000;
-/// How often terminals that wait look at the board.
+/// How often terminals look at the board while they start, and after that.
 const GLANCE: Duration = Duration::from_millis(250);
+const REST: Duration = Duration::from_secs(2);
 
 #[derive(Deserialize)]
 struct Stored {
@@ -44,16 +45,20 @@ struct Stored {
 struct Board {
     /// Whether they report.
     reporting: AtomicBool,
-    /// How many have their task.
+    /// Whether they keep their reports.
+    spool: bool,
+    /// How many have their task, and how many of those have lost their connection.
     ready: AtomicU32,
+    cut_off: AtomicU32,
+    /// The reports that were sent, copies included.
+    transmissions: AtomicU64,
     /// When each report that is not yet seen in the store was published.
     published: Mutex<HashMap<(Name, u64), Instant>>,
 }
 
 pub(super) async fn run(options: &Options, client: &Client, mut devices: Vec<Simulated>) -> Result<Value> {
-    let board = Arc::new(Board::default());
+    let board = Arc::new(Board { spool: options.spool, ..Board::default() });
     if let Some(slot) = options.slot {
-        ensure!(u64::from(slot.seconds()) < options.seconds, "--seconds must be longer than --slot");
         let pacing = Pacing { budget: Some("4/day".parse()?), slot, summary: Summary::Mean };
         for device in &mut devices {
             device.status.pacing = Some(pacing);
@@ -93,6 +98,7 @@ pub(super) async fn run(options: &Options, client: &Client, mut devices: Vec<Sim
     let releases = client.get::<Value>("/groups/load")?["releases"].take();
     Ok(json!({
         "terminals": options.terminals, "sent": stored + lost, "stored": stored, "lost": lost, "doubled": doubled,
+        "resent": board.transmissions.load(Relaxed).saturating_sub((stored + lost) as u64),
         "p50_ms": p50, "p99_ms": p99, "max_ms": max, "terminals_by_release": releases,
     }))
 }
@@ -115,12 +121,28 @@ impl Board {
         let terminal = &mut crowd.terminals[place];
         let report = Report { slot, ..terminal.random_report(time) };
         self.published.locked().insert((terminal.name().clone(), report.seq), Instant::now());
-        let sealed = terminal.seal(&report);
-        crowd.send(place, (Topic::Report, sealed));
+        if self.spool {
+            crowd.keep(place, &report);
+        } else {
+            let sealed = terminal.seal(&report);
+            crowd.send(place, (Topic::Report, sealed));
+        }
+    }
+
+    /// Lets a crowd work until `end`, and notes what it has done.
+    async fn serve(&self, crowd: &mut Crowd, end: tokio::time::Instant) {
+        let (was_connected, count) = (crowd.is_connected, crowd.terminals.len() as u32);
+        crowd.serve_until(end).await;
+        self.transmissions.fetch_add(std::mem::take(&mut crowd.reports_sent), Relaxed);
+        if was_connected && !crowd.is_connected {
+            self.cut_off.fetch_add(count, Relaxed);
+        } else if crowd.is_connected && !was_connected && self.cut_off.fetch_sub(count, Relaxed) == count {
+            tracing::info!("all terminals are connected again");
+        }
     }
 }
 
-/// Has each terminal report once in each `period`, or once in all at the end of a `slot`.
+/// Has each terminal report once in each `period`, or once in all, on the `slot` that has last ended.
 async fn take_part(mut crowd: Crowd, period: Duration, slot: Option<Length>, board: Arc<Board>) {
     let now = tokio::time::Instant::now;
     let count = crowd.terminals.len();
@@ -133,7 +155,10 @@ async fn take_part(mut crowd: Crowd, period: Duration, slot: Option<Length>, boa
         let gap = period.max(Duration::from_millis(1)) / count as u32;
         let mut due = now() + gap.mul_f64(rand::random());
         for place in (0..count).cycle() {
-            crowd.serve_until(due).await;
+            while now() + REST < due {
+                board.serve(&mut crowd, now() + REST).await;
+            }
+            board.serve(&mut crowd, due).await;
             due += gap;
             if board.reporting.load(Relaxed) {
                 board.publish(&mut crowd, place, unix_time(), None);
@@ -142,13 +167,12 @@ async fn take_part(mut crowd: Crowd, period: Duration, slot: Option<Length>, boa
         return;
     };
     while !board.reporting.load(Relaxed) {
-        crowd.serve_until(now() + GLANCE).await;
+        board.serve(&mut crowd, now() + REST).await;
     }
-    let span = slot.around(unix_time() as i64);
-    crowd.serve_until(now() + Duration::from_secs((span.end as u64).saturating_sub(unix_time()))).await;
-    (0..count).for_each(|place| board.publish(&mut crowd, place, span.start as u64, Some(slot)));
+    let ended = slot.around(unix_time() as i64 - i64::from(slot.seconds()));
+    (0..count).for_each(|place| board.publish(&mut crowd, place, ended.start as u64, Some(slot)));
     loop {
-        crowd.serve_until(now() + PATIENCE).await;
+        board.serve(&mut crowd, now() + REST).await;
     }
 }
 

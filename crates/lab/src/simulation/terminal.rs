@@ -1,11 +1,13 @@
 //! A simulated terminal. It checks signatures and downloads releases as a host does, but runs no
-//! component, and never resends a report: one that goes missing shows as lost. It does no I/O.
+//! component. It resends only the reports that it is told to keep. It does no I/O.
 
-use alpine_host::internal::link::{Order, Verifier};
+use std::time::{Duration, Instant};
+
+use alpine_host::internal::link::{Order, SendWindow, Spooled, Verifier};
 use alpine_privacy::unix_time;
 use alpine_protocol::{
     Artifact, Chunk, ChunkRequest, DeviceKey, Epsilon, Manifest, Mark, Name, Signer,
-    internal::{JoinToken, Report, Status, StatusMessage},
+    internal::{Heartbeat, JoinToken, Receipt, Report, Status, StatusMessage},
     topic::Topic,
 };
 use anyhow::{Context, Result};
@@ -20,6 +22,8 @@ pub(crate) struct Simulated {
     pub status: Status,
     verifier: Verifier,
     next_seq: u64,
+    spool: Spooled,
+    window: SendWindow,
     /// The manifest, with the components that are left to fetch, and what has come of the last.
     download: Option<(Manifest, Vec<u8>)>,
 }
@@ -30,9 +34,11 @@ impl Simulated {
         let offer = &token.access.as_ref().context("the edge is too old to give terminals keys")?.offer;
         Ok(Self {
             signer: Signer::new(&DeviceKey::generate(), offer, rand::random())?,
-            status: Status { proven: true, ..Status::default() },
+            status: Status { proven: true, heartbeat: Some(Heartbeat::default()), ..Status::default() },
             verifier: Verifier::new(&token),
             next_seq: token.first_seq,
+            spool: Spooled::new(),
+            window: SendWindow::default(),
             download: None,
             token,
         })
@@ -68,6 +74,36 @@ impl Simulated {
         self.signer.key.seal(&report.encode(), Mark(1))
     }
 
+    /// Keeps a report until the edge confirms it.
+    pub(crate) fn keep(&mut self, report: &Report, now: Instant) {
+        // A host looks at its spool all the time, and so has seen it empty.
+        if self.spool.is_empty() {
+            self.window.next(&self.spool, now, Duration::default);
+        }
+        self.spool.insert(report.seq, self.seal(report).into());
+    }
+
+    /// What a host would send now for the sake of the reports that it keeps; `None` if there are none.
+    pub(crate) fn due(&mut self, now: Instant) -> Option<Vec<Message>> {
+        let is_unanswered = self.window.expire(&self.spool, now);
+        let mut messages = Vec::from_iter(is_unanswered.then(|| self.announce()));
+        let Self { status, token, spool, window, .. } = self;
+        let delay = || {
+            let paced = status.heartbeat.zip(status.pacing);
+            paced.map_or(Duration::ZERO, |(heartbeat, pacing)| heartbeat.delay(&token.terminal, pacing.slot))
+        };
+        while let Some((_, report)) = window.next(spool, now, delay) {
+            messages.push((Topic::Report, report.into()));
+        }
+        (!spool.is_empty()).then_some(messages)
+    }
+
+    /// Its status, with which it begins each connection.
+    pub(crate) fn greet(&mut self) -> Message {
+        self.window = SendWindow::default();
+        self.announce()
+    }
+
     /// Takes a message from the edge, and gives the answers.
     pub(crate) fn receive(&mut self, topic: Topic, payload: &[u8]) -> Vec<Message> {
         let before = self.status.clone();
@@ -87,13 +123,24 @@ impl Simulated {
         status.task = self.verifier.task;
         status.feedback = self.verifier.feedback;
         status.condition.iter_mut().for_each(|condition| condition.serving = status.task);
-        let Some(Order::Release(manifest)) = order else {
-            return (None, matches!(order, Some(Order::Repeat | Order::Task { is_new: false, .. })));
-        };
-        if self.download.as_ref().is_none_or(|(known, _)| known.counter != manifest.counter) {
-            self.download = Some((manifest, Vec::new()));
+        match order {
+            Some(Order::Repeat | Order::Task { is_new: false, .. }) => return (None, true),
+            Some(Order::Release(manifest)) => {
+                if self.download.as_ref().is_none_or(|(known, _)| known.counter != manifest.counter) {
+                    self.download = Some((manifest, Vec::new()));
+                }
+                return (self.next_request(), false);
+            }
+            Some(Order::Standing(standing)) => status.heartbeat = Some(standing.heartbeat),
+            Some(Order::Receipt(Receipt { sealed: Some(sealed), .. })) => {
+                self.spool.retain(|seq, _| {
+                    !sealed.stored.iter().any(|(first, last)| (first..=last).contains(&seq))
+                });
+                self.window.edge_is_alive();
+            }
+            _ => {}
         }
-        (self.next_request(), false)
+        (None, false)
     }
 
     fn take(&mut self, chunk: Chunk<'_>) -> Option<ChunkRequest> {

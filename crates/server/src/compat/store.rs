@@ -301,7 +301,12 @@ impl Session<'_> {
     }
 
     pub fn each_dossier_ever<T>(&mut self, mut keep: impl FnMut(Dossier) -> T) -> Result<Vec<T>> {
-        self.0.each_terminal_ever(|terminal| keep(terminal.into()))
+        let mut kept = Vec::new();
+        self.0.visit_terminals_ever(|_, page| {
+            kept.extend(page.into_iter().map(|terminal| keep(terminal.into())));
+            Ok(())
+        })?;
+        Ok(kept)
     }
 
     pub fn failures(&mut self, group: &Name, release: u32) -> Result<usize> {

@@ -14,8 +14,8 @@ use crate::internal::{
     records::{Terminal, date},
 };
 
-/// Two heartbeats and a margin, in seconds.
-const HEARD_WITHIN: u64 = 660;
+/// A terminal is offline after two heartbeats and this many seconds.
+const MARGIN: u64 = 60;
 /// Without slots, a terminal is silent after this many periods, or seconds if that is longer.
 const SILENCE: (u64, u64) = (10, 900);
 /// The limit of the spool of a terminal of release 0.1, unless its owner has changed it.
@@ -168,7 +168,7 @@ fn absence(terminal: &Terminal, now: u64) -> Option<Finding> {
                 format!("its connection ended at {}: its host has stopped, or its link is down", date(gone));
             Some((State::Stopped, reason))
         }
-        None => (now > seen + HEARD_WITHIN)
+        None => (now > seen + 2 * terminal.status.heartbeat.unwrap_or_default().period().as_secs() + MARGIN)
             .then(|| (State::Offline, format!("it was last heard at {}", date(seen)))),
     }
 }

@@ -77,13 +77,13 @@ pub(super) fn doubt_every_terminal(change: &mut Change<'_>) -> Result<()> {
     let is_restored = take_backup_mark(change, newest)?;
     let groups = change.all::<Group>()?;
     let feedback: HashMap<Name, u32> = groups.into_iter().map(|group| (group.name, group.feedback)).collect();
-    let identities =
-        change.each_terminal_ever(|Terminal { id, group, status, last_status, mut identity, .. }| {
-            let issued = Numbers { feedback: feedback.get(&group).copied().unwrap_or(0), ..newest };
-            identity.lineage.doubt_at_start(issued, &status, last_status.is_some(), is_restored);
-            (id, identity)
-        })?;
-    change.put_identities(identities.iter().map(|(id, identity)| (*id, identity)))
+    change.visit_terminals_ever(|session, mut page| {
+        for Terminal { group, status, last_status, identity, .. } in &mut page {
+            let issued = Numbers { feedback: feedback.get(group).copied().unwrap_or(0), ..newest };
+            identity.lineage.doubt_at_start(issued, status, last_status.is_some(), is_restored);
+        }
+        session.put_identities(page.iter().map(|terminal| (terminal.id, &terminal.identity)))
+    })
 }
 
 /// Whether a name that is being enrolled may be that of a terminal from after a backup.

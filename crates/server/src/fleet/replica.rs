@@ -33,14 +33,14 @@ impl Replica {
 
     /// Catches up with changes, this replica's or another's.
     pub fn refresh(&self, act: &Act) -> Result<()> {
-        let known = self.view().generation;
+        let known = self.view();
         let generation = self.read(Session::generation)?;
-        if generation < known {
+        if generation < known.generation {
             // Any change deals with a database that has gone back.
             self.commit(act, |_| Ok(()))?;
         }
-        if generation != known {
-            let fresh = self.read(|session| View::load(session, |public| self.release_key(public)))?;
+        if generation != known.generation {
+            let fresh = self.read(|session| known.next(session, |public| self.release_key(public)))?;
             let mut view = self.view.locked();
             if fresh.generation > view.generation {
                 *view = Arc::new(fresh);

@@ -1,13 +1,13 @@
 //! Reports on their way through the intake and the store, on each database.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use alpine_protocol::{
     Epsilon, Length, Name, Split,
     internal::{Report, Task},
 };
 
-use super::{Arrival, Fate, intake};
+use super::{Arrival, Fate, View, intake};
 use crate::internal::{
     records::{Act, Draw, EventFilter, Outcome, StoredReport, TerminalId},
     store::{Leadership, Location, Session, Store, testing},
@@ -212,8 +212,8 @@ fn one_replica_leads_until_it_goes() {
 #[test]
 fn a_newer_format_is_refused() {
     on_each_database("format", |store, location| {
-        store.run_sql("UPDATE meta SET value = 5 WHERE key = 'format'");
-        assert!(Store::open(location.clone()).err().unwrap().to_string().contains("format 5"));
+        store.run_sql("UPDATE meta SET value = 99 WHERE key = 'format'");
+        assert!(Store::open(location.clone()).err().unwrap().to_string().contains("format 99"));
     });
 }
 
@@ -239,8 +239,8 @@ fn many_small_batches_merge_and_keep_their_terminals() {
             ingest(store, &[arrival(1 + u32::from(seq % 4 == 0), seq, 10 * DAY)], 10 * DAY);
             store.count().unwrap();
         }
-        let rows = store.select_numbers("SELECT level FROM counts WHERE span = 60").unwrap();
-        assert_eq!((rows.len(), by_terminal(store)), (2 + 8, [0, 30, 10]));
+        let rows = store.select_numbers("SELECT level FROM counts").unwrap();
+        assert_eq!((rows.len(), by_terminal(store)), (3, [0, 30, 10]));
     });
 }
 
@@ -262,7 +262,7 @@ fn format_one_keeps_what_was_counted_queued_or_expired() {
         let stored = [arrival(1, 5, 10 * DAY), arrival(2, 0, 10 * DAY), arrival(2, 1, 11 * DAY)];
         ingest(store, &stored, 11 * DAY);
         let queued = stored[2].report.encode();
-        store.run_sql(BACK_TO_FORMAT_TWO);
+        go_back_to_format_two(store);
         let format_one = "DROP TABLE counts; DELETE FROM meta WHERE key IN ('counted', 'minutes_from');
             UPDATE meta SET value = 1 WHERE key = 'format';
             CREATE TABLE uncounted (id BIGINT, received BIGINT, reports BYTEA);
@@ -281,7 +281,16 @@ fn format_one_keeps_what_was_counted_queued_or_expired() {
     });
 }
 
+fn go_back_to_format_two(store: &Store) {
+    for StoredReport { id, report, .. } in reports(store, 0, 100) {
+        store.run_sql_with_bytes(&format!("UPDATE reports SET report = $1 WHERE id = {id}"), report.encode());
+    }
+    store.run_sql(BACK_TO_FORMAT_TWO);
+}
+
 const BACK_TO_FORMAT_TWO: &str = "UPDATE meta SET value = 2 WHERE key = 'format';
+    DROP TABLE batches; DROP TABLE shares; DROP TABLE senders; DROP TABLE tags; DELETE FROM meta WHERE key = 'sums';
+    DROP INDEX terminals_by_change; ALTER TABLE terminals DROP COLUMN changed; DELETE FROM meta WHERE key = 'roster_reset';
     DROP TABLE identities; DROP INDEX terminals_by_failure; DROP INDEX reports_by_time;
     DROP INDEX events_by_kind; ALTER TABLE events DROP COLUMN actor;
     ALTER TABLE terminals DROP COLUMN failed; ALTER TABLE progress DROP COLUMN last_release;
@@ -296,7 +305,7 @@ fn format_two_still_knows_copies_of_stored_and_of_expired_reports() {
         ingest(store, &sent[1..], 12 * DAY);
         store.count().unwrap();
         assert_eq!(store.expire(11 * DAY..99 * DAY, || true).unwrap(), 1);
-        store.run_sql(BACK_TO_FORMAT_TWO);
+        go_back_to_format_two(store);
 
         let migrated = Store::open(location.clone()).unwrap();
         assert_eq!(ingest(&migrated, &sent, 13 * DAY), 0);
@@ -326,5 +335,49 @@ fn a_column_of_the_wrong_type_is_an_error_that_names_it() {
             let error = select(wrong).unwrap_err().to_string();
             assert!(error.contains("the column `task`"), "{wrong}: {error}");
         }
+    });
+}
+
+#[test]
+fn a_view_follows_each_change_of_the_roster_and_shares_one_that_has_not_changed() {
+    on_each_database("roster", |store, _| {
+        let next = |view: &View| store.read(|session| view.next(session, |_| unreachable!())).unwrap();
+        let [a, b, c, other] = ["a", "B", "c", "other"].map(|name| name.parse::<Name>().unwrap());
+        let mut view = next(&View::default());
+        let changes: [&dyn Fn(&mut Session) -> anyhow::Result<()>; 4] = [
+            &|session| session.enrol(&c, &other, "").map(drop),
+            &|session| session.enrol(&a, &other, "").map(drop),
+            &|session| session.retire(&b).map(drop),
+            &|session| session.erase_terminal(TerminalId(3)),
+        ];
+        for (change, expected) in changes.into_iter().zip([
+            "B:default a:default c:other",
+            "B:default a:other c:other",
+            "a:other c:other",
+            "a:other",
+        ]) {
+            store.change(change).unwrap();
+            view = next(&view);
+            let mut members: Vec<_> =
+                view.roster.iter().map(|(name, member)| format!("{name}:{}", member.group)).collect();
+            members.sort();
+            assert_eq!(members.join(" "), expected);
+        }
+        store.change(|_| Ok(())).unwrap();
+        assert!(Arc::ptr_eq(&view.roster, &next(&view).roster));
+    });
+}
+
+#[test]
+fn a_roster_of_several_pages_is_read_whole() {
+    on_each_database("pages", |store, _| {
+        let group = "large".parse().unwrap();
+        let enrol = |session: &mut Session| {
+            (0..2000).try_for_each(|index| session.enrol(&format!("t{index}").parse()?, &group, "").map(drop))
+        };
+        store.change(enrol).unwrap();
+        let keys =
+            |group| store.read(|session| session.each_terminal(group, |terminal| terminal.id.0)).unwrap();
+        assert!(keys(None).into_iter().eq(1..=2002) && keys(Some(&group)).into_iter().eq(3..=2002));
     });
 }

@@ -1,6 +1,6 @@
 //! What each terminal should have, held in memory so that no message needs a query.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc};
 
 use alpine_protocol::{
     Addressed, Digest, Document, Envelope, Feedback, Manifest, Name, PublicKey, SecretKey, internal::Task,
@@ -23,7 +23,8 @@ const VALIDITY_SECONDS: u64 = 7 * 24 * 3600;
 pub struct View {
     /// The store's generation when this was read.
     pub generation: u64,
-    pub roster: HashMap<Name, Member>,
+    /// Shared with the view before, unless it has changed.
+    pub roster: Arc<HashMap<Name, Member>>,
     pub groups: HashMap<Name, Wanted>,
     /// The release key in force, if there is one and this replica holds it.
     pub key: Option<SecretKey>,
@@ -59,7 +60,9 @@ impl Lack {
 }
 
 impl View {
-    pub(super) fn load(
+    /// The view that follows this one.
+    pub(super) fn next(
+        &self,
         session: &mut Session,
         read_key: impl Fn(&PublicKey) -> Result<SecretKey>,
     ) -> Result<Self> {
@@ -79,7 +82,14 @@ impl View {
             let (live, trial) = (session.get(group.live)?, session.get(group.trial)?);
             groups.insert(group.name.clone(), Wanted { group, task, beside, task_numbers, live, trial });
         }
-        let roster = session.roster()?.into_iter().collect();
+        let mut roster = self.roster.clone();
+        match session.roster_since(self.generation)? {
+            None => roster = Arc::new(session.roster()?.into_iter().collect()),
+            Some(changes) => changes.into_iter().for_each(|(name, member)| match member {
+                Some(member) => drop(Arc::make_mut(&mut roster).insert(name, member)),
+                None => drop(Arc::make_mut(&mut roster).remove(&name)),
+            }),
+        }
         Ok(Self { generation, roster, groups, key, delegations, tokens: session.all()? })
     }
 

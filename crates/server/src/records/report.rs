@@ -4,7 +4,6 @@ use alpine_protocol::{
     Length,
     internal::{Chance, Report, Task},
 };
-use serde::{Deserialize, Serialize};
 
 use super::terminal::TerminalId;
 use crate::internal::clock;
@@ -23,8 +22,7 @@ pub struct StoredReport {
 }
 
 /// What some reports of one field have in common.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(from = "Packed", into = "Packed")]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Outcome {
     /// The terminal's key in the store, or [`Outcome::UNKNOWN_TERMINAL`].
     pub terminal: u32,
@@ -48,56 +46,6 @@ pub enum Draw {
     Plain(u8),
     /// From that table with "no value", which is `None`.
     OrNoValue(Option<u8>),
-}
-
-/// An outcome as it is stored. The two high bits of `field` tell the kinds of draw apart. Above the
-/// length in `slot` is the step of a chance, plus 1.
-#[derive(Serialize, Deserialize)]
-struct Packed {
-    terminal: u32,
-    field: u8,
-    mechanism: u32,
-    share: u32,
-    slot: u32,
-    output: u8,
-}
-
-const COULD_BE_NO_VALUE: u8 = 0x40;
-const NO_VALUE: u8 = 0x80;
-/// Enough for the seconds of a week.
-const SLOT_BITS: u32 = 20;
-
-impl From<Outcome> for Packed {
-    fn from(Outcome { terminal, field, mechanism, share, slot, chance, draw }: Outcome) -> Self {
-        let (flags, output) = match draw {
-            Draw::Plain(output) => (0, output),
-            Draw::OrNoValue(Some(output)) => (COULD_BE_NO_VALUE, output),
-            Draw::OrNoValue(None) => (NO_VALUE, 0),
-        };
-        let slot = slot | chance.map_or(0, |chance| u32::from(chance.step()) + 1) << SLOT_BITS;
-        Self { terminal, field: field | flags, mechanism, share, slot, output }
-    }
-}
-
-impl From<Packed> for Outcome {
-    fn from(Packed { terminal, field, mechanism, share, slot, output }: Packed) -> Self {
-        let flags = field & (COULD_BE_NO_VALUE | NO_VALUE);
-        let draw = if flags == 0 {
-            Draw::Plain(output)
-        } else {
-            Draw::OrNoValue((flags < NO_VALUE).then_some(output))
-        };
-        let chance = ((slot >> SLOT_BITS) as u16).checked_sub(1).and_then(Chance::from_step);
-        Self {
-            terminal,
-            field: field & !flags,
-            mechanism,
-            share,
-            slot: slot % (1 << SLOT_BITS),
-            chance,
-            draw,
-        }
-    }
 }
 
 impl Outcome {

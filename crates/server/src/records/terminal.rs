@@ -8,6 +8,11 @@ use crate::internal::lineage::{Identity, Position, Progress};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TerminalId(pub u32);
 
+impl TerminalId {
+    /// Keys begin at 1.
+    pub const BEFORE_ALL: Self = Self(0);
+}
+
 /// As much of a terminal on the roster as each replica holds in memory.
 #[derive(Debug, Clone)]
 pub struct Member {

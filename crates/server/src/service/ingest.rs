@@ -1,7 +1,6 @@
 //! From the broker to the store. Whatever arrives during one commit makes up the next.
 
 use std::{
-    collections::HashMap,
     thread,
     time::{Duration, Instant},
 };
@@ -11,11 +10,11 @@ use alpine_mqtt::Event;
 use alpine_protocol::{Name, Seal, internal::Report, topic::Topic};
 use tokio::{runtime::Handle, sync::mpsc, time::timeout};
 
-use super::{REPORT_QUEUE, receipts::Recipient};
+use super::{REPORT_QUEUE, allowances::Allowances, receipts::Recipient};
 use crate::internal::{
     edge::{Edge, StoreUser},
     fleet::{Arrival, Fate, View},
-    records::{Act, TerminalId},
+    records::Act,
 };
 
 /// Each terminal's allowance of reports: a burst of two sending windows, and a rate that no terminal
@@ -33,7 +32,7 @@ pub(super) fn run(
     stored: mpsc::Sender<Vec<(Recipient, u64)>>,
 ) {
     let mut batch = Vec::new();
-    let mut allowances = HashMap::new();
+    let mut allowances = Allowances::new(BURST, PER_SECOND);
     let mut warnings = Throttle::warnings();
     while !edge.is_stopping() {
         runtime.block_on(async {
@@ -92,13 +91,13 @@ fn refuse(edge: &Edge, topic: &str, reason: &'static str, warnings: &mut Throttl
 
 fn admit(
     view: &View,
-    allowances: &mut HashMap<TerminalId, Throttle>,
+    allowances: &mut Allowances,
     topic: &[u8],
     payload: &[u8],
 ) -> Result<(Name, Arrival), &'static str> {
     let (name, _) = Topic::parse(topic).ok_or("unknown terminal")?;
     let terminal = view.roster.get(&name).ok_or("unknown terminal")?.id;
-    if !allowances.entry(terminal).or_insert_with(|| Throttle::new(BURST, PER_SECOND)).admit() {
+    if !allowances.admit(terminal, Instant::now()) {
         return Err("too many");
     }
     let report = Report::decode(payload).map_err(|_| "malformed")?;

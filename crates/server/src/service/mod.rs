@@ -8,6 +8,7 @@
 //! - `feedback`, on the leader, measures each group and refines its policies.
 //! - Each of the `outlets`, on the leader, sends estimates or events to another system.
 
+mod allowances;
 mod broker;
 mod downlink;
 mod election;

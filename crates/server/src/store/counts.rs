@@ -5,23 +5,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use alpine_protocol::{Epsilon, Length};
 use anyhow::{Context, Result};
 
-use super::{
-    Session, Store,
-    rows::{Cells, FromRow, values},
-};
+use super::{Session, Store, cells::Counts, rows::values};
 use crate::internal::records::{Outcome, TerminalId};
 
 /// The lengths of time that are counted by, longest first.
 pub(super) const SPANS: [u64; 3] = [86_400, HOUR, 60];
 pub(super) const HOUR: u64 = 3600;
-const TERMINALS_PER_SHARD: u32 = 64;
+pub(super) const TERMINALS_PER_SHARD: u32 = 512;
 const ROWS_PER_LEVEL: u32 = 16;
-/// The rows of one shard and one hour or day become one at once while they are this small together. Under a
-/// budget they always are, and a long series then reads few rows.
-const SMALL_BYTES: u32 = 2048;
-
-/// The cell of a row of counts.
-struct Counts(Vec<(Outcome, u64)>);
+/// The rows of one shard and one time become one at once while they are this small together. Under a budget
+/// they always are, and a long series then reads few rows.
+const SMALL_BYTES: u32 = 3072;
 
 #[derive(Default)]
 pub(super) struct Additions(BTreeMap<RowKey, Vec<(Outcome, u64)>>);
@@ -141,9 +135,7 @@ impl Additions {
         let touched: BTreeSet<_> = self.0.keys().map(|&(task, span, start, _)| (task, span, start)).collect();
         insert(db, self.0.into_iter())?;
         for (task, span, start) in touched {
-            if span >= HOUR {
-                merge_small_rows(db, task, span, start)?;
-            }
+            merge_small_rows(db, task, span, start)?;
             merge_full_levels(db, task, span, start)?;
         }
         Ok(())
@@ -159,7 +151,7 @@ pub(super) fn forget(db: &mut Session, TerminalId(terminal): TerminalId) -> Resu
         for (level, Counts(mut cells)) in db.query::<(u32, _)>(&take, &values![task, span, start, shard])? {
             cells.retain(|(outcome, _)| outcome.terminal != terminal);
             if !cells.is_empty() {
-                db.execute(INSERT_ONE, &values![task, span, start, shard, level, pack(cells)?])?;
+                db.execute(INSERT_ONE, &values![task, span, start, shard, level, Counts(cells).encode()?])?;
             }
         }
     }
@@ -184,7 +176,7 @@ fn merge_small_rows(db: &mut Session, task: u32, span: u64, start: u64) -> Resul
 
 fn insert(db: &mut Session, rows: impl Iterator<Item = (RowKey, Vec<(Outcome, u64)>)>) -> Result<()> {
     let rows = rows.map(|((task, span, start, shard), cells)| {
-        Ok(values![task, span, start, shard, 0_u32, pack(cells)?])
+        Ok(values![task, span, start, shard, 0_u32, Counts(cells).encode()?])
     });
     db.execute_many("INSERT INTO counts VALUES {}", &rows.collect::<Result<Vec<_>>>()?)
 }
@@ -195,23 +187,10 @@ fn merge_full_levels(db: &mut Session, task: u32, span: u64, start: u64) -> Resu
     for (shard, level) in db.query::<(u32, u32)>(&find, &values![task, span, start, ROWS_PER_LEVEL])? {
         let cells =
             db.query_map(&take, &values![task, span, start, shard, level], |Counts(counts)| counts)?.concat();
-        let merged = values![task, span, start, shard, level + 1, pack(cells)?];
+        let merged = values![task, span, start, shard, level + 1, Counts(cells).encode()?];
         db.execute(INSERT_ONE, &merged)?;
     }
     Ok(())
-}
-
-fn pack(mut cells: Vec<(Outcome, u64)>) -> Result<Vec<u8>> {
-    cells.sort_unstable_by_key(|&(outcome, _)| outcome);
-    let summed =
-        cells.chunk_by(|a, b| a.0 == b.0).map(|same| (same[0].0, same.iter().map(|cell| cell.1).sum()));
-    Ok(postcard::to_stdvec(&summed.collect::<Vec<(Outcome, u64)>>())?)
-}
-
-impl FromRow for Counts {
-    fn read(cells: &mut Cells<'_>) -> Result<Self> {
-        postcard::from_bytes(&Vec::read(cells)?).map(Self).context("stored counts are damaged")
-    }
 }
 
 /// Splits `from..to` into as few (span, from, to) pieces as the spans allow.
@@ -223,5 +202,48 @@ fn cover(from: u64, to: u64, spans: &[u64]) -> Vec<(u64, u64, u64)> {
         cover(from, to, finer)
     } else {
         [cover(from, start, finer), vec![(span, start, end)], cover(end, to, finer)].concat()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::internal::{records::Draw, store::testing::on_each_database};
+
+    #[test]
+    fn small_rows_merge_at_once_and_large_ones_by_sixteens() {
+        on_each_database("levels", |store, _| {
+            for (task, outputs, levels) in [(1, 1, vec![0]), (2, 4, vec![0, 0, 1])] {
+                for _ in 0..18 {
+                    let mut additions = Additions::default();
+                    for (terminal, output) in
+                        (0..TERMINALS_PER_SHARD).flat_map(|t| (0..outputs).map(move |o| (t, o)))
+                    {
+                        let draw = Draw::Plain(output);
+                        let outcome = Outcome {
+                            terminal,
+                            field: 0,
+                            mechanism: 0,
+                            share: 1,
+                            slot: 0,
+                            chance: None,
+                            draw,
+                        };
+                        additions.add(task, 0, &SPANS[..1], outcome, 1);
+                    }
+                    store.note(|db| additions.write(db)).unwrap();
+                }
+                let found = store
+                    .select_numbers(&format!("SELECT level FROM counts WHERE task = {task} ORDER BY level"));
+                assert_eq!(found.unwrap().into_iter().flatten().collect::<Vec<_>>(), levels);
+                let mut total = 0;
+                let add = |_, _, reports| {
+                    total += reports;
+                    Ok(())
+                };
+                store.visit_counts(task, (0, SPANS[0]), Length::DAY, add).unwrap();
+                assert_eq!(total, 18 * u64::from(outputs) * u64::from(TERMINALS_PER_SHARD));
+            }
+        });
     }
 }

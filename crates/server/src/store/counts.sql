@@ -1,5 +1,5 @@
 -- How often each terminal gave each output, by minute, hour and day. A row is a batch of such counts,
--- for the 64 terminals of one `shard`. Rows are only added, and 16 of one `level` merge into one of the next.
+-- for the 512 terminals of one `shard`. Rows are only added, and 16 of one `level` merge into one of the next.
 CREATE TABLE counts (
     task BIGINT NOT NULL, span BIGINT NOT NULL, start BIGINT NOT NULL, shard BIGINT NOT NULL, level BIGINT NOT NULL,
     cells BYTEA NOT NULL

@@ -70,7 +70,8 @@ impl Session {
 
     /// Raises the generation to `generation`.
     pub fn skip_generations(&mut self, generation: u64) -> Result<()> {
-        self.raise_meta("generation", generation)
+        self.raise_meta("generation", generation)?;
+        self.reset_roster()
     }
 
     pub fn get<D: Document>(&mut self, id: impl Display) -> Result<Option<D>> {

@@ -21,6 +21,7 @@ impl Session {
     pub fn erase_terminal(&mut self, terminal: TerminalId) -> Result<()> {
         // As counting does, which must not add what it has read before.
         self.on_postgres("LOCK TABLE usage IN EXCLUSIVE MODE")?;
+        self.reset_roster()?;
         self.take_out_of_usage(terminal)?;
         counts::forget(self, terminal)?;
         // SQLite would give the last id again, and cursors are past it. So that row stays, as nobody's and of no task.

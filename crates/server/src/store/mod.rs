@@ -3,6 +3,7 @@
 //! It maps rows to `records` and back, and decides nothing. Only the `fleet` uses it.
 
 mod backup;
+mod cells;
 mod counts;
 mod documents;
 mod erasure;
@@ -34,7 +35,7 @@ pub use reports::NewReport;
 pub use sql::Session;
 pub use sums::WaitingShare;
 
-const FORMAT: u64 = 4;
+const FORMAT: u64 = 5;
 const MAX_CONNECTIONS: usize = 8;
 /// Names of PostgreSQL's advisory locks: "ALPINE" and a number.
 const SCHEMA_LOCK: i64 = 0x414c_5049_4e45_0001;
@@ -88,6 +89,7 @@ impl Store {
                 db.script(include_str!("identities.sql"))?;
                 db.create_tables(include_str!("sums.sql"))?;
                 db.script(include_str!("tags.sql"))?;
+                db.script(include_str!("roster.sql"))?;
             }
             match db.meta("format")? {
                 FORMAT => Ok(()),

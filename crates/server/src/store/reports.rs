@@ -23,19 +23,43 @@ pub struct NewReport<'a> {
     pub task: Option<u32>,
 }
 
+/// Set in a stored report's first byte if its sequence number and its time are left out, since they have columns.
+/// Rows from before format 5 hold the whole report.
+const SHORTENED: u8 = 0x20;
+
 struct ReportRow {
     terminal: TerminalId,
     received: u64,
-    report: Report,
+    seq: u64,
+    taken: u32,
+    report: Vec<u8>,
     task: Option<u32>,
 }
-columns!(REPORT for ReportRow { terminal, received, report, task });
+columns!(REPORT for ReportRow { terminal, received, seq, taken, report, task });
 
 impl FromRow for StoredReport {
     fn read(cells: &mut Cells<'_>) -> Result<Self> {
-        let (id, ReportRow { terminal, received, report, task }) = FromRow::read(cells)?;
+        let (id, ReportRow { terminal, received, seq, taken, report, task }) = FromRow::read(cells)?;
+        let report = Report::decode(&restore(report, seq, taken)?)?;
         Ok(Self { id, terminal, received, report: Report { task: task.unwrap_or(report.task), ..report } })
     }
+}
+
+/// A report as it is stored: without its seal, its shares, its sequence number and its time.
+fn shorten(report: &Report) -> Result<Vec<u8>> {
+    let bytes = report.encode_without_shares();
+    let ((first, ..), rest) = postcard::take_from_bytes::<(u8, u64, [u8; 4])>(&bytes)?;
+    Ok([&[first | SHORTENED], rest].concat())
+}
+
+/// Undoes [`shorten`].
+fn restore(stored: Vec<u8>, seq: u64, time: u32) -> Result<Vec<u8>> {
+    let Some((first, rest)) = stored.split_first().filter(|(first, _)| *first & SHORTENED != 0) else {
+        return Ok(stored);
+    };
+    let mut bytes = postcard::to_stdvec(&(first & !SHORTENED, seq, time.to_le_bytes()))?;
+    bytes.extend(rest);
+    Ok(bytes)
 }
 
 impl Session {
@@ -46,16 +70,17 @@ impl Session {
         }
         self.on_postgres(&format!("SELECT pg_advisory_xact_lock_shared({REPORTS_LOCK})"))?;
         let rows = reports.iter().map(|&NewReport { terminal, report, mark, task }| {
-            values![terminal, report.seq, now, report.encode_without_shares(), report.time, mark, task]
+            Ok(values![terminal, report.seq, now, shorten(report)?, report.time, mark, task])
         });
         let sql = "INSERT INTO reports (terminal, seq, received, report, taken, mark, task) VALUES {}";
-        self.execute_many(sql, &rows.collect::<Vec<_>>())
+        self.execute_many(sql, &rows.collect::<Result<Vec<_>>>()?)
     }
 
     /// The bytes and the marks of a terminal's stored reports that have this one's time and sequence number.
     pub fn namesakes(&mut self, terminal: TerminalId, report: &Report) -> Result<Vec<(Vec<u8>, Mark)>> {
         let sql = "SELECT report, mark FROM reports WHERE taken = $1 AND terminal = $2 AND seq = $3";
-        self.query(sql, &values![report.time, terminal, report.seq])
+        let rows = self.query(sql, &values![report.time, terminal, report.seq])?;
+        rows.into_iter().map(|(stored, mark)| Ok((restore(stored, report.seq, report.time)?, mark))).collect()
     }
 
     /// Up to `limit` reports after the one with the id `after`, each with its terminal's name. None appears

@@ -1,6 +1,6 @@
 //! Rows as Rust types. A cell that does not hold what its type needs is an error, never a default.
 
-use alpine_protocol::{Mark, Name, internal::Report};
+use alpine_protocol::{Mark, Name};
 use anyhow::{Context, Result, bail};
 use serde::de::DeserializeOwned;
 
@@ -96,7 +96,6 @@ cells! {
     Name: Value::Text(text) => text.parse()?;
     Vec<u8>: Value::Bytes(bytes) => bytes;
     Ranges: Value::Bytes(bytes) => Self::decode(&bytes);
-    Report: Value::Bytes(bytes) => Self::decode(&bytes)?;
 }
 
 impl<T: DeserializeOwned> FromRow for Json<T> {

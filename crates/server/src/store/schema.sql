@@ -1,9 +1,9 @@
--- The edge's database, for SQLite and PostgreSQL alike. The other `.sql` files complete format 4.
+-- The edge's database, for SQLite and PostgreSQL alike. The other `.sql` files complete format 5.
 -- Times are seconds since 1970.
 
 -- `format`, and `generation`, which rises with every change to `documents` or the roster.
 CREATE TABLE meta (key TEXT PRIMARY KEY, value BIGINT NOT NULL);
-INSERT INTO meta VALUES ('format', 4), ('generation', 0);
+INSERT INTO meta VALUES ('format', 5), ('generation', 0);
 
 -- What the operator and the feedback loop have decided, as JSON: tasks, releases, groups and so on.
 CREATE TABLE documents (kind TEXT, key TEXT, body TEXT NOT NULL, PRIMARY KEY (kind, key));
@@ -30,7 +30,7 @@ CREATE TABLE progress (
     last_step BIGINT NOT NULL,
     last_time BIGINT NOT NULL
 );
--- `report` is the bytes that the terminal sent, without their seal.
+-- `report` is the bytes that the terminal sent, less their seal and what other columns hold; see `reports.rs`.
 CREATE TABLE reports (id SERIAL_KEY, terminal BIGINT NOT NULL, seq BIGINT NOT NULL, received BIGINT NOT NULL, report BYTEA NOT NULL);
 
 -- How many reports of a task had each step of ε.

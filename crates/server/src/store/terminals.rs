@@ -17,6 +17,10 @@ use crate::internal::{
 
 const TABLES: &str =
     "terminals JOIN progress ON progress.terminal = id JOIN identities ON identities.terminal = id";
+const GENERATION: &str = "(SELECT value FROM meta WHERE key = 'generation')";
+/// How many terminals are read at once where all are wanted.
+const PAGE: u32 = 1000;
+
 fn matching(text: &str) -> String {
     format!("retired = 0 AND ($1 = '' OR grp = $1) AND {}", holds("name || ' ' || label", "$2", text))
 }
@@ -52,11 +56,14 @@ impl Session {
     /// Puts a terminal on the roster, or updates it. Returns the lowest sequence number that is
     /// above all of its stored ones.
     pub fn enrol(&mut self, name: &Name, group: &Name, label: &str) -> Result<u64> {
-        let sql = "INSERT INTO terminals (id, name, grp, label, retired, status, status_time) \
-                   VALUES ((SELECT COALESCE(MAX(id), 0) + 1 FROM terminals), $1, $2, $3, 0, '{}', 0) \
-                   ON CONFLICT (name) DO UPDATE SET grp = excluded.grp, label = excluded.label, retired = 0 RETURNING id";
+        let sql = format!(
+            "INSERT INTO terminals (id, name, grp, label, retired, status, status_time, changed) \
+             VALUES ((SELECT COALESCE(MAX(id), 0) + 1 FROM terminals), $1, $2, $3, 0, '{{}}', 0, {GENERATION}) \
+             ON CONFLICT (name) DO UPDATE SET grp = excluded.grp, label = excluded.label, retired = 0, \
+             changed = excluded.changed RETURNING id"
+        );
         let id: TerminalId =
-            self.first(sql, &values![name, group, label])?.context("the terminal was not stored")?;
+            self.first(&sql, &values![name, group, label])?.context("the terminal was not stored")?;
         let sql = "INSERT INTO progress (terminal, stored, reports, steps, last_step, last_time) \
                    VALUES ($1, $2, 0, 0, 0, 0) ON CONFLICT DO NOTHING";
         self.execute(sql, &values![id, Vec::new()])?;
@@ -67,13 +74,33 @@ impl Session {
 
     /// Takes a terminal off the roster, keeping its reports. Returns whether it was on it.
     pub fn retire(&mut self, name: &Name) -> Result<bool> {
-        let sql = "UPDATE terminals SET retired = 1 WHERE name = $1 AND retired = 0 RETURNING id";
-        Ok(self.first::<()>(sql, &values![name])?.is_some())
+        let sql = format!(
+            "UPDATE terminals SET retired = 1, changed = {GENERATION} WHERE name = $1 AND retired = 0 RETURNING id"
+        );
+        Ok(self.first::<()>(&sql, &values![name])?.is_some())
     }
 
     pub fn roster(&mut self) -> Result<Vec<(Name, Member)>> {
         let sql = "SELECT name, id, grp FROM terminals WHERE retired = 0";
         self.query_map(sql, &[], |(name, id, group)| (name, Member { id, group }))
+    }
+
+    /// The terminals that were enrolled, moved or retired after `generation`, each as it is now. `None` if only the
+    /// whole roster can tell.
+    pub fn roster_since(&mut self, generation: u64) -> Result<Option<Vec<(Name, Option<Member>)>>> {
+        if self.meta("roster_reset")? > generation || generation == 0 {
+            return Ok(None);
+        }
+        let sql = "SELECT name, id, grp, retired FROM terminals WHERE changed > $1";
+        let change = |(name, id, group, retired): (_, _, _, u8)| {
+            (name, (retired == 0).then_some(Member { id, group }))
+        };
+        self.query_map(sql, &values![generation], change).map(Some)
+    }
+
+    /// Has every replica read the whole roster again.
+    pub(super) fn reset_roster(&mut self) -> Result<()> {
+        self.execute(&format!("UPDATE meta SET value = {GENERATION} WHERE key = 'roster_reset'"), &[])
     }
 
     pub fn terminal(&mut self, name: &Name) -> Result<Option<Terminal>> {
@@ -110,19 +137,61 @@ impl Session {
         self.query(&sql, &values![group.map_or("", Name::as_str), sought(text)]).map(HashSet::from_iter)
     }
 
+    /// The next terminals on the roster, in the order of their keys, and where to go on from if there may be more.
+    pub fn page_of_terminals(&mut self, after: TerminalId) -> Result<(Vec<Terminal>, Option<TerminalId>)> {
+        self.page("retired = 0", "", after)
+    }
+
     /// What `keep` takes from every terminal on the roster, or from every one in `group`.
     pub fn each_terminal<T>(
         &mut self,
         group: Option<&Name>,
-        keep: impl FnMut(Terminal) -> T,
+        mut keep: impl FnMut(Terminal) -> T,
     ) -> Result<Vec<T>> {
-        let sql = select("retired = 0 AND ($1 = '' OR grp = $1)");
-        self.query_map(&sql, &values![group.map_or("", Name::as_str)], keep)
+        let mut kept = Vec::new();
+        self.each_page("retired = 0", group.map_or("", Name::as_str), |_, page| {
+            kept.extend(page.into_iter().map(&mut keep));
+            Ok(())
+        })?;
+        Ok(kept)
     }
 
-    /// What `keep` takes from every terminal, retired ones too.
-    pub fn each_terminal_ever<T>(&mut self, keep: impl FnMut(Terminal) -> T) -> Result<Vec<T>> {
-        self.query_map(&select("TRUE"), &[], keep)
+    /// Visits every terminal, retired ones too, a page at a time.
+    pub fn visit_terminals_ever(
+        &mut self,
+        visit: impl FnMut(&mut Self, Vec<Terminal>) -> Result<()>,
+    ) -> Result<()> {
+        self.each_page("TRUE", "", visit)
+    }
+
+    fn each_page(
+        &mut self,
+        condition: &str,
+        group: &str,
+        mut visit: impl FnMut(&mut Self, Vec<Terminal>) -> Result<()>,
+    ) -> Result<()> {
+        let mut next = Some(TerminalId::BEFORE_ALL);
+        while let Some(after) = next {
+            let page;
+            (page, next) = self.page(condition, group, after)?;
+            visit(self, page)?;
+        }
+        Ok(())
+    }
+
+    fn page(
+        &mut self,
+        condition: &str,
+        group: &str,
+        after: TerminalId,
+    ) -> Result<(Vec<Terminal>, Option<TerminalId>)> {
+        // PostgreSQL does not work the other two bounds out, and would read those tables from their start for each page.
+        let later = "id > $2 AND progress.terminal > $2 AND identities.terminal > $2";
+        let sql =
+            select(&format!("{condition} AND ($1 = '' OR grp = $1) AND {later} ORDER BY id LIMIT {PAGE}"));
+        let page: Vec<Terminal> = self.query(&sql, &values![group, after])?;
+        let next = page.get(PAGE as usize - 1).map(|last| last.id);
+        Ok((page, next))
     }
 
     /// How many of a group's terminals have given up `release`.

@@ -1,4 +1,14 @@
 //! Trains LightAE, the block-scalable channel anomaly detector, from a trace of normal operation.
+//!
+//! 1. Features are standardised, and heavy-tailed ones first become ln(1 + x). The range that the network is shown
+//!    leaves out what 3 or fewer of the trace's 50 stretches reach.
+//! 2. A denoising autoencoder of four blocks is trained.
+//! 3. Each block gets descendants with a half, a quarter and an eighth of its hidden units, by structured pruning and
+//!    local distillation. Each variant's memory, latency and added error are measured.
+//! 4. Each of the 256 combinations gets its own threshold: the error that 0.1% of the training rows exceed, or up to
+//!    0.5% in a short trace, but at least 0.5.
+//!
+//! Risk rises by a sixth for each tenfold rarity among normal samples, is 0.5 at the threshold, and tends to 1 beyond it.
 
 mod autoencoder;
 mod profile;

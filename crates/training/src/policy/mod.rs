@@ -1,4 +1,13 @@
 //! Trains the actor that turns risk into ε, from rewards alone.
+//!
+//! | item | value |
+//! | --- | --- |
+//! | reward | κ 5, s₀ 0.7, δ 0.7, ρ 0.5, g₀ 1, ε from 1 to 5, as in the authors' earlier code |
+//! | energy | λ 0.1 times 5.45 W, or times a power sensor's reading; it does not move the optimum |
+//! | networks | actor 1-32-32-1 with ReLU; twin critics 2-32-32-1 with SiLU; actions linear in log ε |
+//! | learning | 20,000 updates of 64, τ 0.02, Adam on a cosine schedule, the last 20,000 transitions |
+//! | episodes | 16 at a time, 25 steps each |
+//! | γ | 0.1 where risk drifts: it does not move the optimum, and a small one eases the critics' job. Else 0.9 |
 
 mod agent;
 mod mdp;

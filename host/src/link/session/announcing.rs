@@ -1,13 +1,10 @@
 //! What the session tells the edge of the terminal, and when.
 
-use std::time::Duration;
-
 use alpine_privacy::PublicText;
 use alpine_protocol::{Budget, Condition, Pacing, internal::Status};
 
 use super::{Now, Running, Session};
 
-const HEARTBEAT: Duration = Duration::from_secs(300);
 /// It is always said, since it must not tell whether a sensor was ever silent.
 pub(super) const TOO_OLD: &str =
     "this edge cannot read \"no value\", so its means are biased wherever a sensor is silent; upgrade it";
@@ -21,8 +18,10 @@ impl Session {
     /// The status, if it has changed or a heartbeat is due.
     pub(super) fn announce(&mut self, spooled: usize, Now { instant: now, unix }: Now) -> Option<Status> {
         let state = self.state();
-        let is_known =
-            self.announced.as_ref().is_some_and(|(last, at)| last == &state && now - *at < HEARTBEAT);
+        let is_known = self
+            .announced
+            .as_ref()
+            .is_some_and(|(last, at)| last == &state && now - *at < self.heartbeat.period());
         if is_known || !self.announcements.admit_at(now) {
             return None;
         }
@@ -73,6 +72,7 @@ impl Session {
             withholds_timing: has_timing && task.is_some_and(|task| !task.reads_timing),
             withholds_no_value: withholds_no_value || may_lack_offers,
             knows_secure_sums: true,
+            heartbeat: Some(self.heartbeat),
             condition: Some(self.condition()),
             ..Status::default()
         }

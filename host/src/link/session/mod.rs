@@ -7,7 +7,7 @@
 mod announcing;
 mod download;
 mod releases;
-mod resend;
+pub(super) mod resend;
 mod standing;
 #[cfg(test)]
 mod tests;
@@ -21,7 +21,7 @@ use alpine_diagnostics::Throttle;
 use alpine_privacy::{Code, PublicText, internal::Outgoing};
 use alpine_protocol::{
     Artifact, Budget, ChunkRequest, Digest, Failure, Manifest, Mark, Preference,
-    internal::{Coming, JoinToken, Status, StatusMessage, Task},
+    internal::{Coming, Heartbeat, JoinToken, Status, StatusMessage, Task},
 };
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -59,6 +59,7 @@ pub(crate) struct Session {
     instructed: Option<Instant>,
     coming: Option<Coming>,
     window: SendWindow,
+    heartbeat: Heartbeat,
     notice: Option<PublicText>,
     /// The last status sent, without its counts, and when. `None` makes the next one due.
     announced: Option<(Status, Instant)>,
@@ -196,6 +197,7 @@ impl Session {
             instructed: None,
             coming: None,
             window: SendWindow::default(),
+            heartbeat: Heartbeat::default(),
             notice: None,
             announced: None,
             announcements: Throttle::new(50.0, 50.0),
@@ -289,7 +291,15 @@ impl Session {
         if self.obstacles.paused {
             return None;
         }
-        self.window.next(spooled, now).map(|(seq, report)| Outgoing::Report(report.into(), mark_of(seq)))
+        let delay = || {
+            let pacing = self.plan.pacing().filter(|_| !self.owner.has_recorded_times);
+            pacing.map_or(Duration::ZERO, |pacing| {
+                self.heartbeat.delay(&self.saved.verifier.terminal, pacing.slot)
+            })
+        };
+        self.window
+            .next(spooled, now, delay)
+            .map(|(seq, report)| Outgoing::Report(report.into(), mark_of(seq)))
     }
 
     fn obey(&mut self, order: Order) {

@@ -63,10 +63,14 @@ impl Session {
         self.news.trouble = None;
     }
 
-    pub(super) fn take_standing(&mut self, Standing { run, group, rejection, coming, .. }: Standing) {
+    pub(super) fn take_standing(
+        &mut self,
+        Standing { run, group, rejection, coming, heartbeat, .. }: Standing,
+    ) {
         if run != self.identity.map(|own| own.run) {
             return;
         }
+        self.heartbeat = heartbeat;
         self.coming = coming.or(rejection.map(|_| Coming::default()));
         let rejection =
             rejection.map(|why| format!("the edge does not hear this device: {why}. {}", Rejection::MEND));

@@ -7,7 +7,7 @@ use std::{
 
 use alpine_protocol::{
     Addressed, Chunk, Document, Envelope, Epsilon, Feedback, Name, SealedRanges, SecretKey, Trust,
-    internal::{Receipt, Received, Report},
+    internal::{Receipt, Received, Report, Standing},
     topic::Topic,
 };
 use anyhow::anyhow;
@@ -126,6 +126,21 @@ fn an_instruction_for_a_moved_terminal_is_refused_by_its_old_neighbours() {
         world.tell(Event::Control(&world.edge.seal(&Addressed { document, only: only.parse().ok() }).1));
         assert_eq!(world.session.state().feedback, taken);
     }
+}
+
+#[test]
+fn a_terminal_keeps_the_heartbeat_that_the_edge_asks_for_and_says_so() {
+    let mut world = World::new(0);
+    (0..20).for_each(|_| world.tick(0.0));
+    let heartbeat = Heartbeat::for_fleet(200_000);
+    let terminal = world.edge.token.terminal.clone();
+    let standing = Standing { terminal, run: None, group: None, rejection: None, coming: None, heartbeat };
+    world.tell(Event::Control(&world.edge.seal(&standing).1));
+    let mut status_after = |seconds| {
+        let now = Now { instant: world.now.instant + Duration::from_secs(seconds), ..world.now };
+        world.session.announce(0, now).map(|status| status.heartbeat)
+    };
+    assert_eq!([0, 599, 600].map(&mut status_after), [Some(Some(heartbeat)), None, Some(Some(heartbeat))]);
 }
 
 struct World {

@@ -39,7 +39,7 @@ pub struct Counted {
 pub struct Totals {
     /// How many there are.
     pub terminals: usize,
-    /// Those that are connected, and were heard from in the last 11 minutes.
+    /// Those that are connected, and have not missed two heartbeats.
     pub online: usize,
     /// How many are in each state of health.
     pub health: BTreeMap<State, usize>,

@@ -27,7 +27,7 @@ pub use self::{
 };
 use super::{components::Components, replica::Replica};
 use crate::internal::{
-    records::{Exclusions, StoredReport, Terminal},
+    records::{Exclusions, StoredReport, Terminal, TerminalId},
     refusal::OrMissing,
     store::Document,
 };
@@ -83,6 +83,11 @@ impl Queries {
     /// What `keep` takes from every terminal, or from every one in `group`.
     pub fn each_terminal<T>(&self, group: Option<&Name>, keep: impl FnMut(Terminal) -> T) -> Result<Vec<T>> {
         self.replica.read(|session| session.each_terminal(group, keep))
+    }
+
+    /// The next terminals in the order of their keys, and where to go on from if there may be more.
+    pub fn page_of_terminals(&self, after: TerminalId) -> Result<(Vec<Terminal>, Option<TerminalId>)> {
+        self.replica.read(|session| session.page_of_terminals(after))
     }
 
     /// Up to `limit` reports after the one with the id `after`, each with its terminal's name.

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use alpine_diagnostics::{Throttle, printable};
 use alpine_protocol::{
     Name, Rejection,
-    internal::{Coming, Farewell, Received, Standing, Status, StatusMessage},
+    internal::{Coming, Farewell, Heartbeat, Received, Standing, Status, StatusMessage},
 };
 use anyhow::Result;
 
@@ -74,6 +74,8 @@ impl Answers {
                 fleet.departures.grant(act, &name, *erase)?;
                 continue;
             }
+            let awaits_answer =
+                awaits_answer || (position.is_some() && keeps_another_heartbeat(&view, &received));
             let is_due = match &position {
                 Some(position) if position.has.trust != view.trust() => {
                     self.unanswered.extend(awaits_answer.then(|| name.clone()));
@@ -156,6 +158,11 @@ impl Answers {
     }
 }
 
+fn keeps_another_heartbeat(view: &View, received: &Received) -> bool {
+    let StatusMessage::Status(status) = &received.message else { return false };
+    status.heartbeat.is_some_and(|kept| kept != Heartbeat::for_fleet(view.roster.len()))
+}
+
 /// A broker that the edge runs shuts the device out only once this has passed through it.
 fn bid_farewell(publisher: &mut Publisher<'_>, view: &View, trust: u32, farewell: &Farewell) -> Result<()> {
     publisher.send_all(&farewell.terminal, view.delegations_after(trust));
@@ -187,6 +194,7 @@ fn answer(
             let [release, task, feedback] = [release, task, feedback].map(Option::unwrap_or_default);
             Coming { release, task, feedback }
         }),
+        heartbeat: Heartbeat::for_fleet(view.roster.len()),
     };
     publisher.send_all(name, view.delegations_after(trust));
     publisher.send_signed(view, name, &standing);

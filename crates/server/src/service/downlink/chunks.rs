@@ -77,8 +77,12 @@ impl Chunks {
     }
 
     /// The terminal may have reconnected, so its next request is answered whatever it is for.
-    pub(super) fn forget_the_last(&mut self, name: &Name) {
-        self.transfers.get_mut(name).into_iter().for_each(|transfer| transfer.last = None);
+    pub(super) fn note_status(&mut self, name: &Name, is_fetching: bool) {
+        if is_fetching {
+            self.transfers.get_mut(name).into_iter().for_each(|transfer| transfer.last = None);
+        } else {
+            self.transfers.remove(name);
+        }
     }
 
     fn tidy(&mut self, now: Instant) {

@@ -13,9 +13,9 @@ use anyhow::Result;
 use super::publisher::Publisher;
 use crate::internal::{
     clock,
-    fleet::{Lack, View},
+    fleet::{Lack, View, Wanted},
     lineage::{Numbers, Position},
-    records::{Act, Terminal},
+    records::{Act, TerminalId},
 };
 
 const RETRY: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(300));
@@ -26,18 +26,32 @@ const PACE: f64 = 200.0;
 const LONGEST_SWEEP: Duration = Duration::from_secs(180);
 /// As many as this much time allows are instructed at once.
 const BURST: Duration = Duration::from_millis(160);
+/// A large roster is looked through a page at a time, with this pause, so that statuses are answered meanwhile.
+const PAGE_PAUSE: Duration = Duration::from_millis(50);
 
 pub(super) struct Instructions {
     /// What each terminal that is behind was last sent.
     sent: HashMap<Name, Sent>,
     /// When to look at each of those again.
     retries: BTreeSet<(Instant, Name)>,
-    /// Terminals that the last sweep found behind, and that are yet to be instructed.
+    /// Terminals that the sweep has found behind, and that are yet to be instructed.
     behind: Vec<(Name, Position)>,
     pace: Throttle,
-    /// The generation that the last sweep saw.
+    pass: Option<Pass>,
+    /// The generation at which the last pass began.
     swept: Option<u64>,
     calls_the_roll: bool,
+}
+
+/// One look through the roster. A change that comes meanwhile is followed by another.
+struct Pass {
+    after: TerminalId,
+    due: Instant,
+    calls_the_roll: bool,
+    /// The newest live release when it began.
+    release: u32,
+    /// For each group, the numbers that its instructions must rise above.
+    blockages: BTreeMap<Name, Numbers>,
 }
 
 struct Sent {
@@ -56,6 +70,7 @@ impl Default for Instructions {
             retries: BTreeSet::new(),
             behind: Vec::new(),
             pace: pace_for(0),
+            pass: None,
             swept: None,
             calls_the_roll: false,
         }
@@ -87,10 +102,10 @@ impl Instructions {
             return Ok(());
         }
         if !edge.leads() {
-            self.swept = None;
+            (self.swept, self.pass) = (None, None);
             self.behind.clear();
-        } else if self.swept != Some(view.generation) {
-            self.look_at_all(publisher, &view)?;
+        } else {
+            self.look_further(publisher, &view)?;
         }
         while !self.behind.is_empty() && self.pace.admit() {
             while self
@@ -112,34 +127,46 @@ impl Instructions {
         Ok(())
     }
 
-    fn look_at_all(&mut self, publisher: &mut Publisher<'_>, view: &View) -> Result<()> {
+    /// Finds who is behind on the next page of the roster, once those of the last have been instructed.
+    fn look_further(&mut self, publisher: &mut Publisher<'_>, view: &View) -> Result<()> {
+        // Those that were told of a release first must be the first to hear that it is taken back.
+        let release = view.groups.values().map(|wanted| wanted.group.live).max().unwrap_or(0);
+        if let Some(overtaken) = self.pass.take_if(|pass| pass.release != release) {
+            self.calls_the_roll |= overtaken.calls_the_roll;
+            self.behind.clear();
+        }
+        if self.pass.is_none() && self.swept.replace(view.generation) != Some(view.generation) {
+            let calls_the_roll = std::mem::take(&mut self.calls_the_roll);
+            let (after, due) = (TerminalId::BEFORE_ALL, Instant::now());
+            self.pass = Some(Pass { after, due, calls_the_roll, release, blockages: BTreeMap::new() });
+            self.pace = pace_for(view.roster.len());
+        }
+        let Some(pass) =
+            self.pass.as_mut().filter(|pass| self.behind.is_empty() && pass.due <= Instant::now())
+        else {
+            return Ok(());
+        };
         let fleet = &publisher.edge.fleet;
-        let keep = |terminal: Terminal| (terminal.position(), terminal.last_seen().is_some(), terminal.name);
-        let terminals = fleet.queries.each_terminal(None, keep)?;
-        let calls_the_roll = std::mem::take(&mut self.calls_the_roll);
-        let mut blockages = BTreeMap::<&Name, Numbers>::new();
-        self.behind.clear();
-        for (position, was_heard, name) in terminals {
-            if calls_the_roll && was_heard {
-                publisher.send_all(&name, view.roll_call(&position));
+        let (terminals, next) = fleet.queries.page_of_terminals(pass.after)?;
+        for terminal in terminals {
+            let position = terminal.position();
+            if pass.calls_the_roll && terminal.last_seen().is_some() {
+                publisher.send_all(&terminal.name, view.roll_call(&position));
             }
-            let Some(group) = view.wanted(&name).map(|wanted| &wanted.group) else { continue };
-            let mut blockage = Numbers { trust: 0, ..view.blockage(&name, &position) };
-            if group.is_rolling_out() {
-                blockage.release = 0;
-            }
-            if !blockage.are_zero() {
-                blockages.entry(&group.name).and_modify(|all| *all = all.max(blockage)).or_insert(blockage);
-            }
-            if !view.lack(&name, &position).is_nothing() {
-                self.behind.push((name, position));
+            pass.note_blockage(view, &terminal.name, &position);
+            if !view.lack(&terminal.name, &position).is_nothing() {
+                self.behind.push((terminal.name, position));
             }
         }
-        blockages
-            .into_iter()
-            .try_for_each(|(group, floor)| fleet.restores.renumber(&Act::now(), group, floor))?;
-        self.pace = pace_for(view.roster.len());
-        self.swept = Some(view.generation);
+        if let Some(after) = next {
+            (pass.after, pass.due) = (after, Instant::now() + PAGE_PAUSE);
+            return Ok(());
+        }
+        while let Some(blockage) = pass.blockages.first_entry() {
+            fleet.restores.renumber(&Act::now(), blockage.key(), *blockage.get())?;
+            blockage.remove();
+        }
+        self.pass = None;
         Ok(())
     }
 
@@ -175,6 +202,20 @@ impl Instructions {
 
     fn forget(&mut self, name: &Name) -> Option<Sent> {
         self.sent.remove(name).inspect(|sent| _ = self.retries.remove(&(sent.at + sent.wait, name.clone())))
+    }
+}
+
+impl Pass {
+    fn note_blockage(&mut self, view: &View, name: &Name, position: &Position) {
+        let Some(Wanted { group, .. }) = view.wanted(name) else { return };
+        let mut blockage = Numbers { trust: 0, ..view.blockage(name, position) };
+        if group.is_rolling_out() {
+            blockage.release = 0;
+        }
+        if !blockage.are_zero() {
+            let all = self.blockages.entry(group.name.clone()).or_default();
+            *all = all.max(blockage);
+        }
     }
 }
 

@@ -5,10 +5,7 @@ mod chunks;
 mod instructions;
 mod publisher;
 
-use std::{
-    collections::HashMap,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use alpine_diagnostics::Throttle;
 use alpine_mqtt::Event;
@@ -19,11 +16,13 @@ use tokio::{runtime::Handle, sync::mpsc};
 
 pub(super) use self::publisher::Links;
 use self::{answers::Answers, chunks::Chunks, instructions::Instructions, publisher::Publisher};
-use super::receipts::{Receipts, Recipient};
+use super::{
+    allowances::Allowances,
+    receipts::{Receipts, Recipient},
+};
 use crate::internal::{
     edge::Edge,
     fleet::{Statement, View},
-    records::TerminalId,
 };
 
 const TICK: Duration = Duration::from_millis(50);
@@ -42,8 +41,7 @@ struct Downlink<'a> {
     /// Statements that are yet to be recorded, and when the last were.
     statements: Vec<Statement>,
     heard: Instant,
-    /// How many more messages each terminal may send.
-    allowances: HashMap<TerminalId, Throttle>,
+    allowances: Allowances,
 }
 
 pub(super) fn run(
@@ -61,7 +59,7 @@ pub(super) fn run(
         chunks: Chunks::default(),
         statements: Vec::new(),
         heard: Instant::now(),
-        allowances: HashMap::new(),
+        allowances: Allowances::new(1000.0, 300.0),
     };
     let mut receipts = Receipts::default();
     let mut batch = Vec::new();
@@ -133,7 +131,8 @@ impl Downlink<'_> {
         for (name, position) in
             self.answers.hear(&mut self.publisher, std::mem::take(&mut self.statements))?
         {
-            self.chunks.forget_the_last(&name);
+            let is_fetching = self.edge.fleet.view().lack(&name, &position).release.is_some();
+            self.chunks.note_status(&name, is_fetching);
             self.instructions.answer(&mut self.publisher, &name, &position);
         }
         Ok(())
@@ -155,7 +154,7 @@ impl Downlink<'_> {
             received().into_iter().for_each(|received| self.answers.meet_stranger(name.clone(), received));
             return Err("unknown terminal");
         };
-        if !self.allowances.entry(member.id).or_insert_with(|| Throttle::new(1000.0, 300.0)).admit() {
+        if !self.allowances.admit(member.id, Instant::now()) {
             return Err("too many");
         }
         match topic {

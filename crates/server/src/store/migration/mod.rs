@@ -6,17 +6,23 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 
-use super::{FORMAT, Session, filing::BATCH, rows::values};
+use super::{FORMAT, Session, counts::TERMINALS_PER_SHARD, filing::BATCH, rows::values};
 use crate::internal::{
     lineage::Ranges,
     records::{StoredReport, TerminalId},
 };
 
+/// The terminals in a shard of the counts, in formats 2 to 4.
+const EARLIER_SHARD: u32 = 64;
+
 pub(super) fn migrate(db: &mut Session, format: u64) -> Result<()> {
     let effort = if format < 3 { "; this reads every stored report" } else { "" };
     tracing::info!("moving the database to format {FORMAT}, which earlier releases cannot open{effort}");
-    db.create_tables(include_str!("../sums.sql"))?;
-    db.script(include_str!("../tags.sql"))?;
+    db.script(include_str!("../roster.sql"))?;
+    if format < 4 {
+        db.create_tables(include_str!("../sums.sql"))?;
+        db.script(include_str!("../tags.sql"))?;
+    }
     if format < 3 {
         // First, since the counts are made from reports as format 3 has them.
         db.script(include_str!("../identities.sql"))?;
@@ -24,6 +30,8 @@ pub(super) fn migrate(db: &mut Session, format: u64) -> Result<()> {
     }
     if format == 1 {
         counts::recount(db)?;
+    } else {
+        db.script(&format!("UPDATE counts SET shard = shard / {}", TERMINALS_PER_SHARD / EARLIER_SHARD))?;
     }
     db.raise_meta("format", FORMAT)
 }

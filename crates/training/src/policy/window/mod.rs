@@ -1,4 +1,13 @@
 //! Trains an actor that plans a window under a budget: spend now, or wait for a safer slot. It is not offered.
+//!
+//! | item | value |
+//! | --- | --- |
+//! | state | the threat; the budget that is left, over an even share of it; and the time that is left |
+//! | threat | the channel's risk, or three quarters of the last slot's threat if that is more, so that one missed sample ends no attack |
+//! | action | ε, and from 0.08 to 2.5 times an even share of the budget |
+//! | reward | the paper's, with α 10, β 5 and κ 10. With κ 5, calm slots would cost so much that a part of the budget went unused |
+//! | learning | as a policy's, with episodes of a whole window and γ 1. The critics learn the inverse hyperbolic sine of the reward's shortfall from the best at an even pace |
+//! | oracle | dynamic programming over 21 threats and 81 levels of budget |
 
 mod oracle;
 mod problem;
