@@ -41,6 +41,9 @@ fn the_mean_of_real_temperatures_is_accurate_and_its_interval_honest() {
         .map(|budgets| rmse(&data, "bounded-laplace", budgets));
     let best = rmse(&data, "best-mechanism", &[3.0]);
     assert!(three <= 0.23 && mixed < one && best <= 0.6 * three, "{one}, {three}, {mixed}, {best}");
+    // Plain Laplace noise needs no estimator. Over a range of 50 at ε 1, the mean of 10,000 has this error.
+    let of_plain_laplace = 2_f64.sqrt() * 50.0 / 10_000_f64.sqrt();
+    assert!(one <= of_plain_laplace, "{one}");
 }
 
 #[test]

@@ -78,7 +78,7 @@ fn a_read_only_state_folder_releases_nothing() {
 #[test]
 fn a_damaged_cache_is_compiled_again() {
     let scratch = Scratch::default();
-    let host = format!("echo 1 | {HOST} --columns x");
+    let host = format!("unset ALPINE_CACHE; echo 1 | {HOST} --columns x");
     scratch.run(&host);
     for (index, entry) in fs::read_dir(scratch.path("state/cache")).unwrap().flatten().enumerate() {
         let mut bytes = fs::read(entry.path()).unwrap();

@@ -22,6 +22,11 @@ pub(crate) fn keep_feeding(host: &mut Process) {
 
 /// Watches the group, on reference data in which `x` tells whether something is on, as well as ε allows.
 pub(crate) fn watch(fleet: &Fleet, settings: &str) {
+    write_watch(fleet, settings);
+    fleet.cli("group watch watch.toml");
+}
+
+fn write_watch(fleet: &Fleet, settings: &str) {
     let row = |step: u32| {
         if step.wrapping_mul(2_654_435_761).count_ones().is_multiple_of(2) {
             format!("{},1\n", 70 + step % 9)
@@ -32,7 +37,6 @@ pub(crate) fn watch(fleet: &Fleet, settings: &str) {
     fleet.scratch.write("reference.csv", format!("x,on\n{}", (0..4000).map(row).collect::<String>()));
     let reference = "file = 'reference.csv'\nfields = ['x:0:100']\ntarget = { column = 'on', above = 0.5 }\nproperty = { column = 'on', above = 0.5 }";
     fleet.scratch.write("watch.toml", format!("interval = '300ms'\n{settings}\n[reference]\n{reference}"));
-    fleet.cli("group watch watch.toml");
 }
 
 #[test]
@@ -66,9 +70,29 @@ fn ratio(preference: &Value) -> f64 {
     preference["alpha"].as_f64().unwrap() / preference["beta"].as_f64().unwrap()
 }
 
+/// A threshold for `what` that the `best` policy of a release misses, and that retraining can meet. It lies halfway
+/// between what that one gives and what α = β gives, which is two doublings of α/β further on.
+fn threshold_beyond(fleet: &Fleet, best: &str, what: &str) -> f64 {
+    write_watch(fleet, "");
+    fleet.scratch.write("x.csv", format!("x\n{}", "50\n".repeat(500)));
+    let [missing, meeting] = [best, "a10-b10"].map(|policy| {
+        let host = format!(
+            "alpine-host --config host.toml --input x.csv --field x:0:100 --component builtin:{policy}"
+        );
+        let epsilon = fleet.scratch.run(&host).json()["epsilon"].take();
+        fleet.scratch.run(&format!("alpine-edge verify watch.toml --epsilon {epsilon}")).json()[what]
+            .as_f64()
+            .unwrap()
+    });
+    assert!(missing < meeting, "{missing} and {meeting}");
+    println!("{what}: {missing} and {meeting}");
+    (500.0 * (missing + meeting)).round() / 1000.0
+}
+
 /// Follows the loop from a miss of `what` to its recovery. `direction` is the way that α/β must go.
-fn closes_the_loop(policies: [&str; 2], what: &str, threshold: f64, direction: f64) {
+fn closes_the_loop(policies: [&str; 2], what: &str, direction: f64) {
     let (fleet, _hosts) = fleet_running(&policies.map(|name| format!("builtin:{name}")).join(" "));
+    let threshold = threshold_beyond(&fleet, policies[1], what);
     let policy = |name| ratio(&fleet.terminal(name)["status"]["policy"]);
     let first = policy("a");
     let second = policy("a") * 2_f64.powf(direction);
@@ -105,12 +129,12 @@ fn closes_the_loop(policies: [&str; 2], what: &str, threshold: f64, direction: f
 
 #[test]
 fn low_utility_raises_beta_then_retrains_and_recovers() {
-    closes_the_loop(["a40-b5", "a20-b5"], "utility", 0.745, -1.0);
+    closes_the_loop(["a40-b5", "a20-b5"], "utility", -1.0);
 }
 
 #[test]
 fn low_privacy_raises_alpha_then_retrains_and_recovers() {
-    closes_the_loop(["a5-b40", "policy"], "privacy", 0.44, 1.0);
+    closes_the_loop(["a5-b40", "policy"], "privacy", 1.0);
 }
 
 #[test]

@@ -202,11 +202,10 @@ fn python_is_also_signed_pushed_and_swapped_in() {
     let Some(_) = tool("componentize-py") else { return };
     let fleet = Fleet::start(Broker::Embedded).unwrap();
     scorer_changes_epsilon(&fleet.scratch, "python");
-    assert_says!(fleet.scratch.run("alpine-kit check mine-python/*.wasm").stdout, "a host takes about");
+    assert_says!(fleet.scratch.run("alpine-kit check mine.wasm").stdout, "a host takes about");
 
     fleet.join("a", "");
-    // The hosts and the edge would each compile it again, so they start from the first one's cache.
-    fleet.scratch.run("cp -r local/cache a/; cp local/cache/* edge/cache; alpine-kit keygen author; alpine-kit sign mine.wasm --key author.key");
+    fleet.scratch.run("alpine-kit keygen author; alpine-kit sign mine.wasm --key author.key");
     fleet.scratch.write("host.toml", "signals.threat.value = 1");
     fleet.scratch.write("settings.toml", "[fusion]\nweights = { mine-python = 0.9 }");
     let mut host = fleet.host("a", "");

@@ -1,7 +1,7 @@
 //! Runs the manual. On each page, the blocks marked `sh` make one script; those marked `shell` need
 //! more than a test has. A block that quotes a file must match it.
 
-use std::{fs, thread, time::Duration};
+use std::{collections::BTreeSet, fs, path::Path, thread, time::Duration};
 
 use alpine_tests::{
     assert_says, free_port,
@@ -43,9 +43,23 @@ fn run_in(scratch: &Scratch, page: &str) -> Outcome {
     scratch.run(&format!("{prelude}\n{script}"))
 }
 
+/// The first number after the first `label` in a text.
+fn number_after(text: &str, label: &str) -> f64 {
+    let (_, rest) = text.split_once(label).unwrap_or_else(|| panic!("no {label:?} in:\n{text}"));
+    rest.trim_start().split(|c: char| !c.is_ascii_digit() && c != '.').next().unwrap().parse().unwrap()
+}
+
 #[test]
 fn readme() {
-    run("README.md");
+    let shown = run("README.md").stdout;
+    assert_says!(
+        shown,
+        "temperature, from 14 reports of one terminal",
+        "reports 1 of its slots in 1day, at ε 4"
+    );
+    // Twenty-four times as many reports go into a day's mean as into an hour's.
+    let ratio = number_after(&shown, "each hour's mean") / number_after(&shown, "each day's mean");
+    assert!((ratio - 24_f64.sqrt()).abs() < 0.05, "{shown}");
 }
 
 #[test]
@@ -77,7 +91,17 @@ fn studies() {
 
 #[test]
 fn configuration() {
-    run("docs/configuration.md");
+    let scratch = Scratch::default();
+    let shown = run_in(&scratch, "docs/configuration.md").stdout;
+    assert_says!(
+        shown,
+        "ε 4/day, on the mean of each 1h slot",
+        "14 released, 0 withheld",
+        r#""values":{"door":"#
+    );
+    let reports = scratch.run("cat reports.jsonl");
+    let days: BTreeSet<_> = reports.numbers("/time").iter().map(|time| *time as u64 / 86_400).collect();
+    assert!(days.len() == 14 && reports.numbers("/epsilon").iter().all(|&epsilon| epsilon <= 4.0));
 }
 
 #[test]
@@ -119,32 +143,72 @@ fn inputs() {
 
 #[test]
 fn operations() {
-    run("docs/operations.md");
+    assert_says!(
+        run("docs/operations.md").stdout,
+        r#""name":"cellar","group":"default","label":"flat 3""#,
+        r#""policy":{"alpha":10.0,"beta":10.0}"#,
+        "back to the built-in components",
+        "has 2 of the 2 signatures",
+        r#"{"trust":{"version":5,"#,
+        r#"{"id":2,"name":"","group":"default","fields":["temperature:10:30"]"#,
+        "alpine_terminals 1",
+        "night-shift",
+        "backups"
+    );
 }
 
 #[test]
 fn estimates() {
-    run("docs/estimates.md");
+    let shown = run("docs/estimates.md").stdout;
+    assert_says!(shown, "from 42 reports of 3 terminals", "quantile 0.9");
+    assert_eq!(
+        shown.lines().filter(|line| line.starts_with("temperature,1") && line.ends_with(",3,3")).count(),
+        14
+    );
+    // The error falls with the root of the number of terminals.
+    let needed = 400.0 * (number_after(&shown, "each day's mean") / 50.0).powi(2);
+    assert!((number_after(&shown, "50 needs") - needed).abs() <= 1.0, "{shown}");
 }
 
 #[test]
 fn publishing() {
-    run("docs/publishing.md");
+    let shown = run("docs/publishing.md").stdout;
+    assert_eq!(shown.matches(r#"{"field":"temperature","start":"#).count(), 14);
+    assert_says!(shown, "alpine_estimate_mean{", r#"field="temperature""#);
 }
 
 #[test]
 fn feedback() {
-    run("docs/feedback.md");
+    let outcome = run("docs/feedback.md");
+    let lines = outcome.lines();
+    let [_, one, _, five, _, budgeted] = &lines[..] else { panic!("{lines:?}") };
+    let of = |key: &str| [budgeted, one, five].map(|line| line[key].as_f64().unwrap());
+    assert_eq!(of("epsilon_per_day"), [4.0, 43_200.0, 216_000.0]);
+    assert!(of("utility").is_sorted() && of("privacy").iter().rev().is_sorted(), "{lines:?}");
+    assert!(!outcome.stderr.contains("guessing"), "{}", outcome.stderr);
 }
 
 #[test]
 fn training() {
-    run("docs/training.md");
+    let shown = run("docs/training.md").stdout;
+    // Lemma 1 gives 2.964 at this risk, and a policy must come within 0.15 of that.
+    assert!((number_after(&shown, r#"{"epsilon":"#) - 2.964).abs() <= 0.15, "{shown}");
+    assert_says!(shown, r#""chance":"#);
+    let anomalies: u32 = shown.lines().last().unwrap().parse().unwrap();
+    // Of the 200 rows, 30 are jammed. The threshold lets up to 0.5% of the others exceed it, or about one.
+    assert!((30..=35).contains(&anomalies), "{shown}");
 }
 
 #[test]
 fn components() {
-    crate::languages::rust().into_iter().for_each(|()| drop(run("docs/components.md")));
+    let Some(()) = crate::languages::rust() else { return };
+    assert_says!(
+        run("docs/components.md").stdout,
+        r#""values":{"temperature":"#,
+        r#"{"risk":0.25}"#,
+        "name     threat",
+        "threat.wasm is signed by"
+    );
 }
 
 #[test]
@@ -173,14 +237,23 @@ fn quotations_and_links_hold() {
             checked += 1;
         }
         let text = fs::read_to_string(repo(&page)).unwrap();
-        for link in text
-            .split("](")
-            .skip(1)
-            .filter_map(|rest| rest.split([')', '#']).next())
-            .filter(|link| !link.is_empty() && !link.contains("://"))
-        {
-            assert!(repo(&page).with_file_name(link).exists(), "{page} links to {link}");
+        let links = text.split("](").skip(1).filter_map(|rest| rest.split(')').next());
+        for link in links.filter(|link| !link.contains("://")) {
+            let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() { repo(&page) } else { repo(&page).with_file_name(file) };
+            let holds = target.exists()
+                && (anchor.is_empty() || anchors(&target).iter().any(|known| known == anchor));
+            assert!(holds, "{page} links to {link}");
         }
     }
     assert!(checked >= 3);
+}
+
+/// The names by which GitHub knows a page's headings.
+fn anchors(page: &Path) -> Vec<String> {
+    let anchor = |heading: &str| {
+        let words = heading.trim_start_matches('#').trim().to_lowercase().replace(' ', "-");
+        words.chars().filter(|&c| c.is_alphanumeric() || c == '-').collect()
+    };
+    fs::read_to_string(page).unwrap().lines().filter(|line| line.starts_with('#')).map(anchor).collect()
 }

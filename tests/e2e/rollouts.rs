@@ -4,12 +4,24 @@ use alpine_tests::{
     assert_says,
     fleet::{Broker, Fleet},
     inputs::{flat_policy, rogue},
+    process::Process,
     until,
 };
 use serde_json::{Value, json};
 
 fn stage(fleet: &Fleet, release: &Value) -> Value {
     fleet.api.get::<Value>(&format!("/releases/{release}")).unwrap()["stage"].take()
+}
+
+/// Waits until the edge has judged its live releases by all that it knows now. It does so before each count of the
+/// reports, so a whole judgement lies between two counts.
+fn until_judged(fleet: &Fleet, name: &str, host: &mut Process) {
+    let database = rusqlite::Connection::open(fleet.scratch.path("edge/edge.sqlite")).unwrap();
+    let sql = "SELECT value = (SELECT MAX(id) FROM reports) FROM meta WHERE key = 'counted'";
+    for _ in 0..2 {
+        fleet.report(name, host, 1);
+        until("that report is counted", || database.query_row(sql, (), |row| row.get(0)).unwrap());
+    }
 }
 
 #[test]
@@ -36,6 +48,11 @@ fn canaries_that_have_run_nothing_send_nothing_live() {
 #[test]
 fn a_live_release_is_halted_and_reverted_at_its_share() {
     let fleet = Fleet::start(Broker::Embedded).unwrap();
+    fleet.join("bystander", "");
+    let mut bystander = fleet.host("bystander", "");
+    fleet.cli("terminal move bystander other");
+    let task = fleet.cli("task launch --group other --field x:0:100 --period 0s").json()["id"].take();
+    fleet.until_status("bystander", "task", &task);
     let names = ["a", "b", "c"];
     let mut hosts = names.map(|name| fleet.reporting(name));
     let good = fleet.push(&[&flat_policy(1.0)]);
@@ -52,13 +69,12 @@ fn a_live_release_is_halted_and_reverted_at_its_share() {
             .json()["id"]
             .take();
         names.iter().for_each(|name| fleet.until_status(name, "release", &bad));
-        for (index, (name, host)) in names.iter().zip(&mut hosts).take(failures).enumerate() {
+        for (index, name) in names.iter().take(failures).enumerate() {
             assert_eq!(stage(&fleet, &bad), "live");
-            fleet.report(name, host, 5);
+            fleet.report(name, &mut hosts[index], 5);
             if index + 1 < failures {
                 assert_says!(fleet.until_health(name, "faulty"), "it gave up release");
-                // The edge counts failures every two seconds.
-                std::thread::sleep(std::time::Duration::from_millis(2500));
+                until_judged(&fleet, "bystander", &mut bystander);
             }
         }
         until("it is halted", || stage(&fleet, &bad) == "halted");

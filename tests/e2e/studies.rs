@@ -29,8 +29,7 @@ pub(crate) fn replay(fleet: &Fleet, name: &str, table: &str, flags: &str) {
     fleet.join(name, "");
     fleet.scratch.write(&format!("{name}.csv"), table);
     fleet.scratch.run(&format!(
-        "mkdir -p cache; ln -s ../cache {name}/cache
-         alpine-host --config host.toml --state {name} --input {name}.csv --time-column time {flags}"
+        "alpine-host --config host.toml --state {name} --input {name}.csv --time-column time {flags}"
     ));
 }
 

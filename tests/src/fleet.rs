@@ -108,9 +108,7 @@ impl Fleet {
     /// Kills the edge, and starts it on a copy of the folder `name`.
     pub fn restore(&mut self, name: &str) {
         self.edge.kill();
-        self.scratch.run(&format!(
-            "mv edge/cache .cache; rm -r edge; cp -R {name} edge; rm -rf edge/cache; mv .cache edge/cache"
-        ));
+        self.scratch.run(&format!("rm -r edge; cp -R {name} edge"));
         self.restart_edge();
     }
 

@@ -64,10 +64,13 @@ pub fn tool(name: &str) -> Option<PathBuf> {
     )
 }
 
-/// Waits until `check` gives something. The limit only ends a test that would hang.
+/// It only ends a test that would hang.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+/// Waits until `check` gives something.
 #[track_caller]
 pub fn until_some<T>(what: &str, check: impl FnMut() -> Option<T>) -> T {
-    within(Duration::from_secs(120), what, check)
+    within(PATIENCE, what, check)
 }
 
 /// Like [`until_some`], for what takes minutes.

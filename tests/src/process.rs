@@ -7,12 +7,13 @@ use std::{
     path::{Path, PathBuf},
     process::{Child, ChildStdin, Command, Stdio},
     sync::atomic::{AtomicU32, Ordering},
+    time::Duration,
 };
 
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{until, until_some};
+use crate::{PATIENCE, until_some, within};
 
 /// The folder with the built programs: `ALPINE_BIN`, or the one that this test was built into.
 pub fn programs() -> PathBuf {
@@ -118,7 +119,9 @@ impl Scratch {
                 .unwrap();
         let mut shell = Command::new("bash");
         shell.args(["-eo", "pipefail", "-c", script]).current_dir(self.folder.path()).env("PATH", path);
-        shell.env("XDG_STATE_HOME", self.path("home")).env("XDG_CACHE_HOME", programs().join("test-cache"));
+        shell.env("XDG_STATE_HOME", self.path("home")).env("XDG_CACHE_HOME", self.path("home"));
+        // Each host and edge would otherwise begin with a second of compiling.
+        shell.env("ALPINE_CACHE", programs().join("test-cache"));
         [
             "ALPINE_DATA",
             "ALPINE_EDGE",
@@ -187,9 +190,17 @@ impl Process {
     /// Waits until its standard error has said `text`, `times` in all.
     #[track_caller]
     pub fn until_says(&mut self, text: &str, times: usize) {
-        until(&format!("it says {text:?}"), || {
+        self.says_within(PATIENCE, text, times);
+    }
+
+    /// The same, for what takes minutes.
+    #[track_caller]
+    pub fn says_within(&mut self, limit: Duration, text: &str, times: usize) {
+        within(limit, &format!("it says {text:?}"), || {
             let ended = self.child.try_wait().unwrap().is_some();
-            self.log().matches(text).count() >= times || (ended && panic!("it ended without saying {text:?}"))
+            let has_said = self.log().matches(text).count() >= times;
+            assert!(has_said || !ended, "it ended without saying {text:?}");
+            has_said.then_some(())
         });
     }
 
