@@ -233,6 +233,23 @@ fn simulated_terminals_report_and_take_a_release() {
     );
 }
 
+#[test]
+fn simulated_terminals_that_keep_their_reports_lose_none_with_the_broker() {
+    let Some(fleet) = Fleet::start_secured("") else { return };
+    let mut load = fleet
+        .scratch
+        .start("alpine-edge load --data edge --terminals 20 --seconds 10 --period 100ms --spool");
+    load.until_says("begin to report", 1);
+    fleet.scratch.run(&format!("kill -9 $(cat /proc/{}/task/*/children)", fleet.edge.id()));
+    let outcome = load.finish();
+    assert_says!(outcome.stderr, "all terminals are connected again");
+    let summary = outcome.json();
+    assert!(
+        summary["stored"].as_u64() > Some(0) && summary["lost"] == 0 && summary["doubled"] == 0,
+        "{summary}"
+    );
+}
+
 /// More reports than the broker queues, from enough connections to starve one that acknowledges them.
 #[test]
 fn a_long_burst_from_many_terminals_is_stored_whole() {

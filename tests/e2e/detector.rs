@@ -4,7 +4,7 @@ use alpine_lab::detectors::Benchmark;
 use alpine_readings::statistics::mean;
 use alpine_runtime::{
     builtin,
-    sandbox::{Sandbox, Scorer},
+    sandbox::{Sandbox, Scorer, Surroundings},
 };
 use alpine_tests::{
     assert_says,
@@ -140,4 +140,24 @@ fn awkward_traces_get_a_sensible_result_or_a_clear_message() {
         verdicts.iter().map(|verdict| verdict["anomaly"] == true).collect::<Vec<_>>(),
         [false, true, false, true]
     );
+}
+
+#[test]
+fn the_hosts_own_detector_takes_the_newer_import_and_gives_the_same_risks() {
+    let sandbox = Sandbox::new(Default::default(), None).unwrap();
+    let signals =
+        ["channel.rssi", "channel.quality", "channel.rtt", "cpu", "memory"].map(String::from).into();
+    let surroundings = Surroundings { fields: Vec::new(), signals };
+    let [(portable, its_risks), (own, own_risks)] = [builtin::read, builtin::read_to_run].map(|read| {
+        let component = sandbox.load("detector", &read("builtin:wifi-detector".as_ref()).unwrap()).unwrap();
+        let mut scorer = Scorer::start(&component, &Default::default(), &surroundings).unwrap();
+        // The load comes and goes, so that blocks are exchanged.
+        let risks = (0..200).map(|step| {
+            let (rssi, load) = (f64::from(-45 - step % 40), f64::from(step / 10 % 10) / 9.0);
+            scorer.score(&[rssi, rssi + 110.0, 5.0, load, load].map(Some)).unwrap().risk.get()
+        });
+        (component.imports().concat().contains("@1.3.0"), risks.collect::<Vec<_>>())
+    });
+    assert!(!portable && own && its_risks.iter().any(|&risk| risk != its_risks[0]));
+    assert_eq!(its_risks, own_risks);
 }

@@ -1,9 +1,14 @@
 //! A terminal that does not do its job has a state and a reason.
 
+use alpine_protocol::{
+    Envelope,
+    internal::{Heartbeat, Standing, Status, StatusMessage},
+};
 use alpine_tests::{
     assert_says,
     fleet::{Broker, Fleet},
-    on_each_broker,
+    on_each_broker, until_some,
+    wire::Peer,
 };
 use serde_json::json;
 
@@ -62,4 +67,19 @@ fn a_full_spool_and_a_task_that_cannot_be_served_are_named() {
 
     fleet.cli("task launch --field y:0:1");
     assert_eq!(fleet.until_health("a", "no-fields"), "its owner offers none of the fields of task 2");
+}
+
+#[test]
+fn a_terminal_that_keeps_another_heartbeat_is_told_the_fleets() {
+    let fleet = Fleet::start(Broker::Embedded).unwrap();
+    fleet.token("a", false);
+    let mut terminal = Peer::new(fleet.port, "alpine/a/c");
+    let status = Status { trust: 1, heartbeat: Some(Heartbeat::for_fleet(1_000_000)), ..Status::default() };
+    terminal.publish("alpine/a/s", StatusMessage::Status(status.into()).encode());
+    let standing: Standing = until_some("the edge answers", || {
+        let envelope = Envelope::decode(&terminal.poll()?).unwrap();
+        envelope.open(&envelope.signers().next()?).ok()
+    });
+    assert_eq!(standing.heartbeat.period().as_secs(), 300);
+    assert_eq!(fleet.terminal("a")["status"]["heartbeat"], 3000);
 }

@@ -344,7 +344,8 @@ fn a_view_follows_each_change_of_the_roster_and_shares_one_that_has_not_changed(
         let next = |view: &View| store.read(|session| view.next(session, |_| unreachable!())).unwrap();
         let [a, b, c, other] = ["a", "B", "c", "other"].map(|name| name.parse::<Name>().unwrap());
         let mut view = next(&View::default());
-        let changes: [&dyn Fn(&mut Session) -> anyhow::Result<()>; 4] = [
+        type Change<'a> = &'a dyn Fn(&mut Session) -> anyhow::Result<()>;
+        let changes: [Change<'_>; 4] = [
             &|session| session.enrol(&c, &other, "").map(drop),
             &|session| session.enrol(&a, &other, "").map(drop),
             &|session| session.retire(&b).map(drop),
@@ -379,5 +380,23 @@ fn a_roster_of_several_pages_is_read_whole() {
         let keys =
             |group| store.read(|session| session.each_terminal(group, |terminal| terminal.id.0)).unwrap();
         assert!(keys(None).into_iter().eq(1..=2002) && keys(Some(&group)).into_iter().eq(3..=2002));
+    });
+}
+
+#[test]
+fn counts_in_the_small_shards_of_an_earlier_format_are_found_under_their_terminal() {
+    on_each_database("shards", |store, location| {
+        let group = Name::default_group();
+        let enrol = |session: &mut Session| {
+            (3..=600).try_for_each(|id| session.enrol(&format!("t{id}").parse()?, &group, "").map(drop))
+        };
+        store.change(enrol).unwrap();
+        ingest(store, &[arrival(600, 0, 10 * DAY)], 10 * DAY);
+        store.count().unwrap();
+        go_back_to_format_two(store);
+        store.run_sql("UPDATE counts SET shard = 600 / 64");
+
+        let migrated = Store::open(location.clone()).unwrap();
+        assert_eq!(migrated.spending(TerminalId(600), &[1], 0).unwrap(), [(10 * DAY, 4.0)].into());
     });
 }

@@ -21,6 +21,9 @@ const GENERATION: &str = "(SELECT value FROM meta WHERE key = 'generation')";
 /// How many terminals are read at once where all are wanted.
 const PAGE: u32 = 1000;
 
+/// A terminal that is on the roster, or no longer.
+type RosterChange = (Name, Option<Member>);
+
 fn matching(text: &str) -> String {
     format!("retired = 0 AND ($1 = '' OR grp = $1) AND {}", holds("name || ' ' || label", "$2", text))
 }
@@ -87,7 +90,7 @@ impl Session {
 
     /// The terminals that were enrolled, moved or retired after `generation`, each as it is now. `None` if only the
     /// whole roster can tell.
-    pub fn roster_since(&mut self, generation: u64) -> Result<Option<Vec<(Name, Option<Member>)>>> {
+    pub fn roster_since(&mut self, generation: u64) -> Result<Option<Vec<RosterChange>>> {
         if self.meta("roster_reset")? > generation || generation == 0 {
             return Ok(None);
         }
