@@ -43,6 +43,15 @@ fn assert_f1(index: usize, target: f64) {
 }
 
 #[test]
+fn channel_gating_beats_the_papers_weakest_detector() {
+    let Some(data) = alpine_tests::data() else { return };
+    let f1 = Benchmark::all(&data).unwrap().map(|benchmark| benchmark.gated(0).unwrap());
+    println!("F1 on FD, SD and HTTP: {f1:.3?}");
+    let isolation_forest = [0.7703, 0.7532, 0.7509];
+    assert!(f1.iter().zip(isolation_forest).all(|(ours, theirs)| *ours > theirs));
+}
+
+#[test]
 fn reaches_the_papers_f1_on_fd() {
     assert_f1(0, 0.96);
 }
