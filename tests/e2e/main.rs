@@ -44,6 +44,7 @@ mod recovery;
 mod refusals;
 mod registries;
 mod released_api;
+mod released_messages;
 mod releases;
 mod replicas;
 mod residents;
