@@ -4,16 +4,17 @@
 # is that of a small terminal, so that a large allocation fails even if it is never touched.
 set -euo pipefail
 
-if [ "${ALPINE_FUZZ_WRAPPER:-}" ]; then
-    runtime=$(find /usr/lib/llvm-*/lib/clang -name "libclang_rt.fuzzer-$(uname -m).a" | sort | tail -n 1)
-    : "${runtime:?libFuzzer is not installed; it is in libclang-rt-22-dev}"
+# Cargo calls this script again, around each rustc.
+if [ "${ALPINE_FUZZ_RUNTIME:-}" ]; then
     exec "$@" -Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-{level=4,inline-8bit-counters,pc-table,trace-compares} \
-        -Clink-arg={"$runtime",-lstdc++,-lm,-lc}
+        -Clink-arg={"$ALPINE_FUZZ_RUNTIME",-lstdc++,-lm,-lc}
 fi
 
+runtime=$(find /usr/lib -path '/usr/lib/llvm-*' -name "libclang_rt.fuzzer-$(uname -m).a" | sort | tail -n 1)
+: "${runtime:?libFuzzer is not installed; it is in libclang-rt-22-dev}"
 self=$(realpath "$0")
 cd "$(dirname "$self")/.."
-ALPINE_FUZZ_WRAPPER=1 RUSTC_WORKSPACE_WRAPPER=$self cargo build --example fuzz --features alpine-host/fuzz
+ALPINE_FUZZ_RUNTIME=$runtime RUSTC_WORKSPACE_WRAPPER=$self cargo build --example fuzz --features alpine-host/fuzz
 target=$(realpath "${CARGO_TARGET_DIR:-target}")
 mkdir -p "$target/fuzz"
 cd "$target/fuzz"
