@@ -27,8 +27,8 @@ const POLL: Duration = Duration::from_millis(20);
 /// How long to wait for the last terminal to connect, or the last report to be stored.
 const PATIENCE: Duration = Duration::from_secs(30);
 
-/// The most terminals that are connected and do not have their task yet.
-const MAX_STARTING: u32 = 10_000;
+/// The most connections whose terminals do not have their task yet. With more, TLS handshakes time out and begin again.
+const MAX_STARTING: u32 = 100;
 /// How often terminals look at the board while they start, and after that.
 const GLANCE: Duration = Duration::from_millis(250);
 const REST: Duration = Duration::from_secs(2);
@@ -75,7 +75,7 @@ pub(super) async fn run(options: &Options, client: &Client, mut devices: Vec<Sim
         // A broker's queue of unaccepted connections is short, and a real fleet does not start at once.
         let started = options.terminals - devices.len() as u32;
         if options.share > 1 || started.is_multiple_of(20) {
-            board.until_ready(started.saturating_sub(MAX_STARTING)).await?;
+            board.until_ready(started.saturating_sub(MAX_STARTING * u32::from(options.share))).await?;
             sleep(POLL).await;
         }
     }
