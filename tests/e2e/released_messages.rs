@@ -20,13 +20,12 @@ fn recorded(release: &str, file: &str) -> String {
     fs::read_to_string(repo(&format!("tests/fixtures/messages/{release}/{file}"))).unwrap()
 }
 
-/// The messages on these topics of the terminal `a`, in their order.
-fn messages(release: &str, topics: &[Topic]) -> Vec<(String, Vec<u8>)> {
+/// The messages on one topic of the terminal `a`, in their order.
+fn messages(release: &str, wanted: Topic) -> Vec<(String, Vec<u8>)> {
     let parse = |line: &str| {
-        let (topic, hex) = line.split_once(' ').unwrap();
-        let byte = |at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap();
+        let (topic, payload) = line.split_once(' ').unwrap();
         let (_, kind) = Topic::parse(topic.as_bytes()).unwrap();
-        topics.contains(&kind).then(|| (topic.into(), (0..hex.len()).step_by(2).map(byte).collect()))
+        (kind == wanted).then(|| (topic.into(), hex::decode(payload).unwrap()))
     };
     recorded(release, "messages").lines().filter_map(parse).collect()
 }
@@ -39,13 +38,9 @@ fn the_edge_makes_of_a_released_hosts_messages_what_its_own_edge_did() {
         let fleet = Fleet::around(scratch, None, port, format!("--broker-listen 127.0.0.1:{port}"));
         let host = Peer::new(port, "nothing");
         // The edge hears these two topics apart, and needs the key first.
-        messages(release, &[Topic::Status])
-            .into_iter()
-            .for_each(|(topic, bytes)| host.publish(&topic, bytes));
+        messages(release, Topic::Status).into_iter().for_each(|(topic, bytes)| host.publish(&topic, bytes));
         fleet.until_status("a", "release", &1.into());
-        messages(release, &[Topic::Report])
-            .into_iter()
-            .for_each(|(topic, bytes)| host.publish(&topic, bytes));
+        messages(release, Topic::Report).into_iter().for_each(|(topic, bytes)| host.publish(&topic, bytes));
 
         let expected: Vec<Value> = recorded(release, "reports.jsonl")
             .lines()
@@ -82,11 +77,9 @@ fn the_host_obeys_a_released_edges_messages_and_answers_as_that_can_read() {
         let mut host = scratch
             .start(&format!("{} alpine-host --state a --input - --columns x --field x:0:100", clock.wrapper));
         host.until_says("connected to the broker", 1);
-        messages(release, &[Topic::Control])
-            .into_iter()
-            .for_each(|(topic, bytes)| edge.publish(&topic, bytes));
+        messages(release, Topic::Control).into_iter().for_each(|(topic, bytes)| edge.publish(&topic, bytes));
 
-        let chunks = messages(release, &[Topic::Chunk]);
+        let chunks = messages(release, Topic::Chunk);
         until("it runs the task and the release", || match edge.poll_with_topic() {
             Some((topic, bytes)) if topic.ends_with("/q") => {
                 let ChunkRequest { digest, offset } = ChunkRequest::decode(&bytes).unwrap();
