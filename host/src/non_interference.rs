@@ -8,6 +8,7 @@ use std::{
     fs,
     path::Path,
     sync::{Arc, Mutex},
+    time::Duration,
 };
 
 use alpine_diagnostics::Lock;
@@ -78,6 +79,13 @@ fn hostile() -> impl Iterator<Item = (u64, (&'static str, &'static str))> {
     (0..).zip(common.chain(SPECIAL))
 }
 
+/// Only a component that never ends meets its deadline, so the machine's speed does not choose the fault.
+fn with_deadline_for(behaviour: &str, mut settings: Config) -> Config {
+    let never_ends = matches!(behaviour, "loop" | "infer-forever");
+    settings.limits.deadline = if never_ends { Duration::from_millis(50) } else { Duration::from_secs(60) };
+    settings
+}
+
 #[track_caller]
 fn assert_alike(published: &[Vec<Outgoing>], what: &str) {
     let first = &published[0];
@@ -95,8 +103,9 @@ fn assert_alike(published: &[Vec<Outgoing>], what: &str) {
 fn what_is_published_does_not_depend_on_the_readings_under_any_hostile_component() {
     let bench = Bench::new();
     for (seed, (role, behaviour)) in hostile() {
+        let settings = with_deadline_for(behaviour, bench.settings());
         let published = [plain_readings(), odd_readings(seed)]
-            .map(|readings| bench.publish(&bench.settings(), &rogue(role, behaviour), &readings));
+            .map(|readings| bench.publish(&settings, &rogue(role, behaviour), &readings));
         assert_alike(&published, &format!("{role} {behaviour}"));
     }
 }
@@ -105,7 +114,8 @@ fn what_is_published_does_not_depend_on_the_readings_under_any_hostile_component
 fn a_replay_in_slots_does_not_depend_on_its_rows_under_any_hostile_component() {
     let bench = Bench::new();
     for (seed, (role, behaviour)) in hostile() {
-        let mut settings = Config { budget: "4/hour".parse().ok(), ..bench.settings() };
+        let mut settings = with_deadline_for(behaviour, bench.settings());
+        settings.budget = "4/hour".parse().ok();
         settings.kind.insert("power".into(), [Kind::Level, Kind::Register, Kind::Amount][seed as usize % 3]);
         let published = [plain_readings(), scattered_readings(seed, 400), scattered_readings(seed, 0)]
             .map(|readings| bench.publish(&settings, &rogue(role, behaviour), &readings));
@@ -116,8 +126,9 @@ fn a_replay_in_slots_does_not_depend_on_its_rows_under_any_hostile_component() {
 #[test]
 fn a_live_terminal_in_slots_does_not_depend_on_its_rows_under_any_hostile_component() {
     let bench = Bench::new();
-    let settings = Config { slot: "1h".parse().ok(), time_column: None, ..bench.settings() };
+    let live = Config { slot: "1h".parse().ok(), time_column: None, ..bench.settings() };
     for (seed, (role, behaviour)) in hostile() {
+        let settings = with_deadline_for(behaviour, live.clone());
         let published = [plain_readings(), scattered_readings(seed, 400), HEADER.into()]
             .map(|readings| bench.publish(&settings, &rogue(role, behaviour), &readings));
         assert_alike(&published, &format!("{role} {behaviour}"));

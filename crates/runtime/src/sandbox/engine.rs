@@ -58,7 +58,8 @@ impl Sandbox {
             .relaxed_simd_deterministic(true)
             // The default of 4 GiB per memory exhausts the address space of 39-bit kernels, or a limit on it.
             .memory_reservation(8 << 20)
-            .memory_reservation_for_growth(8 << 20)
+            // Outgrowing a reservation copies the memory, in the component's time. Under the default cap it does so once.
+            .memory_reservation_for_growth(Limits::default().memory as u64)
             .memory_guard_size(64 << 10);
         let engine = Engine::new(&config).map_err(flatten)?;
         let mut linker = Linker::new(&engine);
