@@ -192,7 +192,7 @@ fn secured() {
     let descriptors = fleet.scratch.run("ulimit -Hn").json().as_u64().unwrap();
     let terminals = (descriptors - 100).min(20_000);
     let mut load = fleet.scratch.start(&format!(
-        "alpine-edge load --data edge --terminals {terminals} --period 30s --spool --seconds 120"
+        "alpine-edge load --data edge --terminals {terminals} --period 30s --spool --seconds 240"
     ));
     load.says_within(Crowd::PATIENCE, "begin to report", 1);
     thread::sleep(Duration::from_secs(20));

@@ -1,6 +1,6 @@
 //! What crosses the network.
 
-use std::thread;
+use std::{collections::BTreeSet, thread};
 
 use alpine_protocol::{Epsilon, internal::Report};
 use alpine_tests::{
@@ -11,7 +11,11 @@ use alpine_tests::{
 };
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
-on_each_broker!(reports_are_small_and_hold_no_reading, garbage_and_floods_stall_no_one);
+on_each_broker!(
+    reports_are_small_and_hold_no_reading,
+    garbage_and_floods_stall_no_one,
+    nothing_is_sent_to_a_terminal_until_it_has_spoken,
+);
 
 fn reports_are_small_and_hold_no_reading(fleet: Fleet) {
     // The longest name makes the longest topic.
@@ -96,4 +100,20 @@ fn garbage_and_floods_stall_no_one(fleet: Fleet) {
     assert_says!(fleet.api.metrics().unwrap(), r#"reason="malformed""#, r#"reason="unknown terminal""#);
     assert!(fleet.cli("task estimate 1").json()[0]["reports"].as_u64() >= Some(100));
     assert!(fleet.edge.log().lines().count() < 50, "a flood must not fill the log");
+}
+
+fn nothing_is_sent_to_a_terminal_until_it_has_spoken(fleet: Fleet) {
+    let mut listener = Peer::new(fleet.port, "alpine/+/c");
+    let _present = fleet.reporting("present");
+    fleet.join("late", "");
+    (0..2).for_each(|_| fleet.launch(&["present"]));
+
+    // All that the edge has sent comes before this.
+    listener.publish("alpine/end/c", Vec::new());
+    let topics = std::iter::repeat_with(|| until_some("a message", || listener.poll_with_topic()).0);
+    let addressed: BTreeSet<_> = topics.take_while(|topic| topic != "alpine/end/c").collect();
+    assert_eq!(addressed, ["alpine/present/c".into()].into());
+
+    let _late = fleet.host("late", "");
+    fleet.until_status("late", "task", &fleet.terminal("present")["status"]["task"]);
 }

@@ -1,5 +1,7 @@
 //! What the session tells the edge of the terminal, and when.
 
+use std::time::Duration;
+
 use alpine_privacy::PublicText;
 use alpine_protocol::{Budget, Condition, Pacing, internal::Status};
 
@@ -9,21 +11,26 @@ use super::{Now, Running, Session};
 pub(super) const TOO_OLD: &str =
     "this edge cannot read \"no value\", so its means are biased wherever a sensor is silent; upgrade it";
 
+/// How long a new terminal first waits for an answer. The edge sends nothing to one that it has never heard.
+pub(super) const FIRST_PATIENCE: Duration = Duration::from_secs(2);
+
 impl Session {
     /// Whether a status is due, and waits only because many were sent just now.
     pub(crate) fn holds_back_status(&self) -> bool {
         self.online && self.announced.as_ref().is_none_or(|(last, _)| last != &self.state())
     }
 
-    /// The status, if it has changed or a heartbeat is due.
+    /// The status, if it has changed, has gone unanswered, or a heartbeat is due.
     pub(super) fn announce(&mut self, spooled: usize, Now { instant: now, unix }: Now) -> Option<Status> {
         let state = self.state();
-        let is_known = self
-            .announced
-            .as_ref()
-            .is_some_and(|(last, at)| last == &state && now - *at < self.heartbeat.period());
+        let is_unheard = self.instructed.is_none() && self.saved.task.is_none();
+        let period = if is_unheard { self.patience } else { self.heartbeat.period() };
+        let is_known = self.announced.as_ref().is_some_and(|(last, at)| last == &state && now - *at < period);
         if is_known || !self.announcements.admit_at(now) {
             return None;
+        }
+        if self.announced.is_some() {
+            self.patience = (2 * self.patience).min(self.heartbeat.period());
         }
         self.announced = Some((state.clone(), now));
         let Running { spent, counters, .. } = self.running;

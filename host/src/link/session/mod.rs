@@ -63,6 +63,8 @@ pub(crate) struct Session {
     notice: Option<PublicText>,
     /// The last status sent, without its counts, and when. `None` makes the next one due.
     announced: Option<(Status, Instant)>,
+    /// How long to wait before repeating it, while the edge has never answered.
+    patience: Duration,
     announcements: Throttle,
     refusals: Throttle,
 }
@@ -200,6 +202,7 @@ impl Session {
             heartbeat: Heartbeat::default(),
             notice: None,
             announced: None,
+            patience: announcing::FIRST_PATIENCE,
             announcements: Throttle::new(50.0, 50.0),
             refusals: Throttle::new(50.0, 1.0),
         };

@@ -143,6 +143,20 @@ fn a_terminal_keeps_the_heartbeat_that_the_edge_asks_for_and_says_so() {
     assert_eq!([0, 599, 600].map(&mut status_after), [Some(Some(heartbeat)), None, Some(Some(heartbeat))]);
 }
 
+#[test]
+fn a_new_terminal_repeats_its_status_ever_more_rarely_until_it_is_answered() {
+    let mut world = World::new(0);
+    let start = world.now;
+    let seconds_of_statuses = |session: &mut Session, seconds: std::ops::Range<u64>| -> Vec<u64> {
+        let at = |second| Now { instant: start.instant + Duration::from_secs(second), ..start };
+        seconds.filter(|&second| session.announce(0, at(second)).is_some()).collect()
+    };
+    assert_eq!(seconds_of_statuses(&mut world.session, 0..40), [0, 2, 6, 14, 30]);
+    let trust = Trust { version: 1, root: world.edge.key.public(), release: Some(world.edge.key.public()) };
+    world.tell(Event::Control(&world.edge.seal(&trust).1));
+    assert_eq!(seconds_of_statuses(&mut world.session, 40..400), [40, 340]);
+}
+
 struct World {
     rng: StdRng,
     now: Now,

@@ -150,11 +150,12 @@ impl Instructions {
         let (terminals, next) = fleet.queries.page_of_terminals(pass.after)?;
         for terminal in terminals {
             let position = terminal.position();
-            if pass.calls_the_roll && terminal.last_seen().is_some() {
+            if pass.calls_the_roll {
                 publisher.send_all(&terminal.name, view.roll_call(&position));
             }
             pass.note_blockage(view, &terminal.name, &position);
-            if !view.lack(&terminal.name, &position).is_nothing() {
+            // One that has never spoken asks when it comes. Retries to all such would hold up those that are there.
+            if terminal.last_seen().is_some() && !view.lack(&terminal.name, &position).is_nothing() {
                 self.behind.push((terminal.name, position));
             }
         }
