@@ -91,7 +91,12 @@ fn every_figure_equals_its_download_across_a_change_of_clocks() {
 fn a_link_holds_its_task_its_zone_and_its_zoom_and_part_days_are_marked() {
     let fleet = Fleet::start(Broker::Embedded).unwrap();
     let Some(browser) = Browser::start(&fleet.scratch) else { return };
-    fleet.cli("task launch --field x:0:100 --slot 1h --time-zone Asia/Kathmandu");
+    // In the hour before a zone's midnight, the last seven days begin with a whole one. Kathmandu's is at 18:15 UTC.
+    let (zone, in_link) = match unix_time() / 3600 % 24 {
+        15..21 => ("Pacific/Marquesas", "zone=Pacific%2FMarquesas"),
+        _ => ("Asia/Kathmandu", "zone=Asia%2FKat"),
+    };
+    fleet.cli(&format!("task launch --field x:0:100 --slot 1h --time-zone {zone}"));
     let rows: String =
         (1..9 * 24).rev().map(|hours| format!("{},50\n", unix_time() - 3600 * hours)).collect();
     replay(&fleet, "a", &format!("time,x\n{rows}"), "--field x:0:100 --slot 1h");
@@ -100,7 +105,7 @@ fn a_link_holds_its_task_its_zone_and_its_zoom_and_part_days_are_marked() {
     browser.drag(".u-over", &[(-100, 100)]);
     browser.until_shows("figure", "Zoom out");
     let link = browser.evaluate("location.hash");
-    assert_says!(link.to_string(), "#/results/1?", "zone=Asia%2FKat", "zoom=");
+    assert_says!(link.to_string(), "#/results/1?", in_link, "zoom=");
 
     fleet.cli("task launch --field y:0:1");
     browser.navigate("refresh");

@@ -105,7 +105,7 @@ fn garbage_and_floods_stall_no_one(fleet: Fleet) {
 fn nothing_is_sent_to_a_terminal_until_it_has_spoken(fleet: Fleet) {
     let mut listener = Peer::new(fleet.port, "alpine/+/c");
     let _present = fleet.reporting("present");
-    fleet.join("late", "");
+    let token = fleet.token("late", true);
     (0..2).for_each(|_| fleet.launch(&["present"]));
 
     // All that the edge has sent comes before this.
@@ -114,6 +114,7 @@ fn nothing_is_sent_to_a_terminal_until_it_has_spoken(fleet: Fleet) {
     let addressed: BTreeSet<_> = topics.take_while(|topic| topic != "alpine/end/c").collect();
     assert_eq!(addressed, ["alpine/present/c".into()].into());
 
+    fleet.scratch.run(&format!("alpine-host join {token} --state late"));
     let _late = fleet.host("late", "");
     fleet.until_status("late", "task", &fleet.terminal("present")["status"]["task"]);
 }
